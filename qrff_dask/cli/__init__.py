@@ -1,0 +1,1 @@
+"""The qrff command: arguments in, one library call, text or JSON out."""

@@ -1,0 +1,1 @@
+"""One block's mathematics: kernels, projections, quantizers, packing and compiled loops."""

@@ -1,0 +1,61 @@
+"""Checking one block of input, where it is first used."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from qrff_dask.coding.hashing import Matrix
+from qrff_dask.errors import InputError
+
+_LARGEST = 1e30  # Beyond this, a product in float32 could overflow.
+
+
+def clean_block(X: Any, first_row: int, n_columns: int) -> Matrix:
+    """A block of X as finite numbers, dense or canonical CSR. The block itself is not changed."""
+    if scipy.sparse.issparse(X):
+        X = scipy.sparse.csr_array(X)
+        if not X.has_canonical_format:
+            X = X.copy()
+            X.sum_duplicates()
+    else:
+        X = as_numbers(X, "X")
+    if X.shape[1:] != (n_columns,):
+        raise InputError(
+            f"The block of X at row {first_row:,} has shape {X.shape}, but every row must have "
+            f"{n_columns:,} columns. Correct the input or its declared shape."
+        )
+    require_finite(X, first_row, "X")
+    return X
+
+
+def as_numbers(values: Any, name: str) -> np.ndarray:
+    if np.ma.is_masked(values):
+        values = np.ma.filled(values.astype(float), np.nan)
+    values = np.asarray(values)
+    if values.dtype.kind in "biuf":
+        return values
+    try:
+        if values.dtype.kind != "O":
+            raise TypeError(f"got {values.dtype}")
+        return values.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold real numbers ({error}). Convert it first.") from None
+
+
+def require_finite(block: Matrix, first_row: int, name: str) -> None:
+    values = block if isinstance(block, np.ndarray) else block.data
+    if values.dtype.kind != "f" or not values.size:
+        return
+    if float(values.min()) > -_LARGEST and float(values.max()) < _LARGEST:
+        return
+    at = tuple(np.argwhere(~(np.abs(values, dtype=np.float64) < _LARGEST))[0])
+    value = values[at]
+    if not isinstance(block, np.ndarray):
+        at = np.searchsorted(block.indptr, at[0], side="right") - 1, block.indices[at[0]]
+    what = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"{value:g}"
+    column = f", column {at[1]}" if len(at) > 1 else ""
+    raise InputError(
+        f"{name} has {what} at row {first_row + at[0]}{column} (counting from 0). Values must be "
+        f"finite and smaller than {_LARGEST:g}: fill it in or drop the row."
+    )

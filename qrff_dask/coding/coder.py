@@ -1,0 +1,106 @@
+"""A fitted encoder's mathematics, applied to one block of rows, a tile at a time."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qrff_dask.coding.cosine import condense
+from qrff_dask.coding.hashing import Matrix, row_keys
+from qrff_dask.coding.packing import Codebook
+from qrff_dask.coding.projections import Projection
+from qrff_dask.coding.scheme import Panels, Scheme
+from qrff_dask.coding.tiles import Columns
+from qrff_dask.coding.vectors import LANES
+
+Tiles = Iterator[tuple[slice, np.ndarray]]
+"""Rows of a block and their float32 features. A tile is valid only until the next is drawn."""
+
+_DECODED_TILE_BYTES = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class Decoder:
+    """Codes to features. It holds no projection, so it is cheap to send to workers."""
+
+    codebook: Codebook
+    n_components: int
+
+    def decode(self, codes: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """float32 (rows, n_components)."""
+        if out is None:
+            out = np.empty((len(codes), self.n_components), np.float32)
+        self.codebook.decode(codes, out)
+        return out
+
+    def tiles(self, codes: np.ndarray, height: int | None = None) -> Tiles:
+        """Decode `height` rows at a time; by default as many as stay in cache."""
+        height = height or max(16, _DECODED_TILE_BYTES // (4 * self.n_components))
+        buffer = np.empty((min(height, len(codes)), self.n_components), np.float32)
+        for start in range(0, len(codes), height):
+            part = codes[start : start + height]
+            yield slice(start, start + len(part)), self.decode(part, buffer[: len(part)])
+
+
+@dataclass(frozen=True, eq=False)
+class Coder:
+    """Rows to codes or to exact features. Input is finite and has the right number of columns."""
+
+    columns: Columns
+    projection: Projection
+    scheme: Scheme
+    n_components: int
+    gain: float
+    seed: int
+
+    @property
+    def bytes_per_row(self) -> int:
+        return self.scheme.bytes_per_row(self.n_components)
+
+    @cached_property
+    def decoder(self) -> Decoder:
+        codebook = dataclasses.replace(self.scheme.codebook, factor=np.sqrt(2 / self.n_components))
+        return Decoder(codebook, self.n_components)
+
+    def encode(self, X: Matrix, first_row: int = 0, out: np.ndarray | None = None) -> np.ndarray:
+        """uint8 (rows, bytes_per_row), for a block that starts at row `first_row` of its input.
+
+        The last bits of a float32 product depend on the tile's height and on a row's place in it,
+        so tiles have one height and are cut by absolute row number.
+        """
+        if out is None:
+            out = np.empty((X.shape[0], self.bytes_per_row), np.uint8)
+        height = self.projection.tile_rows
+        keys = np.zeros(height, np.uint32)
+        for top in range(-(first_row % height), X.shape[0], height):
+            rows = slice(max(top, 0), top + height)
+            tile, lead = X[rows], max(-top, 0)
+            used = slice(lead, lead + tile.shape[0])
+            if self.scheme.random:
+                keys[used] = row_keys(tile, self.seed) >> np.uint64(32)
+            panels = self.projection.panels(tile, self.columns, lead, height)
+            out[rows] = self.scheme.encode_tile(panels, keys, self.bytes_per_row)[used]
+        return out
+
+    def exact_tiles(self, X: Matrix, factor: float) -> Tiles:
+        """The unquantized features that decoded rows approximate, times `factor`."""
+        factor *= np.sqrt(2 / self.n_components)
+        for rows, height, panels in self._angles(X):
+            tile = self.scheme.exact_tile(panels, height, self.n_components, factor)
+            yield rows, tile[: rows.stop - rows.start]
+
+    def cosine_tiles(self, X: Matrix) -> Tiles:
+        """The m cosines themselves."""
+        for rows, height, panels in self._angles(X):
+            tile = np.empty((len(self.projection.phases), height), np.float32)
+            for first, turns in panels:
+                condense(np.ones(1), turns, first, tile)
+            yield rows, np.clip(tile, -1, 1, out=tile).T[: rows.stop - rows.start]
+
+    def _angles(self, X: Matrix) -> Iterator[tuple[slice, int, Panels]]:
+        for start in range(0, X.shape[0], self.projection.tile_rows):
+            rows = slice(start, min(start + self.projection.tile_rows, X.shape[0]))
+            height = -(-(rows.stop - start) // LANES) * LANES
+            yield rows, height, self.projection.panels(X[rows], self.columns, 0, height)

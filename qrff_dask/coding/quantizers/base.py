@@ -1,0 +1,95 @@
+"""What all quantizers share."""
+
+import functools
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from qrff_dask.coding.scheme import Scheme
+from qrff_dask.errors import InputError, whole_number
+
+QUANTIZERS: dict[str, type["Quantizer"]] = {}
+
+
+class Quantizer(BaseEstimator):
+    """Settings only, in scikit-learn's manner: they are checked when first used."""
+
+    _name: ClassVar[str]
+
+    def __init_subclass__(cls, name: str | None = None, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if name:
+            cls._name = name
+            QUANTIZERS[name] = cls
+
+    def __eq__(self, other: Any) -> bool:
+        return type(self) is type(other) and self.get_params() == other.get_params()
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    @property
+    def bits_per_component(self) -> float:
+        """The bits really stored for each component."""
+        codebook = self._resolved().codebook
+        return codebook.symbol_bits / codebook.symbol_components
+
+    @property
+    def gain(self) -> float:
+        """E[decoded·exact] / E[exact²] under uniform phases."""
+        return _measured(self._resolved())[0]
+
+    @property
+    def noise(self) -> float:
+        """The noise-to-signal power under uniform phases, once the gain is divided out."""
+        return _measured(self._resolved())[1]
+
+    def _scheme(self) -> Scheme:
+        raise NotImplementedError
+
+    def _state(self) -> dict[str, Any]:
+        settings = {k: np.asarray(v).tolist() for k, v in self.get_params().items()}
+        return {"name": self._name, **settings}
+
+    def _resolved(self) -> Scheme:
+        settings = self.get_params()
+        for name, value in settings.items():
+            if not (value is None or np.isscalar(value)):
+                raise InputError(f"{name} must be a single value, got {value!r}.")
+        return _scheme_of(type(self), **settings)
+
+    def _warning(self) -> str | None:
+        """What is poor about these settings, if anything."""
+        if self._resolved().overloaded and abs(self.gain - 1) > 0.05:
+            return (
+                f"{self!r} overloads: its gain is {self.gain:.2f}, so kernel estimates are scaled "
+                f"by about {self.gain**2:.2f}. Use scale='stable', a smaller scale or more bits."
+            )
+        # One-bit stochastic rounding, the paper's baseline, has a noise of exactly 1.
+        if self.noise > 1.1:
+            return (
+                f"{self!r} drowns the signal: its noise is {self.noise:.1f} times the signal's "
+                "power. Use more bits or, with noise shaping, a longer block or a lower order."
+            )
+        return None
+
+
+def quantizer_from_state(state: dict[str, Any]) -> Quantizer:
+    settings = dict(state)
+    return QUANTIZERS[settings.pop("name")](**settings)
+
+
+def top_level(bits: object) -> int:
+    """L = 2ᵇ − 1, the highest level index."""
+    return 2 ** whole_number("bits", bits, 1, 8) - 1
+
+
+@functools.lru_cache(maxsize=32, typed=True)
+def _scheme_of(kind: type[Quantizer], **settings: Any) -> Scheme:
+    return kind(**settings)._scheme()
+
+
+@functools.lru_cache(maxsize=32)
+def _measured(scheme: Scheme) -> tuple[float, float]:
+    return scheme.measure()

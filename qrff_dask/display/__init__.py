@@ -1,0 +1,1 @@
+"""Terminal progress, the notebook dashboard and plots."""

@@ -1,0 +1,1 @@
+"""Dask: row blocks, running tasks, progress events and thread limits."""

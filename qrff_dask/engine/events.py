@@ -1,0 +1,129 @@
+"""The one stream of progress events, alike on threads and on a cluster."""
+
+import itertools
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where one stage of a call stands.
+
+    `job` numbers the outermost call, which may have several stages. `state` is "running", "done"
+    or "failed". `done` and `total` count `unit`s; `total` is None where it is not known. `metrics`
+    may hold `bytes_written`, `float32_bytes`, `epoch`, `training_loss` and `held_out_loss`.
+    `workers` holds a `name`, `memory` and `limit` (bytes, or None) for each worker process, and
+    `dashboard` the address of Dask's own, if there is one.
+    """
+
+    job: int
+    stage: str
+    state: str
+    done: int
+    total: int | None
+    unit: str
+    seconds: float
+    metrics: dict[str, float] = field(default_factory=dict)
+    workers: tuple[dict[str, Any], ...] = ()
+    dashboard: str | None = None
+
+    @property
+    def rate(self) -> float:
+        """Units a second."""
+        return self.done / self.seconds if self.seconds else 0.0
+
+    @property
+    def seconds_left(self) -> float | None:
+        """An estimate from the rate so far."""
+        return max(0, self.total - self.done) / self.rate if self.total and self.rate else None
+
+
+Listener = Callable[[Progress], None]
+
+_listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
+_job: ContextVar[int | None] = ContextVar("job", default=None)
+_job_numbers = itertools.count(1)
+
+standing_listeners: list[Listener] = []
+"""Listeners that hear every call of the process."""
+
+
+@contextmanager
+def _setting(variable: ContextVar, value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
+def listening(listener: Listener) -> Iterator[None]:
+    """Send the events of calls made inside the block to `listener`, in the calling thread."""
+    with _setting(_listeners, (*_listeners.get(), listener)):
+        yield
+
+
+@contextmanager
+def job() -> Iterator[None]:
+    """Group the stages inside as one call. It also serves as a decorator."""
+    with _setting(_job, _job.get() or next(_job_numbers)):
+        yield
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hide the stages inside, which are steps of an outer stage."""
+    with _setting(_job, -1):
+        yield
+
+
+class Stage:
+    """A context that reports its start, its advance and its end."""
+
+    def __init__(self, name: str, total: int | None, unit: str = "rows") -> None:
+        self.name, self.total, self.unit = name, total, unit
+        self.done = 0
+        self.metrics: dict[str, float] = {}
+        self.per_row: dict[str, float] = {}  # Metrics that grow in step with `done`.
+        self.workers: tuple[dict[str, Any], ...] = ()
+        self.dashboard: str | None = None
+        self.workers_seen = -float("inf")
+        self._job = _job.get() or next(_job_numbers)
+        self._start = time.monotonic()
+
+    def __enter__(self) -> Self:
+        self._emit("running")
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        if not error:
+            self.total = self.done
+        self._emit("failed" if error else "done")
+
+    def advance(self, count: int = 0, **metrics: float) -> None:
+        self.done += count
+        self.metrics |= metrics
+        self._emit("running")
+
+    def _emit(self, state: str) -> None:
+        if self._job < 0:
+            return
+        event = Progress(
+            self._job,
+            self.name,
+            state,
+            self.done,
+            self.total,
+            self.unit,
+            time.monotonic() - self._start,
+            self.metrics | {name: self.done * size for name, size in self.per_row.items()},
+            self.workers,
+            self.dashboard,
+        )
+        for listener in (*standing_listeners, *_listeners.get()):
+            listener(event)

@@ -1,0 +1,53 @@
+"""The errors that callers may catch, and the checks of parameters that raise them."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+
+class QrffError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+class InputError(QrffError, ValueError):
+    """A parameter or the data is wrong. The message names the cause and the remedy."""
+
+
+class StoreError(QrffError):
+    """A store or a saved model is missing, unfinished, damaged or cannot be written."""
+
+
+def whole_number(name: str, value: object, low: int, high: float = math.inf) -> int:
+    """Return `value` as an int, if it is a whole number from `low` to `high`."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high:
+        return int(value)
+    span = f"of at least {low:,}" if high == math.inf else f"from {low:,} to {high:,}"
+    raise InputError(f"{name} must be a whole number {span}, got {value!r}.")
+
+
+def real_number(
+    name: str, value: object, low: float, high: float = math.inf, *, or_low: bool = False
+) -> float:
+    """Return `value` as a float, if it lies strictly between `low` and `high`."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if low < number < high or (or_low and number == low):
+            return number
+    span = f"of at least {low:g}" if or_low else f"above {low:g}"
+    if high < math.inf:
+        span += f" and below {high:g}"
+    raise InputError(f"{name} must be a finite number {span}, got {value!r}.")
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    """Return `value`, if it is one of `choices`."""
+    if isinstance(value, str) and value in choices:
+        return value
+    raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def flag(name: str, value: object) -> bool:
+    """Return `value` as a bool, if it is True or False."""
+    if isinstance(value, str) or value not in (True, False):
+        raise InputError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)

@@ -1,0 +1,1 @@
+"""Files to row blocks, and table columns to numbers."""

@@ -1,0 +1,1 @@
+"""Gram matrices, two-sample tests and kernel diagnostics."""

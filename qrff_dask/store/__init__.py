@@ -1,0 +1,1 @@
+"""The Zarr formats: write, resume, verify and read code stores and models."""

@@ -1,0 +1,1 @@
+"""Choose the bandwidth, the quantizer and the penalty on a sample."""

@@ -59,6 +59,10 @@ def table_html(title: str, rows: Sequence[Sequence[str]]) -> str:
     return f"<div><strong>{html.escape(title)}</strong><table>{body}</table></div>"
 
 
+def facts_html(title: str, facts: Mapping[str, Any]) -> str:
+    return table_html(title, _cells(facts))
+
+
 class Described:
     """Gives an object a table of facts. A name that ends in `_bytes` is shown as a size."""
 
@@ -70,4 +74,4 @@ class Described:
         return facts_text(self._facts())
 
     def _repr_html_(self) -> str:
-        return table_html(type(self).__name__, _cells(self._facts()))
+        return facts_html(type(self).__name__, self._facts())

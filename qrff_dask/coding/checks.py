@@ -43,7 +43,12 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
         raise InputError(f"{name} must hold real numbers ({error}). Convert it first.") from None
 
 
-def require_finite(block: Matrix, first_row: int, name: str) -> None:
+def row_number(rows: int | np.ndarray, place: int) -> int:
+    """`rows` is the number of a block's first row, or that of each of its rows."""
+    return int(rows[place] if isinstance(rows, np.ndarray) else rows + place)
+
+
+def require_finite(block: Matrix, rows: int | np.ndarray, name: str) -> None:
     values = block if isinstance(block, np.ndarray) else block.data
     if values.dtype.kind != "f" or not values.size:
         return
@@ -56,6 +61,6 @@ def require_finite(block: Matrix, first_row: int, name: str) -> None:
     what = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"{value:g}"
     column = f", column {at[1]}" if len(at) > 1 else ""
     raise InputError(
-        f"{name} has {what} at row {first_row + at[0]}{column} (counting from 0). Values must be "
+        f"{name} has {what} at row {row_number(rows, at[0])}{column} (counting from 0). Values must be "
         f"finite and smaller than {_LARGEST:g}: fill it in or drop the row."
     )

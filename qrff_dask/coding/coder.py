@@ -7,8 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from qrff_dask.coding.checks import clean_block
 from qrff_dask.coding.cosine import condense
 from qrff_dask.coding.hashing import Matrix, row_keys
+from qrff_dask.coding.jit import loop, read_only, writable
 from qrff_dask.coding.packing import Codebook
 from qrff_dask.coding.projections import Projection
 from qrff_dask.coding.scheme import Panels, Scheme
@@ -43,10 +45,49 @@ class Decoder:
             part = codes[start : start + height]
             yield slice(start, start + len(part)), self.decode(part, buffer[: len(part)])
 
+    def add_rows(
+        self,
+        codes: np.ndarray,
+        order: np.ndarray,
+        bins: np.ndarray,
+        sums: np.ndarray,
+        squares: bool,
+    ) -> float:
+        """Add each decoded row to its bin's row of the float64 `sums`, in an order sorted by bin.
+
+        Returns the sum of the rows' squared lengths if `squares`, else 0.
+        """
+        height = max(16, _DECODED_TILE_BYTES // (4 * self.n_components))
+        buffer, total = np.empty((height + 1, self.n_components), np.float32), 0.0
+        for start in range(0, len(order), height):
+            rows = order[start : start + height]
+            tile = self.decode(codes[rows], buffer[: len(rows)])
+            _add_runs(tile, bins[rows], buffer[-1], sums)
+            if squares:
+                total += np.einsum("ij,ij->i", tile, tile).sum(dtype=np.float64)
+        return total
+
+
+@loop(read_only("float32", 2), read_only("uint16"), writable("float32"), writable("float64", 2))
+def _add_runs(tile: np.ndarray, bins: np.ndarray, run: np.ndarray, sums: np.ndarray) -> None:
+    # A run of up to 32 rows of one bin is summed in float32, which is twice as fast.
+    for c in range(run.size):
+        run[c] = 0
+    for r in range(len(tile)):
+        for c in range(run.size):
+            run[c] += tile[r, c]
+        if r + 1 == len(tile) or bins[r + 1] != bins[r] or r % 32 == 31:
+            for c in range(run.size):
+                sums[bins[r], c] += run[c]
+                run[c] = 0
+
 
 @dataclass(frozen=True, eq=False)
 class Coder:
-    """Rows to codes or to exact features. Input is finite and has the right number of columns."""
+    """Rows to codes or to exact features.
+
+    Each method checks its block, which starts at row `first_row` of the whole input.
+    """
 
     columns: Columns
     projection: Projection
@@ -65,11 +106,12 @@ class Coder:
         return Decoder(codebook, self.n_components)
 
     def encode(self, X: Matrix, first_row: int = 0, out: np.ndarray | None = None) -> np.ndarray:
-        """uint8 (rows, bytes_per_row), for a block that starts at row `first_row` of its input.
+        """uint8 (rows, bytes_per_row).
 
         The last bits of a float32 product depend on the tile's height and on a row's place in it,
         so tiles have one height and are cut by absolute row number.
         """
+        X = clean_block(X, first_row, len(self.columns.center))
         if out is None:
             out = np.empty((X.shape[0], self.bytes_per_row), np.uint8)
         height = self.projection.tile_rows
@@ -84,22 +126,27 @@ class Coder:
             out[rows] = self.scheme.encode_tile(panels, keys, self.bytes_per_row)[used]
         return out
 
-    def exact_tiles(self, X: Matrix, factor: float) -> Tiles:
+    def quantized_tiles(self, X: Matrix, first_row: int) -> Tiles:
+        """What the rows' codes decode to."""
+        return self.decoder.tiles(self.encode(X, first_row))
+
+    def exact_tiles(self, X: Matrix, first_row: int, factor: float) -> Tiles:
         """The unquantized features that decoded rows approximate, times `factor`."""
         factor *= np.sqrt(2 / self.n_components)
-        for rows, height, panels in self._angles(X):
+        for rows, height, panels in self._angles(X, first_row):
             tile = self.scheme.exact_tile(panels, height, self.n_components, factor)
             yield rows, tile[: rows.stop - rows.start]
 
-    def cosine_tiles(self, X: Matrix) -> Tiles:
+    def cosine_tiles(self, X: Matrix, first_row: int) -> Tiles:
         """The m cosines themselves."""
-        for rows, height, panels in self._angles(X):
+        for rows, height, panels in self._angles(X, first_row):
             tile = np.empty((len(self.projection.phases), height), np.float32)
             for first, turns in panels:
                 condense(np.ones(1), turns, first, tile)
             yield rows, np.clip(tile, -1, 1, out=tile).T[: rows.stop - rows.start]
 
-    def _angles(self, X: Matrix) -> Iterator[tuple[slice, int, Panels]]:
+    def _angles(self, X: Matrix, first_row: int) -> Iterator[tuple[slice, int, Panels]]:
+        X = clean_block(X, first_row, len(self.columns.center))
         for start in range(0, X.shape[0], self.projection.tile_rows):
             rows = slice(start, min(start + self.projection.tile_rows, X.shape[0]))
             height = -(-(rows.stop - start) // LANES) * LANES

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse
 
 from qrff_dask.coding.jit import inline
+from qrff_dask.errors import whole_number
 
 Matrix = np.ndarray | scipy.sparse.csr_array
 
@@ -54,3 +55,12 @@ def uniform(key: np.uint32, counter: int) -> np.float32:
     x = u(u(x ^ (x >> u(16))) * u(0x7FEB352D))
     x = u(u(x ^ (x >> u(15))) * u(0x846CA68B))
     return np.float32(np.int32(x >> u(8))) * np.float32(2.0**-24)
+
+
+def seed_of(random_state: object) -> int:
+    """One whole number from any of the forms that `random_state` takes."""
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**32))
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**32, dtype=np.int64))
+    return whole_number("random_state, if not None or a generator,", random_state, 0, 2**63)

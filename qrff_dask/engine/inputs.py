@@ -4,7 +4,6 @@ import math
 import mmap
 import os
 import sys
-from dataclasses import dataclass
 from typing import Any
 
 import dask.array
@@ -130,15 +129,18 @@ def _lazy_rows(X: Any, names: tuple[str, ...] | None) -> Rows | None:
         )
     load: Any
     if _is(X, "h5py", "Dataset"):
-        load = _Hdf5(os.path.abspath(X.file.filename), X.name)
+        load, origin = _read_hdf5, (os.path.abspath(X.file.filename), X.name)
     elif _is(X, "zarr", "Array"):
-        load = _Sliced(_anchored(X))
-    elif isinstance(X, np.memmap) and isinstance(X.base, mmap.mmap) and X.mode != "c":
+        load, origin = _read_zarr, _anchored(X)
+    elif (
+        isinstance(X, np.memmap) and isinstance(X.base, mmap.mmap) and X.filename and X.mode != "c"
+    ):
         order = "C" if X.flags.c_contiguous else "F"
-        load = _Mapped(os.fspath(X.filename or ""), X.dtype, X.offset, X.shape, order)
+        layout: Any = (X.filename, X.dtype, "r", X.offset, X.shape, order)
+        load, origin = _read_mapped, layout
     else:
         return None
-    return Loadable(n=X.shape[0], tail=tuple(X.shape[1:]), dtype=X.dtype, load=load)
+    return Loadable(n=X.shape[0], tail=tuple(X.shape[1:]), dtype=X.dtype, load=load, origin=origin)
 
 
 def _anchored(array: Any) -> Any:
@@ -149,34 +151,16 @@ def _anchored(array: Any) -> Any:
     return sys.modules["zarr"].open_array(os.path.abspath(root), path=array.path, mode="r")
 
 
-@dataclass(frozen=True)
-class _Sliced:
-    array: Any
-
-    def __call__(self, start: int, stop: int) -> np.ndarray:
-        return self.array[start:stop]
+def _read_zarr(array: Any, start: int, stop: int) -> np.ndarray:
+    return array[start:stop]
 
 
-@dataclass(frozen=True)
-class _Hdf5:
-    path: str
-    name: str
+def _read_hdf5(where: tuple[str, str], start: int, stop: int) -> np.ndarray:
+    import h5py
 
-    def __call__(self, start: int, stop: int) -> np.ndarray:
-        import h5py
-
-        with h5py.File(self.path, "r") as file:
-            return file[self.name][start:stop]
+    with h5py.File(where[0], "r") as file:
+        return file[where[1]][start:stop]
 
 
-@dataclass(frozen=True)
-class _Mapped:
-    path: str
-    dtype: np.dtype
-    offset: int
-    shape: tuple[int, ...]
-    order: Any
-
-    def __call__(self, start: int, stop: int) -> np.ndarray:
-        whole = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)
-        return np.array(whole[start:stop])
+def _read_mapped(layout: tuple, start: int, stop: int) -> np.ndarray:
+    return np.array(np.memmap(*layout)[start:stop])

@@ -57,6 +57,13 @@ class Rows:
     def counted(self) -> Self:
         return self
 
+    def gathered(self) -> Any:
+        """All the rows, in this process."""
+        graph = Graph(self.graph)
+        parts = [graph.add(stack, block.data, count=block.size) for block in self.blocks(2**20)]
+        with Stage("load", len(self)) as stage:
+            return stack(*graph.compute(parts, stage))
+
     def blocks(self, height: int) -> list[Block]:
         """Cut by absolute row number, whatever the input's own chunks, if its length is known."""
         return [Block(b - a, a, self.piece(a, b)) for a, b in spans(0, len(self), height)]
@@ -75,18 +82,26 @@ class Rows:
 class InMemory(Rows):
     array: Any
 
+    def gathered(self) -> Any:
+        return self.array
+
     def piece(self, start: int, stop: int) -> Any:
         return share(self.array[start:stop])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Loadable(Rows):
-    """Rows that each task reads by itself, with `load(start, stop)`."""
+    """Rows that each task reads by itself, with `load(origin, start, stop)`."""
 
-    load: Callable[[int, int], Any]
+    load: Callable[[Any, int, int], Any]
+    origin: Any
+
+    @cached_property
+    def _shared_origin(self) -> Any:
+        return share(self.origin)
 
     def piece(self, start: int, stop: int) -> Any:
-        return inner(self.load, start, stop)
+        return inner(self.load, self._shared_origin, start, stop)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -15,7 +15,6 @@ import psutil
 
 _BLOCK_BYTES = 2**25
 _PIECE_BYTES = 2**22
-_INLINE_BYTES = 2**17
 
 
 def current_client() -> Any:
@@ -78,7 +77,7 @@ def worker_memory(client: Any) -> tuple[dict[str, Any], ...]:
     )
 
 
-def share(value: Any) -> Any:
+def share(value: Any, inline_bytes: int = 2**17) -> Any:
     """`value`, in a form that any number of tasks may take as an argument.
 
     On a cluster a large value goes up once, as small tasks. Unlike scattered data these can be
@@ -90,7 +89,7 @@ def share(value: Any) -> Any:
     import cloudpickle
 
     data = cloudpickle.dumps(value)
-    if len(data) <= _INLINE_BYTES:
+    if len(data) <= inline_bytes:
         return value
     name = uuid.uuid4().hex
     pieces = [

@@ -1,0 +1,30 @@
+"""A random sample of rows from anywhere in the input, brought into this process."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qrff_dask.engine.events import Stage
+from qrff_dask.engine.graph import Graph
+from qrff_dask.engine.rows import InMemory, Rows, block_height, stack
+from qrff_dask.engine.scheduler import resources
+
+
+def sample_of(columns: Sequence[Rows], count: int, seed: int) -> list[Any]:
+    """The same rows, in their own order, of each of several counted inputs of one length."""
+    n = len(columns[0])
+    chosen = np.sort(np.random.default_rng(seed).choice(n, min(n, count), replace=False))
+    if all(isinstance(rows, InMemory) for rows in columns):
+        return [rows.gathered()[chosen] for rows in columns]
+    height = block_height(sum(rows.row_bytes for rows in columns), resources().block_bytes)
+    graph, tasks = Graph(*(rows.graph for rows in columns)), []
+    for group in np.split(chosen, np.flatnonzero(np.diff(chosen // height)) + 1):
+        pieces = (rows.piece(int(group[0]), int(group[-1]) + 1) for rows in columns)
+        tasks.append(graph.add(_sample, group - group[0], *pieces, count=len(group)))
+    with Stage("sample", len(chosen)) as stage:
+        return [stack(*parts) for parts in zip(*graph.compute(tasks, stage), strict=True)]
+
+
+def _sample(places: np.ndarray, *blocks: Any) -> list[Any]:
+    return [block[places] for block in blocks]

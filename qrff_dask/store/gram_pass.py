@@ -1,0 +1,76 @@
+"""The one pass from which ridge, PCA and the feature Gram matrix all come."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qrff_dask.coding.coder import Decoder
+from qrff_dask.coding.scatter import Scatter, block_scatter, merge_scatter, scatter_bytes
+from qrff_dask.engine.events import Stage
+from qrff_dask.engine.graph import Graph
+from qrff_dask.engine.rows import Rows
+from qrff_dask.engine.scheduler import local_memory, resources, share
+from qrff_dask.errors import InputError
+from qrff_dask.facts import size_text
+from qrff_dask.store.activity import publishing
+from qrff_dask.store.handle import CodeStore, checked_encoder
+from qrff_dask.store.source import Source
+
+
+def require_room_for(X: Any, encoder: Any) -> int:
+    """The width that X will have, once it is known to fit. No row is read."""
+    encoder = X.encoder if isinstance(X, CodeStore) else checked_encoder(encoder)
+    encoder._quantizer()
+    require_room(encoder.n_components)
+    return encoder.n_components
+
+
+def _room() -> int:
+    return int(0.7 * min(resources().memory, local_memory()))
+
+
+def has_room(p: int) -> bool:
+    return scatter_bytes(p) <= _room()
+
+
+def require_room(p: int) -> None:
+    """Refuse a width whose p × p matrices would not fit."""
+    if not has_room(p):
+        need, have = scatter_bytes(p), _room()
+        raise InputError(
+            f"n_components={p:,} needs {size_text(need)} for p × p matrices in each thread, and "
+            f"each has {size_text(have)} to use. Use KernelSGDClassifier or KernelSGDRegressor "
+            "(--solver sgd), which need no such matrix, or fewer components or threads."
+        )
+
+
+def gram_pass(
+    source: Source,
+    prepare: Callable[..., Any] | None = None,
+    y: Rows | None = None,
+    weights: Rows | None = None,
+) -> Scatter:
+    """`prepare(y, weights, row numbers)` gives the targets and weights of some rows."""
+    require_room(source.decoder.n_components)
+    graph = Graph(*(rows.graph for rows in (source.rows, y, weights) if rows))
+    shared = share(source.decoder), share(prepare)
+    calls = []
+    for size, first, codes in source.code_blocks():
+        beside = (rows and rows.piece(first, first + size) for rows in (y, weights))
+        calls.append((size, (*shared, first, codes, *beside)))
+    total = graph.fold(_gram, calls, merge_scatter, resources().threads)
+    with publishing(source.location), Stage("Gram pass", len(source.rows)) as stage:
+        return graph.compute([total], stage)[0]
+
+
+def _gram(
+    decoder: Decoder, prepare: Any, first: int, codes: np.ndarray, y: Any, weights: Any
+) -> Scatter:
+    return block_scatter(decoder, codes, prepare and partial(_part, prepare, first, y, weights))
+
+
+def _part(prepare: Any, first: int, y: Any, weights: Any, rows: slice) -> Any:
+    numbers = np.arange(first + rows.start, first + rows.stop)
+    return prepare(y[rows], None if weights is None else weights[rows], numbers)

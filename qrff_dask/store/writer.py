@@ -1,0 +1,175 @@
+"""One run of writing: find what is already there, encode the rest, and commit."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from qrff_dask.coding.checks import clean_block
+from qrff_dask.coding.coder import Coder
+from qrff_dask.coding.saving import digest
+from qrff_dask.engine.events import Stage
+from qrff_dask.engine.graph import Graph
+from qrff_dask.engine.rows import Rows
+from qrff_dask.engine.scheduler import share
+from qrff_dask.errors import StoreError
+from qrff_dask.store.activity import publishing
+from qrff_dask.store.lease import Lease
+from qrff_dask.store.manifest import Manifest, Run, Targets
+from qrff_dask.store.reader import Damage, Reader, read_receipt
+from qrff_dask.store.shards import shard_key, write_shard
+from qrff_dask.store.targets import stored_targets
+
+
+class Mismatch(StoreError):
+    """The store was written from other input or with other settings."""
+
+    @classmethod
+    def of(cls, url: str, difference: str) -> "Mismatch":
+        return cls(
+            f"{url} was written from different input or settings: {difference}. Nothing was "
+            "changed. Choose another path, or pass overwrite=True (--overwrite) to replace it."
+        )
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Counted rows to write, and how their targets are stored."""
+
+    X: Rows
+    y: Rows | None
+    targets: Targets | None
+
+    def run(self, manifest: Manifest, start: int) -> Run:
+        """Named by what it writes, so that the same call finds its own receipts again."""
+        stop = start + len(self.X)
+        labels = self.targets and self.targets.labels
+        return Run(digest(manifest.fingerprint, start, stop, labels), start, stop)
+
+
+@dataclass(frozen=True)
+class _Job:
+    """What every task of a run needs. Its manifest already has the run's targets."""
+
+    lease: Lease
+    manifest: Manifest
+    run: Run
+    n_columns: int
+
+    def prepare(self, shard: int, X: Any, y: Any) -> tuple[Any, dict[str, np.ndarray], str]:
+        """The checked block, its stored targets and their digest."""
+        first = self.manifest.span(self.run, shard)[0] - self.run.start
+        X, arrays = clean_block(X, first, self.n_columns), {}
+        if self.manifest.targets:
+            arrays["targets"] = stored_targets(y, first, self.manifest.targets)
+        parts = [X]
+        if scipy.sparse.issparse(X):
+            parts = [X.data, X.indices.astype("<i8"), X.indptr.astype("<i8")]
+        return X, arrays, digest(*parts, *arrays.values())
+
+
+def write_run(lease: Lease, manifest: Manifest, run: Run, batch: Batch, coder: Coder) -> Manifest:
+    """Write the pending `run`, or repair a committed one. Returns the new manifest."""
+    location, repairing = lease.location, bool(run.seals)
+    if not repairing:
+        manifest = dataclasses.replace(manifest, targets=batch.targets)
+    job = _Job(lease, manifest, run, len(coder.columns.center))
+    with publishing(location):
+        results = _sound_shards(job, batch)
+        todo = [shard for shard in manifest.shards(run) if shard not in results]
+        if todo:
+            sizes = {"bytes_written": coder.bytes_per_row, "float32_bytes": 4 * coder.n_components}
+            results |= _for_shards("encode", _encode, job, batch, todo, share(coder), **sizes)
+
+    inputs, seals = zip(*(results[shard] for shard in manifest.shards(run)), strict=True)
+    done = dataclasses.replace(run, inputs=digest(inputs), seals="".join(seals))
+    if repairing:
+        runs = tuple(done if other == run else other for other in manifest.runs)
+        manifest = dataclasses.replace(manifest, runs=runs)
+    else:
+        manifest = dataclasses.replace(manifest, runs=(*manifest.runs, done), pending=None)
+    lease.check()
+    for key, document in manifest.array_documents().items():
+        if location.get(key) != document:
+            location.put(key, document)
+    if done != run:
+        manifest.write(location)
+    return manifest
+
+
+def _sound_shards(job: _Job, batch: Batch) -> dict[int, tuple[str, str]]:
+    """The input digest and seal of each shard that need not be written again.
+
+    All are compared with the input before anything is written, so two inputs never mix.
+    """
+    location, run = job.lease.location, job.run
+    present = set(location.names(f"ledger/receipts/{run.name}"))
+    shards = [s for s in job.manifest.shards(run) if run.seals or f"{s}.json" in present]
+    found = _for_shards("check", _inspect, job, batch, shards) if shards else {}
+    differing = [shard for shard, (now, then, _) in found.items() if then not in (None, now)]
+    # An append that was never committed is no part of the store, and may simply be replaced.
+    if differing and (run.seals or not run.start):
+        start, stop = job.manifest.span(run, differing[0])
+        raise Mismatch.of(location.url, f"the values in rows {start:,} to {stop - 1:,} differ")
+    if run.seals and digest([now for now, _, _ in found.values()]) != run.inputs:
+        raise Mismatch.of(location.url, "the values differ")
+    return {
+        shard: (now, seal) for shard, (now, then, seal) in found.items() if seal and now == then
+    }
+
+
+def _for_shards(
+    name: str, function: Any, job: _Job, batch: Batch, shards: list[int], *more: Any, **sizes: float
+) -> dict[int, Any]:
+    graph = Graph(batch.X.graph, batch.y.graph if batch.y else {})
+    shared, tasks, total = share(job), [], 0
+    for shard in shards:
+        a, b = (row - job.run.start for row in job.manifest.span(job.run, shard))
+        pieces = batch.X.piece(a, b), batch.y and batch.y.piece(a, b)
+        tasks.append(graph.add(function, shared, shard, *pieces, *more, count=b - a))
+        total += b - a
+    with Stage(name, total) as stage:
+        stage.per_row = sizes
+        return dict(zip(shards, graph.compute(tasks, stage), strict=True))
+
+
+def _inspect(job: _Job, shard: int, X: Any, y: Any) -> tuple[str, str | None, str | None]:
+    """The digest of the input now and when it was written, and the seal if the shard is sound."""
+    now, then = job.prepare(shard, X, y)[2], None
+    location, manifest = job.lease.location, job.manifest
+    try:
+        receipt, seal = read_receipt(location, manifest, job.run, shard)
+        then = receipt["input"]
+        # Judged by this run's receipt alone, since only this run's rows can be mended here.
+        reader = Reader(location, manifest, only=job.run)
+        for array in manifest.arrays:
+            reader.rows(array, *manifest.span(job.run, shard))
+    except Damage:
+        return now, then, None
+    return now, then, seal
+
+
+def _encode(job: _Job, shard: int, X: Any, y: Any, coder: Coder) -> tuple[str, str]:
+    X, arrays, input_digest = job.prepare(shard, X, y)
+    arrays["codes"] = coder.encode(X, job.manifest.span(job.run, shard)[0])
+    job.lease.check()
+    location = job.lease.location
+    return input_digest, write_shard(location, job.manifest, job.run, shard, arrays, input_digest)
+
+
+def begin_run(lease: Lease, manifest: Manifest, run: Run) -> Manifest:
+    """Record `run` as pending, after clearing away any other that was abandoned."""
+    location, abandoned = lease.location, manifest.pending
+    if abandoned == run:
+        return manifest
+    if abandoned:
+        location.remove(f"ledger/receipts/{abandoned.name}")
+        for shard in manifest.shards(abandoned):
+            if shard * manifest.shard_rows >= manifest.rows:
+                for array in manifest.arrays:
+                    location.remove(shard_key(manifest, array, shard))
+    manifest = dataclasses.replace(manifest, pending=run)
+    manifest.write(location)
+    return manifest

@@ -1,0 +1,138 @@
+"""The arguments of `fit`, checked and brought to one form."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.exceptions import DataConversionWarning
+
+from qrff_dask.encoder import input_rows, schema_of
+from qrff_dask.engine.events import Stage
+from qrff_dask.engine.graph import Graph
+from qrff_dask.engine.inputs import companion_rows, require_rows
+from qrff_dask.engine.rows import Rows
+from qrff_dask.errors import InputError, real_number
+from qrff_dask.learn.goals import Classes, Quantities, checked_weights
+from qrff_dask.readers.table import Table
+from qrff_dask.store.handle import CodeStore, checked_encoder
+from qrff_dask.store.source import Source
+from qrff_dask.store.targets import label_totals
+
+NO_WEIGHT = "Every sample_weight is zero. At least one row must have a positive weight."
+
+
+@dataclass(frozen=True)
+class Training:
+    """Counted rows. `labels` are y's distinct values, where they are known without a pass."""
+
+    source: Source
+    y: Rows | None
+    weights: Rows | None
+    labels: Any = None
+    stored_y: bool = False
+
+    @classmethod
+    def of(
+        cls, encoder: Any, X: Any, y: Any, sample_weight: Any, *, supervised: bool = True
+    ) -> "Training":
+        """An `encoder` that is not fitted is copied and fitted, unless a store brings its own."""
+        given, encoder = encoder is not None, checked_encoder(encoder)
+        if isinstance(X, CodeStore) and not encoder.__sklearn_is_fitted__():
+            if given and (difference := X.encoder._difference(encoder)):
+                raise InputError(
+                    f"{X.path} was made by a different encoder: {difference}. A store brings its "
+                    "own, so leave out encoder=."
+                )
+            encoder = X.encoder
+        source = Source.of(X, encoder) if encoder.__sklearn_is_fitted__() else None
+        rows = (source.rows if source else input_rows(X)).counted()
+        require_rows(rows.n)
+
+        labels, stored_y = None, supervised and y is None and isinstance(X, CodeStore)
+        if not supervised:
+            y = None
+        elif stored_y:
+            y, labels = X._rows("targets"), X._labels
+        elif y is None and isinstance(X, Table):
+            y, labels = X.y, X._labels
+        if supervised and y is None:
+            raise InputError("This estimator requires y to be passed, but the target y is None.")
+        y = None if y is None else companion_rows(y, len(rows), "y")
+        weights = None
+        if sample_weight is not None:
+            weights = companion_rows(sample_weight, len(rows), "sample_weight")
+            if weights.tail:
+                raise InputError(f"sample_weight must be 1-D, got rows of shape {weights.tail}.")
+        if source is None:
+            encoder = clone(encoder)._fit([rows], schema_of(X))
+        return cls(Source(encoder, rows, source and source.store), y, weights, labels, stored_y)
+
+    def __len__(self) -> int:
+        return len(self.source.rows)
+
+    @property
+    def target_shape(self) -> tuple[int, ...]:
+        return self.y.tail if self.y else ()
+
+    def classes(self, class_weight: Any, known: Any = None) -> tuple[Classes, float]:
+        """The classes, `known` or found in y, and the mean weight of a row."""
+        assert self.y is not None
+        if self.y.tail not in ((), (1,)):
+            raise InputError(f"A classifier takes one label a row, got y of shape {self.y.tail}.")
+        if self.y.tail:
+            message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
+            warnings.warn(message, DataConversionWarning, stacklevel=4)
+        known = self.labels if known is None else known
+        totals = None
+        if known is None or class_weight is not None:
+            totals = label_totals(self.y, self.weights)
+            known = totals.index if known is None else known
+        found = sorted(set(np.asarray(known).tolist()))
+        labels = np.array(found, self.y.dtype if self.y.dtype.kind in "biuf" else None)
+        if labels.dtype.kind == "f" and (fractions := labels[labels % 1 != 0]).size:
+            raise InputError(
+                f"Unknown label type: y is continuous, with values such as {fractions[0]:g}. "
+                "Use a regressor (--task regress), or pass the labels as text."
+            )
+        if len(labels) < 2:
+            raise InputError(f"y has one class, {found[0]!r}. A classifier needs two or more.")
+        if totals is None or class_weight is None:
+            return Classes(labels), self.mean_weight()
+        sums = totals.reindex(found, fill_value=0).to_numpy()
+        weights = _class_weights(class_weight, found, sums)
+        if not sums @ weights > 0:
+            raise InputError(NO_WEIGHT)
+        return Classes(labels, weights), float(sums @ weights) / len(self)
+
+    def quantities(self) -> Quantities:
+        return Quantities(int(np.prod(self.target_shape)))
+
+    def mean_weight(self) -> float:
+        if self.weights is None:
+            return 1.0
+        graph = Graph(self.weights.graph)
+        sums = [
+            graph.add(_total, b.data, b.first, count=b.size) for b in self.weights.blocks(2**20)
+        ]
+        with Stage("sum weights", len(self)) as stage:
+            total = sum(graph.compute(sums, stage))
+        if not total:
+            raise InputError(NO_WEIGHT)
+        return total / len(self)
+
+
+def _total(weights: np.ndarray, first_row: int) -> float:
+    return float(np.sum(checked_weights(weights, first_row)))  # type: ignore[arg-type]
+
+
+def _class_weights(class_weight: Any, labels: list, sums: np.ndarray) -> np.ndarray:
+    if isinstance(class_weight, str) and class_weight == "balanced":
+        return sums.sum() / np.count_nonzero(sums) / np.where(sums > 0, sums, np.inf)
+    if not isinstance(class_weight, dict):
+        raise InputError(f"class_weight must be 'balanced', a dict or None, got {class_weight!r}.")
+    if (unknown := class_weight.keys() - set(labels)) and set(labels) - class_weight.keys():
+        raise InputError(f"class_weight names {sorted(unknown, key=str)}, which are not in y.")
+    weights = [class_weight.get(label, 1) for label in labels]
+    return np.array([real_number("each class_weight", w, 0, or_low=True) for w in weights])

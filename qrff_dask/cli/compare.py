@@ -1,0 +1,62 @@
+"""The commands that compare two sets of rows."""
+
+from typing import Any
+
+import click
+
+import qrff_dask as qd
+from qrff_dask.cli import flags as f
+from qrff_dask.cli.session import command, storage
+
+
+@command()
+@click.argument("a")
+@click.argument("b")
+@click.option("--permutations", type=int, default=999, show_default=True, help="How many.")
+@click.option(
+    "--bandwidth", type=float, multiple=True, help="For files: a factor to test; repeat it."
+)
+@f.file_options
+@f.encoder_options
+def mmd(a: str, b: str, permutations: int, bandwidth: tuple[float, ...], **flags: Any) -> Any:
+    """Test whether two files or stores differ in distribution.
+
+    Either may also be a saved Reference.
+    """
+    sides, encoder = [f.saved_at(a), f.saved_at(b)], None
+    if saved := [side for side in sides if side is not None]:
+        f.refuse(flags, f.ENCODER_FLAGS, "a store brings its own encoder")
+        for i, path in enumerate((a, b)):
+            if sides[i] is None:
+                sides[i] = f.table_from([path], flags, like=saved[0], target=False)
+    else:
+        # Read together, so that no scale or category depends on which sample a row is from.
+        from qrff_dask.readers.files import find
+
+        encoder, table = f.encoder_from(flags, 1024, "phase"), f.table_from([a, b], flags)
+        split = sum(table._file_rows[: len(find(a, storage()))])
+        sides = [table.X[:split], table.X[split:]]
+    return qd.mmd_test(
+        *sides,
+        n_permutations=permutations,
+        random_state=flags["seed"] or 0,
+        encoder=encoder,
+        bandwidths=bandwidth or None,
+    )
+
+
+@command()
+@click.argument("a")
+@click.argument("b", required=False)
+@click.option("-o", "--output", required=True, metavar="ZARR", help="A float32 Zarr array.")
+def gram(a: str, b: str | None, output: str) -> dict[str, Any]:
+    """Write the kernel matrix of two stores, or of one, to Zarr."""
+    from qrff_dask.store.export import replacing_zarr, require_space, write_matrix
+
+    stores = [qd.open_codes(path, storage_options=storage()) for path in (a, b) if path]
+    size = 4 * len(stores[0]) * len(stores[-1])
+    require_space(output, size)
+    matrix = qd.gram(*stores)
+    with replacing_zarr(output, storage()) as store:
+        write_matrix(store, matrix)
+    return {"path": output, "rows": matrix.shape[0], "columns": matrix.shape[1], "gram_bytes": size}

@@ -1,0 +1,210 @@
+"""`tune`: a short greedy search on a sample, judged on rows held out from it."""
+
+import dataclasses
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from qrff_dask.coding.hashing import seed_of
+from qrff_dask.coding.quantizers.base import Quantizer
+from qrff_dask.coding.quantizers.beta import Beta
+from qrff_dask.coding.quantizers.lloyd_max import LloydMax
+from qrff_dask.coding.quantizers.phase import Phase
+from qrff_dask.encoder import QuantizedRFF, input_rows
+from qrff_dask.engine.events import Stage, job, silenced
+from qrff_dask.engine.inputs import companion_rows, require_rows
+from qrff_dask.engine.sampling import sample_of
+from qrff_dask.errors import InputError, one_of, whole_number
+from qrff_dask.facts import aligned_text, table_html, value_text
+from qrff_dask.readers.table import Table
+from qrff_dask.store.gram_pass import has_room, require_room
+from qrff_dask.store.handle import CodeStore, checked_encoder
+from qrff_dask.tuning.tasks import SOLVERS, TASKS, infer_task, new_model
+
+_PROBE_COMPONENTS = 2048
+_MOST_STEPS = 10
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """`model` is the best estimator found, unfitted, and `encoder` its encoder.
+
+    `trials` has a dict for each thing tried. `score` is the best one's accuracy or R² on the rows
+    held out: it was chosen on them, so it flatters a little.
+    """
+
+    model: Any
+    score: float
+    trials: list[dict[str, Any]]
+
+    @property
+    def encoder(self) -> QuantizedRFF:
+        return self.model.encoder
+
+    def _facts(self) -> dict[str, Any]:
+        return {"best": next(t for t in self.trials if t["chosen"]), "trials": self.trials}
+
+    def _cells(self) -> list[list[str]]:
+        rows = [[value_text(name, value) for name, value in t.items()] for t in self.trials]
+        return [[name.replace("_", " ") for name in self.trials[0]], *rows]
+
+    def __str__(self) -> str:
+        return aligned_text(self._cells())
+
+    def _repr_html_(self) -> str:
+        return table_html("Tuning", self._cells())
+
+
+@job()
+def tune(
+    X: Any,
+    y: Any = None,
+    *,
+    bytes_per_row: int = 1024,
+    max_components: int = 8192,
+    task: str | None = None,
+    solver: str | None = None,
+    encoder: QuantizedRFF | None = None,
+    sample_rows: int = 40_000,
+    random_state: Any = 0,
+) -> Tuning:
+    """Choose γ, column scaling, the quantizer and the penalty for codes of `bytes_per_row`.
+
+    X is raw rows or a table. `task` is "classify" or "regress", by default inferred from y.
+    `solver` is "sgd" or "ridge", by default the better. `encoder` gives the kernel, the projection
+    and the γ to start from.
+    """
+    budget = whole_number("bytes_per_row", bytes_per_row, 1)
+    widest = whole_number("max_components", max_components, 2)
+    count, seed = whole_number("sample_rows", sample_rows, 20), seed_of(random_state)
+    solvers = SOLVERS if solver is None else (one_of("solver", solver, SOLVERS),)
+    if isinstance(X, CodeStore):
+        raise InputError("A store's γ and quantizer are fixed. Tune on the raw rows.")
+    rows = input_rows(X).counted()
+    require_rows(rows.n)
+    if isinstance(X, Table) and y is None:
+        y, task = X.y, task or X._schema.task
+    if y is None or len(rows) < 20:
+        raise InputError("Tuning needs targets y (--target) and at least 20 rows.")
+    targets = companion_rows(y, len(rows), "y")
+    task = infer_task(targets) if task is None else one_of("task", task, TASKS)
+
+    formats = _formats(budget, widest)
+    if solver == "ridge":
+        require_room(max(p for _, p in formats))
+    start = clone(checked_encoder(encoder)).set_params(random_state=seed)
+    with Stage("tune", None, "trials") as stage, silenced():
+        search = _Search(*sample_of([rows, targets], count, seed), seed, stage)
+        best = search.run(new_model(task, "sgd", encoder=start, random_state=seed), formats)
+        finalists = search.penalties(best, task, solvers)
+    best = max(finalists, key=search.score)
+    trials = [trial | {"chosen": key == _key(best)} for key, trial in search.trials.items()]
+    return Tuning(best, search.score(best), trials)
+
+
+def _formats(budget: int, widest: int) -> list[tuple[Quantizer, int]]:
+    """Quantizers with the widths that the budget buys, less those that only waste it."""
+    formats = []
+    for family in ([Phase(bits) for bits in (8, 6, 4, 3)], [LloydMax(2), LloydMax(1)], [Beta()]):
+        for quantizer in family:
+            p = min(widest, int(8 * budget / quantizer.bits_per_component)) // 2 * 2
+            formats.append((quantizer, p))
+            if p >= widest - 1:
+                break
+    return formats
+
+
+def _key(model: Any) -> str:
+    return repr(
+        [
+            type(model),
+            model.encoder.quantizer,
+            *(v for v in model.get_params().values() if np.isscalar(v)),
+        ]
+    )
+
+
+def _changed(model: Any, **encoder: Any) -> Any:
+    return clone(model).set_params(**{f"encoder__{name}": value for name, value in encoder.items()})
+
+
+@dataclass
+class _Search:
+    X: Any
+    y: np.ndarray
+    seed: int
+    stage: Stage
+    trials: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+
+    def score(self, model: Any) -> float:
+        if (key := _key(model)) not in self.trials:
+            order = np.random.default_rng(self.seed).permutation(len(self.y))
+            held, kept = np.split(order, [len(order) // 5])
+            start = time.monotonic()
+            fitted = clone(model).fit(self.X[kept], self.y[kept])
+            scores = fitted._scores(self.X[held], self.y[held])
+            encoder = fitted.encoder_
+            self.trials[key] = {
+                "gamma": encoder.gamma_,
+                "standardize": encoder.standardize,
+                "quantizer": f"{encoder.quantizer_._name} {encoder.quantizer_.bits}",
+                "components": encoder.n_components,
+                "bytes_per_row": encoder.bytes_per_row_,
+                "loss": getattr(model, "loss", "ridge"),
+                "alpha": float(getattr(fitted, "alpha_", model.alpha)),
+                "score": scores.get("accuracy", scores.get("r2")),
+                "seconds": round(time.monotonic() - start, 1),
+            }
+            self.stage.advance(1)
+        return self.trials[key]["score"]
+
+    def climb(self, model: Any, factor: float) -> Any:
+        """Move γ by `factor`, either way, for as long as that helps."""
+        for step in (factor, 1 / factor):
+            start = model
+            for _ in range(_MOST_STEPS):
+                moved = _changed(model, gamma=float(f"{model.encoder.gamma * step:.4g}"))
+                if self.score(model) >= self.score(moved):
+                    break
+                model = moved
+            if model is not start:
+                break
+        return model
+
+    def run(self, model: Any, formats: list[tuple[Quantizer, int]]) -> Any:
+        """The best encoder. SGD judges them all, as its cost is linear in the width."""
+        if np.ndim(model.encoder.gamma):
+            raise InputError("Tuning starts from one γ for all columns. Scale the columns instead.")
+        quantizer, p = formats[0]
+        probe = _changed(model, quantizer=quantizer, n_components=min(p, _PROBE_COMPONENTS))
+        starts = []
+        for standardize in (model.encoder.standardize, not model.encoder.standardize):
+            fitted = _changed(probe, standardize=standardize).encoder.fit(self.X)
+            starts.append(_changed(probe, standardize=standardize, gamma=fitted.gamma_))
+        # Columns that are standardized already give the same start twice.
+        spread = fitted._coder.columns.scale
+        same = (
+            np.isclose(*(s.encoder.gamma for s in starts), 0.02)
+            and np.ptp(spread) < 0.05 * spread[0]
+        )
+        best = max((self.climb(start, 2) for start in starts[: 2 - same]), key=self.score)
+        best = max(
+            (_changed(best, quantizer=q, n_components=p) for q, p in formats), key=self.score
+        )
+        return self.climb(best, 1.5)
+
+    def penalties(self, model: Any, task: str, solvers: tuple[str, ...]) -> list[Any]:
+        finalists = []
+        if "sgd" in solvers:
+            losses = ("log_loss", "squared_hinge") if task == "classify" else (model.loss,)
+            best = max((clone(model).set_params(loss=loss) for loss in losses), key=self.score)
+            alphas = (0.0, 0.01 / len(self.y), 0.3 / len(self.y))
+            finalists = [clone(best).set_params(alpha=alpha) for alpha in alphas]
+        if "ridge" in solvers and has_room(model.encoder.n_components):
+            finalists.append(new_model(task, "ridge", encoder=model.encoder))
+        for finalist in finalists:
+            self.score(finalist)
+        return finalists

@@ -1,0 +1,34 @@
+"""From targets to a task, and from a task and a solver to an estimator."""
+
+from typing import Any
+
+from qrff_dask.engine.rows import Rows
+from qrff_dask.errors import InputError
+from qrff_dask.learn.ridge import KernelRidge, KernelRidgeClassifier
+from qrff_dask.learn.sgd_estimators import KernelSGDClassifier, KernelSGDRegressor
+from qrff_dask.readers.targets import task_of
+from qrff_dask.store.targets import label_totals
+
+TASKS = ("classify", "regress")
+SOLVERS = ("sgd", "ridge")
+
+_MODELS = {
+    ("classify", "sgd"): KernelSGDClassifier,
+    ("classify", "ridge"): KernelRidgeClassifier,
+    ("regress", "sgd"): KernelSGDRegressor,
+    ("regress", "ridge"): KernelRidge,
+}
+
+
+def infer_task(y: Rows) -> str:
+    """By the rule that holds for files: text, or a few whole numbers, are classes."""
+    if y.tail not in ((), (1,)):
+        return "regress"
+    try:
+        return task_of(list(label_totals(y).index), len(y))
+    except InputError:  # Too many distinct values for classes. Training reports any other fault.
+        return "regress"
+
+
+def new_model(task: str, solver: str, **settings: Any) -> Any:
+    return _MODELS[task, solver](**settings)

@@ -6,6 +6,8 @@ The names in `__all__` are the public interface. Every submodule is private.
 import importlib
 from typing import Any
 
+from qrff_dask.engine import events as _events
+
 __version__ = "0.1.0"
 
 # Imported at first use, so that `qrff --help` need not wait for Dask, numba and scikit-learn.
@@ -57,3 +59,11 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted([*__all__, "__version__"])
+
+
+def _show(event: _events.Progress) -> None:
+    importlib.import_module(f"{__name__}.display.choice").show(event)
+
+
+# The layers that emit events lie below the displays and cannot import them.
+_events.standing_listeners.append(_show)

@@ -1,11 +1,12 @@
 """The one stream of progress events, alike on threads and on a cluster."""
 
 import itertools
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, field
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 
@@ -127,3 +128,73 @@ class Stage:
         )
         for listener in (*standing_listeners, *_listeners.get()):
             listener(event)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The latest event of each stage so far, and the losses of each epoch."""
+
+    stages: tuple[Progress, ...] = ()
+    losses: tuple[dict[str, float], ...] = ()
+
+    @property
+    def running(self) -> bool:
+        return any(stage.state == "running" for stage in self.stages)
+
+    def changed(self, change: Callable[[Progress], Progress]) -> Self:
+        """With `change` made to the stages that are running."""
+        stages = (change(s) if s.state == "running" else s for s in self.stages)
+        return replace(self, stages=tuple(stages))
+
+    def after(self, event: Progress) -> Self:
+        stages, losses = list(self.stages), self.losses
+        keys = [(stage.job, stage.stage, stage.state) for stage in stages]
+        if (key := (event.job, event.stage, "running")) in keys:
+            stages[keys.index(key)] = event
+        else:
+            stages.append(event)
+        epoch = event.metrics.get("epoch")
+        if epoch is not None and not (losses and losses[-1] == event.metrics):
+            # Training that has diverged goes back to an earlier epoch.
+            losses = (*(entry for entry in losses if entry["epoch"] < epoch), event.metrics)
+        return type(self)(tuple(stages), losses)
+
+
+class Recorder:
+    """A listener that keeps a timeline, which any thread may read."""
+
+    def __init__(self) -> None:
+        self._latest = Timeline(), time.monotonic()
+
+    def __call__(self, event: Progress) -> None:
+        self._latest = self.timeline().after(event), time.monotonic()
+
+    def timeline(self) -> Timeline:
+        """With the clocks of running stages brought up to the present."""
+        timeline, heard = self._latest
+        silence = time.monotonic() - heard
+        return timeline.changed(lambda stage: replace(stage, seconds=stage.seconds + silence))
+
+
+@contextmanager
+def repeating(action: Callable[[], None], first: float, every: float) -> Iterator[None]:
+    """Call `action` from another thread after `first` seconds, and then `every` so many.
+
+    Events come only when tasks end, which may be thousands of times a second or once a minute.
+    """
+    stop = threading.Event()
+
+    def repeat() -> None:
+        pause = first
+        while not stop.wait(pause):
+            action()
+            pause = every
+
+    # The context tells a Jupyter kernel which cell the output belongs to.
+    thread = threading.Thread(target=copy_context().run, args=(repeat,), daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()

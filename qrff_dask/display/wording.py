@@ -1,0 +1,57 @@
+"""The figures of a stage in words, alike in a terminal and in a notebook."""
+
+from qrff_dask.engine.events import Progress
+from qrff_dask.facts import size_text
+
+LOSSES = {"training_loss": "training", "held_out_loss": "held out"}
+
+
+def duration(seconds: float) -> str:
+    if seconds < 9.95:
+        return f"{seconds:.1f} s"
+    minutes, rest = divmod(round(seconds), 60)
+    if minutes < 60:
+        return f"{minutes} min {rest:02} s" if minutes else f"{rest} s"
+    return f"{minutes // 60} h {minutes % 60:02} min"
+
+
+def fraction(stage: Progress) -> float | None:
+    if stage.state == "done":
+        return 1.0
+    return min(1.0, stage.done / stage.total) if stage.total else None
+
+
+def count(stage: Progress) -> str:
+    known = stage.total and stage.state != "done"
+    unit = stage.unit.removesuffix("s") if (stage.total or stage.done) == 1 else stage.unit
+    return f"{stage.done:,}{f' of {stage.total:,}' if known else ''} {unit}"
+
+
+def rate(stage: Progress) -> str:
+    if not stage.rate or stage.total == 1:
+        return ""
+    return f"{stage.rate:{',.0f' if stage.rate >= 10 else '.2g'}} {stage.unit}/s"
+
+
+def timing(stage: Progress) -> str:
+    spent = duration(stage.seconds)
+    if stage.state != "running":
+        return f"{stage.state} {'in' if stage.state == 'done' else 'after'} {spent}"
+    return f"{spent}, {duration(stage.seconds_left)} left" if stage.seconds_left else spent
+
+
+def saving(stage: Progress) -> str:
+    written, plain = (stage.metrics.get(name) for name in ("bytes_written", "float32_bytes"))
+    if not (written and plain):
+        return ""
+    return f"{size_text(written)} written, {written / plain:.1%} of {size_text(plain)} as float32"
+
+
+def losses(stage: Progress) -> str:
+    found = [f"{stage.metrics[k]:.4g} {name}" for k, name in LOSSES.items() if k in stage.metrics]
+    return f"epoch {stage.metrics.get('epoch', 0):g}, loss {', '.join(found)}" if found else ""
+
+
+def memory(worker: dict) -> str:
+    limit = f" of {size_text(worker['limit'])}" if worker["limit"] else ""
+    return size_text(worker["memory"]) + limit

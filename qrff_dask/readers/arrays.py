@@ -34,6 +34,8 @@ class Arrays(Opened):
         height = max(1, base.CHUNK_BYTES // size)
         chunk = getattr(array, "height", 1)
         height -= height % chunk if height > chunk else 0
+        for stored in filter(None, (self.features, self.targets)):
+            stored.require_whole()
         return self, list(spans(0, array.shape[0], height))
 
     def load(self, span: Any, numeric: Collection[int], matrix: bool) -> Batch:

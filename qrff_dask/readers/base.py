@@ -10,7 +10,9 @@ from qrff_dask.readers.files import Source
 from qrff_dask.readers.options import Options
 
 CHUNK_BYTES = 2**24
+FRACTIONAL_CLASSES = 100
 TABLE_COLUMNS = 100_000
+EMPTY_END = "it is empty, after a delimiter that ends each line"
 
 
 class Misread(InputError):
@@ -31,7 +33,7 @@ class Wishes:
 
     `habits` are the options that fitted the training file, which decide only where this file
     leaves a doubt. `names` are the training file's, and None if there is no such file or it had
-    no header; `width` is its number of features. `lone` says that the file holds nothing but targets.
+    no header; `width` is its number of features. `lone` says that the file holds only targets.
     """
 
     options: Options
@@ -48,7 +50,8 @@ class Opened:
 
     `kind` is "table", or "array" or "libsvm" for formats whose features are a ready matrix; the
     only column of these is the target. `numeric` are the columns worth trying as numbers,
-    `categorical` those that the file declares so, and `ignored` says why some are no features.
+    `continuous` those of them with too many fractions to be classes, and `categorical` those that
+    the file declares so. `ignored` says why some are no features.
     """
 
     source: Source
@@ -56,6 +59,7 @@ class Opened:
     kind: str = "table"
     named: bool = True
     numeric: frozenset[int] = frozenset()
+    continuous: frozenset[int] = frozenset()
     categorical: frozenset[int] = frozenset()
     ignored: dict[int, str] = field(default_factory=dict)
     decimal: str | None = "."
@@ -84,10 +88,11 @@ def folded(name: str) -> str:
 
 def distinct(names: Sequence[str]) -> tuple[str, ...]:
     """Names that are trimmed and unique. A blank one becomes its position."""
-    seen: dict[str, None] = {}
-    for position, raw in enumerate(names):
-        name = " ".join(unicodedata.normalize("NFC", raw).split()) or str(position)
-        while name in seen:
+    given = [" ".join(unicodedata.normalize("NFC", name).split()) for name in names]
+    taken, seen = set(given), dict[str, None]()
+    for position, own in enumerate(given):
+        name = own or str(position)
+        while name in seen or (name != own and name in taken):
             name = f"{name}.{position}"
         seen[name] = None
     return tuple(seen)

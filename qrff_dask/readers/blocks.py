@@ -27,8 +27,8 @@ class Recipe:
     width: int
     dtype: str
     columns: Sequence[Column] | None
-    labelling: Labelling | None
-    required: str | None
+    labelling: Labelling | None = None
+    required: str | None = None
     index_base: int | None = None
 
 

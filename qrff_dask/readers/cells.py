@@ -30,8 +30,10 @@ def spellings(column: Any) -> tuple[pa.Array, np.ndarray]:
     """A column's trimmed texts, each about once, and every row's index into them."""
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
+    if pa.types.is_floating(column.type):
+        column = column.cast(pa.float64())  # The text must give back the very same value.
     encoded = column.cast(pa.string()).fill_null("").dictionary_encode()
-    texts = pc.utf8_trim_whitespace(encoded.dictionary)
+    texts = pc.utf8_trim_whitespace(pc.utf8_trim(encoded.dictionary, "\0\x1a\ufeff\u200b"))
     if not pc.all(pc.string_is_ascii(texts), min_count=0).as_py():
         texts = pa.array([unicodedata.normalize("NFC", text) for text in texts.to_pylist()])
     return pc.replace_substring(texts, "\r\n", "\n"), encoded.indices.to_numpy()
@@ -75,11 +77,10 @@ def numbers(texts: pa.Array, decimal: str | None) -> np.ndarray:
     texts = pc.replace_substring(texts.take(likely), "−", "-")
     percent = _matches(texts, "%$")
     texts = pc.replace_substring_regex(texts, rf"[{_GAPS}]?(?:\p{{Sc}}[{_GAPS}]?|%$)", "")
-    texts = pc.replace_substring_regex(texts, r"^\((.*)\)$", r"-\1")
+    texts = pc.replace_substring_regex(texts, r"^\((.*)\)$|^([\d.,]*\d)-$", r"-\1\2")
     gap = f"[{_GAPS}{',' if decimal == '.' else '.'}]"
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{gap}\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}\b)"
-    if decimal == ",":
-        whole = whole.rpartition("|")[0] + ")"
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if decimal == "." else ""
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{gap}\d{{3}})+{lakhs})"
     valid = _matches(
         texts,
         rf"(?i)^[-+]?(?:(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+]?\d+)?|inf(inity)?)$",

@@ -19,11 +19,11 @@ _FEW = 20
 
 
 def kind_of(tally: Tally) -> str:
-    """ "number", "date" or "category". A few words among numbers are faults, not categories."""
-    dates = max(reading.n for reading in tally.dates)
-    values = max(tally.numbers.n, dates)
+    """One of "number", "date" and "category". A few words among numbers are faults."""
+    numbers, dates = tally.numbers.n + tally.doubtful, max(reading.n for reading in tally.dates)
+    values = max(numbers, dates)
     words = tally.filled - tally.dashes - values
-    kind = "number" if tally.numbers.n >= dates else "date"
+    kind = "number" if numbers >= dates else "date"
     if not values or words > values:
         return "category"
     if words < max(5, tally.filled / 10):
@@ -42,7 +42,8 @@ def require(kind: str, name: str, survey: Survey, remedy: str) -> None:
         if kind == "number" and re.fullmatch(r"[-+]?[\d.,]*\d[.,]\d+", cell.text):
             raise InputError(
                 f"{survey.where(cell, name)} is ambiguous, or has another decimal mark than the "
-                f"rest. Set {spelt('decimal', ',')} or {spelt('decimal', '.')}, or correct it."
+                f"rest. Set {spelt('decimal', ',')} or {spelt('decimal', '.')}, or correct it"
+                f"{remedy}."
             )
         what = "finite number" if kind == "number" else kind
         raise InputError(

@@ -33,6 +33,9 @@ class Stored:
     def rows(self, start: int, stop: int) -> np.ndarray:
         raise NotImplementedError
 
+    def require_whole(self) -> None:
+        """Refuse a file that is cut short, where its length shows that."""
+
 
 @dataclass(frozen=True)
 class _Raw(Stored):
@@ -40,6 +43,14 @@ class _Raw(Stored):
 
     offset: int
     fortran: bool = False
+
+    def require_whole(self) -> None:
+        with self.source.open() as file:
+            if file.seek(0, 2) < self.offset + math.prod(self.shape) * self.dtype.itemsize:
+                raise InputError(
+                    f"{self.source} ends before the {self.shape[0]:,} rows that its header "
+                    "promises. Copy or save it again."
+                )
 
     def rows(self, start: int, stop: int) -> np.ndarray:
         if self.fortran:
@@ -51,11 +62,6 @@ class _Raw(Stored):
             for first, count in runs:
                 file.seek(self.offset + first * self.dtype.itemsize)
                 data += file.read(count * self.dtype.itemsize)
-        if len(data) < (stop - start) * self.width * self.dtype.itemsize:
-            raise InputError(
-                f"{self.source} ends before the {self.shape[0]:,} rows that its header promises. "
-                "Copy or save it again."
-            )
         shape = (stop - start, *self.shape[1:])
         return np.frombuffer(data, self.dtype).reshape(shape, order="F" if self.fortran else "C")
 

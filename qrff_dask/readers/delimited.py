@@ -12,8 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from qrff_dask.errors import InputError
 from qrff_dask.readers import cells
-from qrff_dask.readers.base import Batch, Misread, counted, shown
+from qrff_dask.readers.base import EMPTY_END, Batch, Misread, counted, shown
 from qrff_dask.readers.lines import Text, as_array
 from qrff_dask.readers.options import spelt
 
@@ -59,9 +60,10 @@ class Delimited(Text):
     def records(self, data: bytes) -> Iterator[tuple[int, int, list[str]]]:
         """Each row that is not blank: the lines before it, the lines up to its end, its cells."""
         lines = io.StringIO(self.tidied(data).decode(), newline="")
+        plain = re.compile(rf"[^{re.escape(self.delimiter)}\"'\r\n]+")
         reader = csv.reader(
             # The csv module has a limit for a cell, which cannot be raised for one reader alone.
-            (re.sub(rf"[^{re.escape(self.delimiter)}\"'\r\n]{{9999,}}", "…", s) for s in lines),
+            (s if len(s) < 2**16 else plain.sub(lambda run: run[0][:999], s) for s in lines),
             delimiter=self.delimiter,
             quotechar=self.quote,
             escapechar=self.escape,
@@ -76,6 +78,16 @@ class Delimited(Text):
             return
 
     def load(self, span: Any, numeric: Collection[int], matrix: bool) -> Batch:
+        table = self._table(span, numeric)
+        for position in (i for i, reason in self.ignored.items() if reason == EMPTY_END):
+            if not (blank := self._blank_rows(table.select([position]))).all():
+                raise InputError(
+                    f"{self.place(span, int(blank.argmin()))} has a value in column {position}, "
+                    "which has no name and begins empty. Name it in a header, or remove the value."
+                )
+        return Batch(len(table), table.columns)
+
+    def _table(self, span: Any, numeric: Collection[int]) -> pa.Table:
         offset, data = self.block(span)
         if self.inside_quotes(data):
             raise Misread(f"{self.line_at(offset)}: a quote below does not close. Close it.")
@@ -84,15 +96,14 @@ class Delimited(Text):
             try:
                 table = self._parse(tidy, numeric)
                 if not self._blank_rows(table).any():
-                    return Batch(len(table), table.columns)
+                    return table
             except pa.ArrowInvalid:
                 pass  # The text shows what it was: another spelling, a word or a broken row.
         try:
             table = self._parse(tidy, ())
         except pa.ArrowInvalid as error:
             raise self._broken(offset, data, error) from None
-        table = table.filter(pa.array(~self._blank_rows(table)))
-        return Batch(len(table), table.columns)
+        return table.filter(pa.array(~self._blank_rows(table)))
 
     def place(self, span: Any, row: int) -> str:
         offset, data = self.block(span)
@@ -103,12 +114,12 @@ class Delimited(Text):
         types = {
             str(i): pa.float64() if i in numeric else pa.string() for i in range(len(self.names))
         }
+        # Arrow's own block size fits the cache, but only a row that is shorter fits in it.
+        size = max(2**20, 64 * len(types)) if numeric else len(data) + 2
         blanks = _BLANKS + self.delimiter + self.quote
         return pyarrow.csv.read_csv(
             pa.BufferReader(data or b"\n"),
-            pyarrow.csv.ReadOptions(
-                column_names=list(types), use_threads=False, block_size=len(data) + 2
-            ),
+            pyarrow.csv.ReadOptions(column_names=list(types), use_threads=False, block_size=size),
             pyarrow.csv.ParseOptions(
                 delimiter=self.delimiter,
                 quote_char=self.quote,

@@ -11,12 +11,20 @@ import pyarrow as pa
 from qrff_dask import limits
 from qrff_dask.errors import InputError
 from qrff_dask.readers import cells
-from qrff_dask.readers.base import TABLE_COLUMNS, Wishes, counted, distinct, folded, shown
+from qrff_dask.readers.base import (
+    EMPTY_END,
+    FRACTIONAL_CLASSES,
+    TABLE_COLUMNS,
+    Wishes,
+    counted,
+    distinct,
+    folded,
+    shown,
+)
 from qrff_dask.readers.delimited import Delimited
 from qrff_dask.readers.lines import Text
 from qrff_dask.readers.options import DELIMITER_NAMES, spelt
 
-EMPTY_END = "it follows a delimiter that ends each line"
 _ROWS = 200
 _BLANK, _WORD, _VALUE = range(3)
 
@@ -29,7 +37,6 @@ def open_delimited(text: Text, wishes: Wishes) -> Delimited:
     sample = text.sample()
     table, records = _split(text, text.utf8(sample, text.start), wishes)
     width = _usual_width(records)
-    limits.within(f"columns in {text.source}", width, TABLE_COLUMNS, "Save it as .npy or Zarr.")
     titles = 0 if options.skip_rows is not None else _count_titles(records, width, wishes)
     notices = list(text.notices)
     if titles:
@@ -59,20 +66,15 @@ def open_delimited(text: Text, wishes: Wishes) -> Delimited:
     decimal = options.decimal or _decimal(columns, table.delimiter, wishes)
     if decimal == "." and not options.decimal and table.delimiter == ",":
         notices += _grouping_notice(columns, text)
-    ignored = {}
-    if named and len(names) > 1 and re.fullmatch(r"|Unnamed: 0", names[0]):
-        ignored[0] = "it is a saved index"
-    for position in range(min(len(names), len(columns)) - 1, 0, -1):
-        if names[position] or any(columns[position]):
-            break
-        ignored[position] = EMPTY_END
+    numeric = _numeric(columns, decimal)
     return dataclasses.replace(
         table,
         start=text.after(sample, end if named else before),
         names=distinct(names),
         named=named,
-        numeric=_numeric(body, decimal),
-        ignored=ignored,
+        numeric=numeric,
+        continuous=frozenset(i for i in numeric if _continuous(columns[i], decimal)),
+        ignored=_ignored(names, columns, named),
         decimal=decimal,
         habits=text.habits | {"delimiter": table.delimiter, "decimal": decimal},
         notices=tuple(notices),
@@ -90,12 +92,14 @@ def _split(text: Text, data: bytes, wishes: Wishes) -> tuple[Delimited, list[Rec
     """The table and its first rows, by the delimiter that makes the most even rows."""
     given = wishes.options.delimiter
     trials = []
-    for delimiter in [DELIMITER_NAMES.get(given, given)] if given else "\t;|, ":
+    usual = dict.fromkeys("\t;|, " + (wishes.habits.delimiter or ""))
+    for delimiter in [DELIMITER_NAMES.get(given, given)] if given else usual:
         table = Delimited(**text.fields(), delimiter=delimiter)
         records = list(itertools.islice(table.records(data), _ROWS))
         if not records:
             continue
         width = _usual_width(records)
+        limits.within(f"columns in {text.source}", width, TABLE_COLUMNS, "Save it as .npy or Zarr.")
         even = [row for _, _, row in records if len(row) == width]
         share = len(even) / len(records) if width > 1 else 0
         # Blanks also stand in text and after delimiters, and commas in numbers. So the first
@@ -152,9 +156,9 @@ def _count_titles(records: list[Record], width: int, wishes: Wishes) -> int:
         if _known_names(row, wishes) and len(row) >= width - 1:
             return count
         # A spreadsheet pads a title to the table's width; names below it tell it from data.
-        padded = len(row) == width > 1 and row[0] and not any(row[1:]) and kinds[0, 0] == _WORD
+        padded = len(row) == width and not (all(row[1:]) or (kinds == _VALUE).any())
         remark = records[count][2][0].startswith("#") and not (below == _VALUE).any()
-        if remark or (padded and any(_all_names(other, width) for other in rows[count + 1 :][:9])):
+        if remark or (padded and _names_follow(rows[count + 1 :], width)):
             continue
         if len(row) == width or (kinds == _VALUE).sum() > max(1, len(row) / 2):
             return count
@@ -165,8 +169,11 @@ def _count_titles(records: list[Record], width: int, wishes: Wishes) -> int:
     return len(rows) - 1
 
 
-def _all_names(row: list[str], width: int) -> bool:
-    return len(row) == width and bool((_kinds([row[1:]]) == _WORD).all())
+def _names_follow(rows: list[list[str]], width: int) -> bool:
+    """Whether a row of words comes soon, with no values before it and some after it."""
+    kinds = _kinds([row for row in rows[:12] if len(row) == width] or [[""]])
+    valued = (kinds == _VALUE).any(axis=1)
+    return bool((kinds[: valued.argmax(), 1:] == _WORD).all(axis=1).any())
 
 
 def _is_header(
@@ -175,7 +182,8 @@ def _is_header(
     top = _kinds([first])[0]
     target = folded(wishes.target) if isinstance(wishes.target, str) else None
     words = {folded(cell) for cell, kind in zip(first, top, strict=True) if kind == _WORD}
-    if target in words or (_known_names(first, wishes) and words):
+    same = tuple(first) == wishes.names
+    if same or target in words or (words and _known_names(first, wishes)):
         return True
     if not body:
         return not (top == _VALUE).any() and wishes.habits.header is not False
@@ -237,12 +245,30 @@ def _grouping_notice(columns: list[tuple[str, ...]], text: Text) -> list[str]:
     ]
 
 
-def _numeric(body: list[list[str]], decimal: str | None) -> frozenset[int]:
+def _numeric(columns: list[tuple[str, ...]], decimal: str | None) -> frozenset[int]:
     """The columns that Arrow would convert by itself in these rows."""
-    mark = re.escape(decimal) if decimal else "$"
-    plain = re.compile(rf"[-+]?\d*({mark}\d*)?([eE][-+]?\d+)?").fullmatch
+    fraction = rf"(\{decimal}\d*)?" if decimal else ""
+    plain = re.compile(rf"[-+]?\d*{fraction}([eE][-+]?\d+)?").fullmatch
     return frozenset(
         position
-        for position, column in enumerate(zip(*body, strict=True))
+        for position, column in enumerate(columns)
         if any(column) and all(cell in cells.MISSING or plain(cell) for cell in column)
     )
+
+
+def _continuous(column: tuple[str, ...], decimal: str | None) -> bool:
+    if len(column) <= FRACTIONAL_CLASSES:
+        return False
+    values = cells.numbers(pa.array(column, pa.string()), decimal)
+    return len(np.unique(values[np.floor(values) < values])) > FRACTIONAL_CLASSES
+
+
+def _ignored(names: list[str], columns: list[tuple[str, ...]], named: bool) -> dict[int, str]:
+    ignored = {}
+    if named and len(names) > 1 and names[0] in ("", "Unnamed: 0"):
+        ignored[0] = "it is a saved index"
+    for position in range(min(len(names), len(columns)) - 1, 0, -1):
+        if names[position] or any(columns[position]):
+            break
+        ignored[position] = EMPTY_END
+    return ignored

@@ -76,12 +76,15 @@ class Source:
         try:
             yield
         except (*_DAMAGE, UnicodeError) as error:
+            self.check()
             raise InputError(
                 f"{self} cannot be read: {printable(str(error))[:300]}. Check that it is whole "
                 "and in the format that it seems to be, and that you may read it."
             ) from None
-        finally:
+        except Exception:
             self.check()
+            raise
+        self.check()
 
     @contextmanager
     def open(self) -> Iterator[Any]:
@@ -119,7 +122,7 @@ class Source:
     def _frames(self) -> Iterator[bytes]:
         with self._raw() as file:
             if self.packing == "zip":
-                file = zipfile.ZipFile(file).open(self.member or "")
+                file = zipfile.ZipFile(file).open(self.member or "")  # noqa: SIM115
             elif self.packing == "zstd":
                 file = pa.CompressedInputStream(file, "zstd")
             elif self.packing:

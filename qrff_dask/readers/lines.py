@@ -24,7 +24,6 @@ _WIDE_MARKS = (
     (rb"([^\0]\0){2}", "utf-16-le"),
     (rb"(\0[^\0]){2}", "utf-16-be"),
 )
-_ENCODING_REMEDY = f"Name the encoding, as in {spelt('encoding', 'cp1251')}."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +95,7 @@ class Text(Opened):
         except UnicodeDecodeError as error:
             raise Misread(
                 f"{self.line_at(offset + error.start)}: the byte {data[error.start]:#x} is not "
-                f"{encoding} text. {_ENCODING_REMEDY}"
+                f"{encoding} text. Correct it, or set {spelt('encoding', 'NAME')}."
             ) from None
 
     def line_at(self, offset: int, further: int = 0) -> str:
@@ -182,7 +181,7 @@ def open_text(source: Source, wishes: Wishes) -> Text:
         source, encoding = dataclasses.replace(source, wide=wide or encoding), "utf-8"
         habits = {}
     head = source.head(_SAMPLE_BYTES)
-    if b"\0" in head.rstrip(b"\0"):
+    if len(re.findall(rb"[\0-\x08]", head.rstrip(b"\0"))) > max(1, len(head) / 100):
         raise InputError(
             f"{source} is neither text nor in a known format. Save it as CSV or Parquet, or name "
             f"its format or encoding, as in {spelt('format', 'hdf5')}."

@@ -4,8 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from qrff_dask.errors import InputError
-from qrff_dask.readers.base import Opened, counted, folded, listed, shown
-from qrff_dask.readers.dialect import EMPTY_END
+from qrff_dask.readers.base import EMPTY_END, Opened, counted, folded, listed, shown
 from qrff_dask.readers.options import spelt
 
 
@@ -73,9 +72,9 @@ def align(
                 f"file: {listed(absent)}. It has {listed(names)}. Add or rename them."
             )
         return found
-    places = range(len(names))
+    places = range(len(file.names))
     unindexed = [i for i in places if i not in file.ignored]
-    for positions in (places, unindexed):
+    for positions in (places, range(len(names)), unindexed):
         for layout in (reference, [name for name in reference if name != optional]):
             if len(layout) == len(positions):
                 found = dict(zip(layout, positions, strict=True))

@@ -1,5 +1,6 @@
 """The options that settle what a file leaves ambiguous. Only the standard library is imported."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,7 +30,7 @@ class Options:
     encoding: str | None = _option(str, "The text's encoding, such as utf-8 or cp1251.")
     header: bool | None = _option(bool, "Whether the first row holds the columns' names.")
     skip_rows: int | None = _option(int, "How many lines stand above the table.")
-    categorical: list[str] | None = _option(
+    categorical: Sequence[str] | None = _option(
         list, "A column to treat as categories, whatever it holds."
     )
     day_first: bool | None = _option(bool, "Whether 01/02/2024 is the first of February.")
@@ -44,4 +45,5 @@ def spelt(name: str, value: object) -> str:
         return f"{name}={value} (--{'' if value else 'no-'}{flag})"
     word = str(value[0] if isinstance(value, list) else value)
     plain = all(c.isalnum() or c in ",.-_/" for c in word)
-    return f"{name}={value!r} (--{flag} {word if plain else repr(word)})"
+    blank = isinstance(value, str) and value.isupper()  # It stands for what the user fills in.
+    return f"{name}={value if blank else repr(value)} (--{flag} {word if plain else repr(word)})"

@@ -62,8 +62,9 @@ class Parquet(Opened):
             else:
                 key = (self.source, groups[0], piece[1])
                 spool = spooled(key, lambda: self._pieces(groups, piece[1]))
+                spool.size()  # A reader that is left half way would hold its buffers.
                 table = pa.ipc.open_stream(spool.frame(piece[0])).read_all()
-        columns = []
+        columns: list[Any] = []
         for position, column in enumerate(_flat(table).columns):
             if position in self.lengths:
                 columns += self._spread(span, column, self.lengths[position], len(columns))

@@ -97,6 +97,8 @@ def scan(
     parts: list[Part], questions: dict[str, Question], required: str | None, end: int
 ) -> Survey:
     """Rows with nothing in column `required` are skipped. `end` is past libsvm's last index."""
+    if not parts:
+        return Survey(parts, Findings())
     graph = Graph()
     calls = [(1, (part, i, questions, required, end)) for i, part in enumerate(parts)]
     # The number of lanes is fixed, so that sums round alike on any scheduler.

@@ -11,14 +11,15 @@ import numpy as np
 from qrff_dask.engine.events import job
 from qrff_dask.errors import InputError
 from qrff_dask.facts import Described
-from qrff_dask.readers.base import counted
+from qrff_dask.readers.base import counted, shown
 from qrff_dask.readers.blocks import labelled_rows, lazy_arrays
 from qrff_dask.readers.checks import as_list, checked_options
-from qrff_dask.readers.files import find
+from qrff_dask.readers.files import Source, find
 from qrff_dask.readers.matching import NoSuchTarget
 from qrff_dask.readers.options import Options
-from qrff_dask.readers.reading import Reading
-from qrff_dask.readers.schema import Schema
+from qrff_dask.readers.reading import Reading, read_files
+from qrff_dask.readers.schema import Column, Schema
+from qrff_dask.readers.selection import Request
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -41,6 +42,14 @@ class Table(Described):
 
     def __repr__(self) -> str:
         return f"<Table of {counted(len(self), 'row')} and {counted(self.X.shape[1], 'feature')}>"
+
+    def _fits(self, trained: Schema | None) -> bool:
+        """Whether X's columns mean what training's did. None stands for bare arrays."""
+        own = self._schema
+        if trained and trained.columns:
+            return own.columns == trained.columns
+        bases = {own.habits.index_base, trained.habits.index_base if trained else None} - {None}
+        return len(bases) < 2 and all(c == Column(c.name, "number") for c in own.columns or ())
 
     def _facts(self) -> dict[str, Any]:
         labelled = self.y is not None
@@ -90,21 +99,16 @@ def read(
         raise InputError("Both target and targets are given. Give only one of them.")
     sources = find(paths, storage_options)
 
-    def reading(column: Any) -> Table:
-        return _table(Reading(sources, settings, column, as_list(drop), trained))
-
+    request = Request(settings, target, as_list(drop), trained)
     if targets is None or target is False:
         try:
-            return reading(target)
+            return _table(sources, request)
         except NoSuchTarget as error:
             if not _is_file(target, storage_options):
                 raise InputError(str(error)) from None
             targets = target
-    table = reading(False)
-    own = Options(encoding=settings.encoding, decimal=settings.decimal)
-    return _labelled(
-        table, Reading(find(targets, storage_options), own, trained=trained, lone=True)
-    )
+    own = find(targets, storage_options)
+    return _labelled(_table(sources, dataclasses.replace(request, target=False)), own, request)
 
 
 def _is_file(target: Any, storage_options: dict[str, Any] | None) -> bool:
@@ -114,32 +118,49 @@ def _is_file(target: Any, storage_options: dict[str, Any] | None) -> bool:
         return False
 
 
-def _table(reading: Reading) -> Table:
-    survey, schema, recipe = reading.run()
+def _table(sources: list[Source], request: Request) -> Table:
+    survey, schema, recipe, notices = read_files(sources, request)
     X, y = lazy_arrays(survey.parts, survey.found.rows, recipe)
-    file_rows = [0] * len(reading.sources)
+    file_rows = [0] * len(sources)
     for part, count in zip(survey.parts, survey.found.rows, strict=True):
         file_rows[part.number] += count
     labels = recipe.labelling.labels if recipe.labelling else None
-    return Table(X, y, reading.notices, schema, labels, file_rows)
+    return Table(X, y, notices, schema, labels, file_rows)
 
 
-def _labelled(table: Table, reading: Reading) -> Table:
+def _read_targets(sources: list[Source], request: Request, rows: int) -> Reading:
+    given = request.options
+    options = Options(encoding=given.encoding, decimal=given.decimal)
+    reading = read_files(sources, Request(options, trained=request.trained, lone=True))
+    count, first = sum(reading.survey.found.rows), reading.survey.parts[0].file
+    # A column of words shows no sign of a header, but the number of rows does.
+    labelling = reading.recipe.labelling
+    worded = "delimiter" in first.habits and labelling and labelling.dtype == "object"
+    if worded and first.named and count == rows - len(sources):
+        options = dataclasses.replace(options, header=False)
+        reading = read_files(sources, Request(options, trained=request.trained, lone=True))
+        reading.notices.append(
+            f"{sources[0]}: {shown(first.names[0])} occurs only in the first line, and was read as "
+            "a label, since the rows need one more. If it is a header, a target is missing."
+        )
+    return reading
+
+
+def _labelled(table: Table, sources: list[Source], request: Request) -> Table:
     """`table` with the targets of files of their own."""
-    survey, schema, recipe = reading.run()
+    survey, schema, recipe, notices = _read_targets(sources, request, len(table))
     labelling = recipe.labelling
     assert labelling
     assert schema.outcome
     if (count := sum(survey.found.rows)) != len(table):
         raise InputError(
-            f"{reading.sources[0]} gives {counted(count, 'target')} for "
-            f"{counted(len(table), 'row')}. Give one for each row, and write NA for a missing "
-            "one, since blank lines are skipped. Text labels need a header line or repeats."
+            f"{sources[0]} gives {counted(count, 'target')} for {counted(len(table), 'row')}. "
+            "Give one for each row, and write NA for a missing one, since blank lines are skipped."
         )
     missing = survey.found.tallies[labelling.name].missing
     if missing and labelling.dtype == "int64":
         recipe = dataclasses.replace(recipe, labelling=labelling._replace(dtype="float64"))
-    X, file_rows, notices = table.X, table._file_rows, table.notices + reading.notices
+    X, file_rows, notices = table.X, table._file_rows, table.notices + notices
     y = lazy_arrays(survey.parts, survey.found.rows, recipe)[1].rechunk((X.chunks[0],))
     if missing:
         ends = np.cumsum([0, *X.chunks[0]])
@@ -153,10 +174,11 @@ def _labelled(table: Table, reading: Reading) -> Table:
 
 
 def _schema_of(like: Any) -> Schema | None:
-    """Training's schema. For bare arrays it has only their width, which is 0 if unknown."""
+    """Training's schema. For bare arrays it has only their names and their width, or else 0."""
     if like is None or isinstance(like, Schema):
         return like
-    holders = [like, getattr(like, "encoder_", None), getattr(like, "encoder", None)]
+    encoder = like.encoder_ if hasattr(like, "encoder_") else getattr(like, "encoder", None)
+    holders = [like, encoder]
     holders = [holder for holder in holders if hasattr(holder, "_schema")]
     if not holders:
         raise InputError(
@@ -165,4 +187,6 @@ def _schema_of(like: Any) -> Schema | None:
     for holder in holders:
         if holder._schema is not None:
             return holder._schema
-    return Schema(getattr(holders[0], "n_features_in_", 0))
+    names = getattr(holders[-1], "feature_names_in_", None)
+    width = getattr(holders[-1], "n_features_in_", 0)
+    return Schema(width, names=None if names is None else tuple(map(str, names)))

@@ -55,10 +55,12 @@ class Cell(NamedTuple):
 class Tally:
     """`dates` has the month-first and the day-first reading.
 
+    `doubtful` counts the cells that would be numbers with another decimal mark.
+
     `counts` has each text, or is None if there are more than `cap` or one is very long. It is
     incomplete if `converted`, when some span came as numbers. `first` holds the first cell that
-    is no "number", no "date" in either reading, a date in two ways ("ambiguous"), "missing" or
-    "unseen" in training.
+    is no "number"; that is no "date"; that is a date in two ways ("ambiguous"), or only with the
+    "day first" or the "month first"; and that is "missing", a "dash" or "unseen" in training.
     """
 
     cap: int
@@ -66,6 +68,7 @@ class Tally:
     missing: int = 0
     dashes: int = 0
     unseen: int = 0
+    doubtful: int = 0
     numbers: Moments = field(default_factory=Moments)
     dates: tuple[Moments, Moments] = (Moments(), Moments())
     whole: bool = True
@@ -81,6 +84,7 @@ class Tally:
             self.missing + other.missing,
             self.dashes + other.dashes,
             self.unseen + other.unseen,
+            self.doubtful + other.doubtful,
             self.numbers.merged(other.numbers),
             (self.dates[0].merged(other.dates[0]), self.dates[1].merged(other.dates[1])),
             self.whole and other.whole,
@@ -125,7 +129,7 @@ def tally(
             note("number", ~np.isnan(values), column.__getitem__)
         else:
             result.numbers, result.whole = moments, _whole(values[:64]) and _whole(values)
-            note("date", ~np.isnan(values[:64]), values.__getitem__)
+            note("date", ~np.isnan(values if result.missing else values[:1]), values.__getitem__)
         return result
 
     texts, index = cells.spellings(column)
@@ -142,6 +146,8 @@ def tally(
     result.numbers, result.whole = Moments.of(values[index]), _whole(values)
     undated = ~(missing | dashes)
     if note("number", words[index], spelling):
+        readings = cells.numbers(texts, "."), cells.numbers(texts, ",")
+        result.doubtful = int((words & np.isfinite(readings).any(axis=0))[index].sum())
         month, day = cells.dates(texts, False), cells.dates(texts, True)
         result.dates = Moments.of(month[index]), Moments.of(day[index])
         note("ambiguous", (abs(month - day) > 0)[index], spelling)

@@ -8,7 +8,7 @@ import pyarrow as pa
 from qrff_dask import limits
 from qrff_dask.errors import InputError
 from qrff_dask.readers import cells
-from qrff_dask.readers.base import folded, shown
+from qrff_dask.readers.base import FRACTIONAL_CLASSES, folded, listed, shown
 from qrff_dask.readers.columns import kind_of, require
 from qrff_dask.readers.options import spelt
 from qrff_dask.readers.scan import Survey
@@ -30,8 +30,9 @@ class Labelling(NamedTuple):
         if self.dtype != "object":
             return cells.column_numbers(column, decimal).astype(self.dtype)
         texts, index = cells.spellings(column)
-        labels = [self.renames.get(text, text) for text in texts.to_pylist()]
-        return np.where(cells.among(texts, cells.MISSING), None, np.array(labels, object))[index]
+        labels = np.array([self.renames.get(text, text) for text in texts.to_pylist()], object)
+        labels[cells.among(texts, cells.MISSING)] = None
+        return labels[index]
 
 
 def settle_target(
@@ -39,7 +40,7 @@ def settle_target(
 ) -> tuple[Target, Labelling]:
     """`declared` says that the column is known to hold classes."""
     tally = survey.found.tallies[name]
-    counts, moments = tally.counts, tally.numbers
+    counts, moments = None if tally.converted else tally.counts, tally.numbers
     huge = max(-moments.low, moments.high) > _EXACT
     if trained:
         text = trained.text
@@ -64,7 +65,7 @@ def settle_target(
     require("number", name, survey, "" if trained else f", or set {spelt('categorical', [name])}")
     whole = tally.whole and not huge
     labels = spellings = None
-    if counts is not None and (whole or declared or len(counts) <= 100):
+    if counts is not None and (whole or declared or len(counts) <= FRACTIONAL_CLASSES):
         texts = sorted(counts, key=lambda text: (-counts[text], text))
         values = cells.numbers(pa.array(texts, pa.string()), survey.parts[0].file.decimal)
         if np.isnan(values).any():  # The files differ in their decimal marks.
@@ -95,15 +96,18 @@ def _plain(label: str) -> str:
 
 def _matched(texts: list[str], trained: Target | None, notices: list[str]) -> dict[str, str]:
     """The known label for each text that differs from just one only in case or a final dot."""
-    if trained:
-        known = list(trained.labels or ())
-    elif all(text.lower() in cells.TRUTHS for text in texts):
-        known = list({text.lower(): text for text in sorted(texts)}.values())
-    else:
-        return {}
+    known = list(trained.labels or ()) if trained else sorted(texts)
     meant: dict[str, list[str]] = {}
     for label in known:
         meant.setdefault(_plain(label), []).append(label)
+    if not trained:
+        if set(meant) <= set(cells.TRUTHS):
+            return {text: meant[_plain(text)][0] for text in texts}
+        if alike := [group for group in meant.values() if len(group) > 1]:
+            notices.append(
+                f"Labels such as {listed(alike[0])} look alike, but are separate classes."
+            )
+        return {}
     new = sorted(set(texts) - set(known))
     renames = {
         text: meant[_plain(text)][0] for text in new if len(meant.get(_plain(text), ())) == 1

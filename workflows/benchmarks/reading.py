@@ -1,0 +1,113 @@
+"""Time `qrff_dask.read` against pyarrow's streaming CSV reader, then encode in little memory.
+
+    python workflows/benchmarks/reading.py --gigabytes 2
+
+The CSV is written to a temporary folder (set TMPDIR to choose where), and removed at the end.
+"""
+
+import argparse
+import io
+import os
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import dask
+import distributed
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+import qrff_dask as qd
+
+
+def write_csv(path: Path, size: float, columns: int) -> None:
+    """About `size` bytes of numbers with six decimals, and a label of two classes."""
+    rng = np.random.default_rng(0)
+    with path.open("wb") as file:
+        file.write(",".join([*(f"x{j}" for j in range(columns)), "label\n"]).encode())
+        while file.tell() < size:
+            X = rng.normal(size=(columns, 10_000)).round(6)
+            table = pa.table([*X, (X[0] * X[1] > 0).astype(int)], names=[""] * (columns + 1))
+            text = io.BytesIO()
+            pyarrow.csv.write_csv(table, text, pyarrow.csv.WriteOptions(include_header=False))
+            file.write(text.getvalue())
+
+
+def stream(path: Path, threads: int) -> int:
+    pa.set_cpu_count(threads)
+    options = pyarrow.csv.ReadOptions(use_threads=threads > 1)
+    return sum(batch.num_rows for batch in pyarrow.csv.open_csv(path, options))
+
+
+def load(table: Any) -> None:
+    """Make every block of X and y, and keep only a corner of each."""
+    corners = table.X.map_blocks(lambda block: block[:1, :1].copy(), chunks=(1, 1))
+    dask.compute(corners, table.y.map_blocks(lambda block: block[:1].copy(), chunks=(1,)))
+
+
+def timed(function: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def compare(path: Path, threads: int, repeats: int) -> None:
+    with dask.config.set(scheduler="threads", num_workers=threads):
+        table = qd.read(path, target="label")  # This also pays for imports and warms the cache.
+        passes = {
+            "pyarrow": lambda: stream(path, threads),
+            "scan": lambda: qd.read(path, target="label"),
+            "load": lambda: load(table),
+        }
+        # In turns, so that a busy spell of the machine does not fall on one of them alone.
+        seconds = np.min([list(map(timed, passes.values())) for _ in range(repeats)], axis=0)
+    for name, taken in zip(passes, seconds, strict=True):
+        print(f"threads {threads}  {name:8}{taken:8.2f} s{taken / seconds[0]:7.2f} × pyarrow")
+
+
+def encode(path: Path) -> None:
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            memory_limit="1GiB",
+            host="127.0.0.1",
+            dashboard_address=None,
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        before, start = set(client.nthreads()), time.perf_counter()
+        table = qd.read(path, target="label")
+        store = qd.write_codes(table, path.with_suffix(".zarr"), encoder=qd.QuantizedRFF(256))
+        seconds = time.perf_counter() - start
+        peaks = client.run(
+            lambda dask_worker: max(dask_worker.monitor.quantities["memory"], default=0)
+        )
+        print(
+            f"two workers of 1 GiB scanned and encoded {len(store):,} rows in {seconds:.1f} s; "
+            f"highest sampled memory {max(peaks.values()) / 2**20:.0f} MiB; "
+            f"restarts {len(before - set(peaks))}"
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--gigabytes", type=float, default=2.0, help="the size of the CSV")
+    parser.add_argument("--columns", type=int, default=32, help="the number of features")
+    parser.add_argument("--threads", type=int, nargs="+", default=sorted({1, os.cpu_count() or 1}))
+    parser.add_argument("--repeats", type=int, default=2, help="the fastest of these counts")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "rows.csv")
+        write_csv(path, arguments.gigabytes * 1e9, arguments.columns)
+        print(f"{path.stat().st_size / 1e9:.3f} GB of CSV, {arguments.columns} features")
+        for threads in arguments.threads:
+            compare(path, threads, arguments.repeats)
+        encode(path)  # Last, because a cluster changes this process's thread settings.
+
+
+if __name__ == "__main__":
+    main()

@@ -15,7 +15,7 @@ class View(Protocol):
     def draw(self, timeline: Timeline, note: str = "") -> None:
         """Show the present state, and below it any `note`."""
 
-    def rest(self) -> None:
+    def close(self) -> None:
         """Leave what was drawn in place, and make way for other output."""
 
 
@@ -62,4 +62,4 @@ class Pacer:
         if self._view or time.monotonic() >= self._due:
             self._draw()
         if self._view:
-            self._view.rest()
+            self._view.close()

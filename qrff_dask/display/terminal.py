@@ -26,19 +26,6 @@ def _worth_showing(stage: Progress) -> bool:
     return stage.state != "done" or stage.seconds >= pacing.DELAY_SECONDS
 
 
-def _joined(*parts: str) -> str:
-    return printable("; ".join(filter(None, parts)))
-
-
-def _details(stage: Progress) -> str:
-    memory = ""
-    if stage.workers and stage.state == "running":
-        fullest = max(stage.workers, key=lambda worker: worker["memory"])
-        among = f" on the fullest of {len(stage.workers)} workers" if stage.workers[1:] else ""
-        memory = f"memory {wording.memory(fullest)}{among}"
-    return _joined(wording.saving(stage), wording.losses(stage), memory)
-
-
 class Bars:
     def __init__(self, console: Console) -> None:
         # Standard output carries results, so it must not be drawn into standard error.
@@ -52,9 +39,9 @@ class Bars:
             row.add_row(
                 Text(printable(stage.stage)),
                 ProgressBar(None if done is None else 1, done or 0, width=16),
-                Text(_joined(wording.count(stage), wording.timing(stage))),
+                Text(wording.joined(wording.count(stage), wording.timing(stage))),
             )
-            if details := _joined(wording.rate(stage), _details(stage)):
+            if details := wording.joined(wording.rate(stage), wording.details(stage)):
                 parts += [row, Text(f"  {details}", "dim")]
             else:
                 parts.append(row)
@@ -62,7 +49,7 @@ class Bars:
         self._live.start()
         self._live.refresh()
 
-    def rest(self) -> None:
+    def close(self) -> None:
         self._live.stop()
 
 
@@ -78,8 +65,7 @@ class Lines:
             due = said is None or (stage.state == "running" and now - said >= _LINE_SECONDS)
             if due and _worth_showing(stage):
                 self._said[key] = now
-                figures = wording.count(stage), wording.rate(stage), wording.timing(stage)
-                lines.append(f"{stage.stage}: {_joined(*figures, _details(stage))}")
+                lines.append(wording.line(stage))
         if note and note != self._note:
             lines.append(note)
         self._note = note
@@ -87,5 +73,5 @@ class Lines:
             for line in lines:
                 print(printable(line), file=sys.stderr, flush=True)
 
-    def rest(self) -> None:
+    def close(self) -> None:
         pass

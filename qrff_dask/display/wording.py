@@ -1,7 +1,7 @@
 """The figures of a stage in words, alike in a terminal and in a notebook."""
 
 from qrff_dask.engine.events import Progress
-from qrff_dask.facts import size_text
+from qrff_dask.facts import printable, size_text
 
 LOSSES = {"training_loss": "training", "held_out_loss": "held out"}
 
@@ -55,3 +55,21 @@ def losses(stage: Progress) -> str:
 def memory(worker: dict) -> str:
     limit = f" of {size_text(worker['limit'])}" if worker["limit"] else ""
     return size_text(worker["memory"]) + limit
+
+
+def joined(*parts: str) -> str:
+    return printable("; ".join(filter(None, parts)))
+
+
+def details(stage: Progress) -> str:
+    used = ""
+    if stage.workers and stage.state == "running":
+        fullest = max(stage.workers, key=lambda worker: worker["memory"])
+        among = f" on the fullest of {len(stage.workers)} workers" if stage.workers[1:] else ""
+        used = f"memory {memory(fullest)}{among}"
+    return joined(saving(stage), losses(stage), used)
+
+
+def line(stage: Progress) -> str:
+    figures = count(stage), rate(stage), timing(stage), details(stage)
+    return f"{printable(stage.stage)}: {joined(*figures)}"

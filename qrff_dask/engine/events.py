@@ -98,7 +98,11 @@ class Stage:
         self._start = time.monotonic()
 
     def __enter__(self) -> Self:
-        self._emit("running")
+        try:
+            self._emit("running")
+        except BaseException:  # An interrupt here must not leave a display running for ever.
+            self._emit("failed")
+            raise
         return self
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
@@ -153,11 +157,18 @@ class Timeline:
             stages[keys.index(key)] = event
         else:
             stages.append(event)
-        epoch = event.metrics.get("epoch")
-        if epoch is not None and not (losses and losses[-1] == event.metrics):
-            # Training that has diverged goes back to an earlier epoch.
-            losses = (*(entry for entry in losses if entry["epoch"] < epoch), event.metrics)
+        if "epoch" in event.metrics and event.metrics not in losses[-1:]:
+            losses = _extended(losses, event.metrics)
         return type(self)(tuple(stages), losses)
+
+
+def _extended(losses: tuple[dict, ...], latest: dict[str, float]) -> tuple[dict, ...]:
+    # Training that has diverged goes back to an earlier epoch.
+    kept = [entry for entry in losses if entry["epoch"] < latest["epoch"]]
+    # Points within 1% of each other merge, so a run of any length keeps a few hundred.
+    if len(kept) > 1 and kept[-2]["epoch"] > 0.99 * kept[-1]["epoch"]:
+        kept.pop()
+    return (*kept, latest)
 
 
 class Recorder:

@@ -5,9 +5,11 @@ import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
-from qrff_dask.engine.events import Progress, listening
+from qrff_dask.engine.events import Progress, Recorder, Timeline, listening, repeating
 from qrff_dask.errors import StoreError
+from qrff_dask.store.lease import _CLAIMS
 from qrff_dask.store.location import Location
 
 _KEY = "ledger/activity.json"
@@ -16,33 +18,67 @@ _EVERY_SECONDS = 1.0
 
 @contextmanager
 def publishing(location: Location | None) -> Iterator[None]:
-    """Publish the events of the block, once it has run for a moment. None publishes nothing.
+    """Publish the block's timeline every second, news or not. None publishes nothing.
 
     This is a courtesy: a store that cannot be written is read all the same.
     """
-    due, published = time.monotonic() + _EVERY_SECONDS, False
+    if location is None:
+        yield
+        return
+    recorder, published = Recorder(), False
 
-    def publish(event: Progress) -> None:
-        nonlocal due, published
-        if location and time.monotonic() >= due:
-            with suppress(StoreError):
-                text = json.dumps({"time": time.time(), "event": dataclasses.asdict(event)})
-                published = True
-                location.put(_KEY, text.encode())
-            due = time.monotonic() + _EVERY_SECONDS
+    def publish() -> None:
+        nonlocal published
+        published = True
+        # The time makes every version differ, which is how a watcher knows the job is alive.
+        word = {"time": time.time(), **dataclasses.asdict(recorder.timeline())}
+        with suppress(StoreError):
+            location.put(_KEY, json.dumps(word, default=float).encode())
 
     try:
-        with listening(publish):
+        with listening(recorder), repeating(publish, _EVERY_SECONDS, _EVERY_SECONDS):
             yield
     finally:
-        if location and published:
+        if published:
             with suppress(StoreError):
                 location.remove(_KEY)
 
 
-def latest_activity(location: Location) -> tuple[float, Progress] | None:
-    """When the job last spoke, by its own clock, and what it said. A killed job's word stays."""
-    with suppress(ValueError, KeyError, TypeError):
-        found = json.loads(location.get(_KEY) or b"")
-        return float(found["time"]), Progress(**found["event"])
+def traces(location: Location) -> dict[str, bytes]:
+    """The files that jobs keep rewriting for as long as they live. A killed job's stay."""
+    keys = [_KEY, *(f"{_CLAIMS}/{name}" for name in location.names(_CLAIMS))]
+    return {f"{location.url}/{key}": data for key in keys if (data := location.get(key))}
+
+
+def timeline_in(trace: bytes) -> Timeline | None:
+    """None for a writer's claim, and for a file that is damaged."""
+    with suppress(ValueError, KeyError, TypeError, AttributeError):
+        word = json.loads(trace)
+        losses = tuple(
+            _numbers(entry) | {"epoch": float(entry["epoch"])} for entry in word["losses"]
+        )
+        return Timeline(tuple(map(_stage, word["stages"])), losses)
     return None
+
+
+def _numbers(found: dict[str, Any]) -> dict[str, float]:
+    return {name: float(value) for name, value in found.items()}
+
+
+def _stage(found: dict[str, Any]) -> Progress:
+    workers = (
+        {"name": str(w["name"]), "memory": int(w["memory"]), "limit": int(w["limit"] or 0) or None}
+        for w in found["workers"]
+    )
+    return Progress(
+        int(found["job"]),
+        str(found["stage"]),
+        str(found["state"]),
+        int(found["done"]),
+        None if found["total"] is None else int(found["total"]),
+        str(found["unit"]),
+        float(found["seconds"]),
+        _numbers(found["metrics"]),
+        tuple(workers),
+        str(found["dashboard"]) if found["dashboard"] else None,
+    )

@@ -12,6 +12,7 @@ from qrff_dask.readers.options import Options
 CHUNK_BYTES = 2**24
 FRACTIONAL_CLASSES = 100
 TABLE_COLUMNS = 100_000
+UNREADABLE = "it holds values of the type"
 EMPTY_END = "it is empty, after a delimiter that ends each line"
 
 

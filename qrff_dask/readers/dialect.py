@@ -105,6 +105,8 @@ def _split(text: Text, data: bytes, wishes: Wishes) -> tuple[Delimited, list[Rec
         # Blanks also stand in text and after delimiters, and commas in numbers. So the first
         # delimiter that fits wins, unless a later one alone leaves values in the cells.
         values = share >= 0.5 and bool((_kinds(even[-20:]) == _VALUE).any())
+        if delimiter == "," and values and _cut_in_numbers(even[-20:]):
+            values = False
         if delimiter == " " and not given:
             glued = any(cell[-1:] in ",;|" for cell in even[-1])
             if wishes.lone or glued or not (values or share == 1):
@@ -114,6 +116,12 @@ def _split(text: Text, data: bytes, wishes: Wishes) -> tuple[Delimited, list[Rec
     if not trials:
         raise InputError(f"{text.source} holds no rows. Check the file and any skip_rows.")
     return max(trials, key=lambda trial: trial[:2])[2:]
+
+
+def _cut_in_numbers(rows: list[list[str]]) -> bool:
+    """Whether most rows look like "1,5 2,5" cut at its commas, which leaves the cell "5 2"."""
+    halves = [[bool(re.fullmatch(r"\d+\s+[-+]?\d+", cell)) for cell in row] for row in rows]
+    return bool((np.array(halves) & (_kinds(rows) == _WORD)).any(axis=1).mean() >= 0.5)
 
 
 def _usual_width(records: list[Record]) -> int:
@@ -156,7 +164,7 @@ def _count_titles(records: list[Record], width: int, wishes: Wishes) -> int:
         if _known_names(row, wishes) and len(row) >= width - 1:
             return count
         # A spreadsheet pads a title to the table's width; names below it tell it from data.
-        padded = len(row) == width and not (all(row[1:]) or (kinds == _VALUE).any())
+        padded = len(row) == width and row.count("") > width / 3 and not (kinds == _VALUE).any()
         remark = records[count][2][0].startswith("#") and not (below == _VALUE).any()
         if remark or (padded and _names_follow(rows[count + 1 :], width)):
             continue

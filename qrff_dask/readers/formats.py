@@ -62,8 +62,11 @@ def _text_format(text: Text) -> str:
         return "arff"
     if lines and re.match(r'\{\s*("|$)|\[\s*([{\[]|$)|<[?!a-zA-Z][^,;\t]*>', lines[0]):
         raise InputError(f"{text.source} looks like JSON, XML or HTML. Save it as CSV or Parquet.")
-    # The first row decides with the rest, so that a column of times such as 12:30 does not.
-    pairs = [re.match(r"([-+.\deE,]+\s+)?(qid:\d+\s+)?\d+:[-+.\deE]+(\s|$)", s) for s in lines]
-    labels = [re.fullmatch(r"[-+.\deE]+", line) for line in lines]
+    number = r"[-+]?[.\d]+(?:[eE][-+]?\d+)?"
+    row = rf"({number}(,{number})*\s+)?(qid:\d+\s+)?(\d+:{number}(\s+|$))+(#.*)?"
+    # The start of a line is enough, and a row may be nothing but its label.
+    starts = [" ".join(line.split(maxsplit=4)[:4])[:200] for line in lines]
+    pairs = [re.fullmatch(row, start) for start in starts]
+    labels = [re.fullmatch(number, start) for start in starts]
     fits = [bool(pair or label) for pair, label in zip(pairs, labels, strict=True)]
     return "libsvm" if any(pairs) and fits[0] and 2 * sum(fits) >= len(fits) else "csv"

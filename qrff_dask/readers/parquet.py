@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from qrff_dask import limits
 from qrff_dask.errors import InputError
 from qrff_dask.readers import base
-from qrff_dask.readers.base import TABLE_COLUMNS, Batch, Opened, Wishes, distinct, shown
+from qrff_dask.readers.base import TABLE_COLUMNS, UNREADABLE, Batch, Opened, Wishes, distinct, shown
 from qrff_dask.readers.files import Source
 from qrff_dask.readers.spool import spooled
 
@@ -68,6 +68,8 @@ class Parquet(Opened):
         for position, column in enumerate(_flat(table).columns):
             if position in self.lengths:
                 columns += self._spread(span, column, self.lengths[position], len(columns))
+            elif pa.types.is_string_view(column.type):
+                columns.append(column.cast(pa.string()))
             elif pa.types.is_dictionary(column.type):
                 columns.append(column.cast(column.type.value_type))
             else:
@@ -129,7 +131,7 @@ def open_parquet(source: Source, wishes: Wishes) -> Parquet:
             if re.fullmatch(r"__index_level_\d+__|__null_dask_index__", item.name):
                 ignored[len(names)] = "it is a saved index"
             elif pa.types.is_nested(item.type) or re.search("binary|extension", str(item.type)):
-                ignored[len(names)] = f"it holds {shown(str(item.type))}"
+                ignored[len(names)] = f"{UNREADABLE} {shown(str(item.type))}"
             names.append(item.name)
     pairs = (urllib.parse.unquote(folder).partition("=") for folder in source.folders)
     constants = {key: value for key, equals, value in pairs if equals and key not in names}

@@ -179,6 +179,8 @@ def _settle_matrix(
                 f"Left out {counted(max(1, survey.found.beyond), 'value')} with an index past "
                 f"{base + width - 1:,}, the last in training."
             )
+    if not width:
+        raise InputError(f"{first.source} has no column but the target. Add features to it.")
     _require_width(first, width, trained)
     schema = Schema(width, habits=Options(**first.habits, index_base=base))
     return schema, Recipe(width, max(file.dtype for file in files), None, index_base=base)

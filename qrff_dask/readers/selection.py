@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from qrff_dask.errors import InputError
-from qrff_dask.readers.base import EMPTY_END, Opened, listed, shown
+from qrff_dask.readers.base import EMPTY_END, UNREADABLE, Opened, listed, shown
 from qrff_dask.readers.matching import align, by_name, real_names, select
 from qrff_dask.readers.options import Options
 from qrff_dask.readers.schema import Schema
@@ -53,8 +53,12 @@ def choose(files: list[Opened], request: Request, notices: list[str]) -> Selecti
     target = None
     if request.names_target:
         target, *more = select(request.target, first, "the target")
-        if more:
-            raise InputError(f"The target {shown(request.target)} is a list. Choose one column.")
+        reason = first.ignored.get(first.names.index(target), "")
+        if more or reason.startswith(UNREADABLE):
+            raise InputError(
+                f"The target {shown(request.target)} holds lists or bytes. Choose one column of "
+                "numbers or text."
+            )
     if trained and trained.names and (trained.columns or first.named):
         return _of_later(files, request, trained, target)
     return _of_training(files, request, target, notices)

@@ -104,6 +104,18 @@ def test_a_header_with_numbers_for_names(save):
     assert qd.read(save(",0,1\n0,.5,2\n1,.7,3\n"))._schema.feature_names == ["0", "1"]
 
 
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("1,5 2,5\n3,5 4,5\n", ["0", "1"]),
+        ("12:30 1\n13:30 2\n", ["0", "1"]),
+        ("a,,c\nb,x,y\nb,8,y\nb,x,y\nb,x,y\nb,1,y\n", ["a=b", "1=1", "1=8", "1=x", "c=y"]),
+    ],
+)
+def test_tables_that_resemble_another_dialect(text, names, save):
+    assert qd.read(save(text))._schema.feature_names == names
+
+
 def test_options_overrule_what_would_be_guessed(save, unscaled):
     table = qd.read(save("9:9\n1:2\n3:5\n"), format="csv", delimiter=":", skip_rows=1, header=False)
     np.testing.assert_allclose(unscaled(table), [[1, 2], [3, 5]])

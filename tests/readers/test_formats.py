@@ -195,6 +195,13 @@ def test_a_partitioned_parquet_folder(tmp_path):
     assert (table.X.compute().tolist(), table.y.compute().tolist()) == ([[-1], [1]], ["a b", "c"])
 
 
+def test_a_target_of_lists_is_refused(tmp_path):
+    pq.write_table(pa.table({"x": [1], "v": [[1, 2]], "tags": [["a"]]}), tmp_path / "a.parquet")
+    for name in "v", "tags":
+        with pytest.raises(qd.InputError, match="holds lists or bytes"):
+            qd.read(tmp_path / "a.parquet", target=name)
+
+
 def test_uneven_lists_are_refused(tmp_path):
     pq.write_table(pa.table({"v": [[1, 2], [3]]}), tmp_path / "a.parquet")
     with pytest.raises(qd.InputError, match="row 2, column 'v': the list has 1"):

@@ -1,0 +1,56 @@
+import io
+import sys
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import qrff_dask as qd
+
+
+def drawn(thing):
+    ax = Figure().subplots()
+    assert qd.plot(thing, ax=ax) is ax
+    ax.figure.savefig(io.BytesIO())
+    return ax
+
+
+def test_kernel_error(data):
+    found = qd.diagnose(data[0], encoder=qd.QuantizedRFF(64), sample_rows=30)
+    errors = drawn(found).collections[0].get_offsets()[:, 1]
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(found.rms_error)
+
+
+def test_accuracy_against_bits(data):
+    found = qd.tune(*data, bytes_per_row=16, sample_rows=100, solver="ridge")
+    ax = drawn(found)
+    assert ax.get_ylabel() == "held-out accuracy"
+    assert list(ax.lines[-1].get_ydata()) == [found.score]
+    assert {1, 2, 4} <= {line.get_xdata()[0] for line in ax.lines}
+
+
+def test_learning_curve(store):
+    model = qd.KernelSGDClassifier(max_epochs=5).fit(store)
+    training, held_out = drawn(model).lines
+    assert list(training.get_ydata()) == [entry["training_loss"] for entry in model.history_]
+    assert held_out.get_ydata()[0] == model.history_[0]["held_out_loss"]
+
+
+@pytest.mark.parametrize("count", [1, 99])
+def test_null_distribution(store, count):
+    result = qd.mmd_test(store[:100], store[100:200], n_permutations=count)
+    ax = drawn(result)
+    assert sum(bar.get_height() for bar in ax.patches) == count
+    assert ax.lines[-1].get_xdata()[0] == result.statistic
+
+
+def test_refusals(data, monkeypatch):
+    for thing in (qd.KernelSGDClassifier(), qd.KernelRidge(), [1]):
+        with pytest.raises(qd.InputError, match="plot takes"):
+            qd.plot(thing)
+    found = qd.diagnose(data[0], encoder=qd.QuantizedRFF(16), sample_rows=2)
+    with pytest.raises(qd.InputError, match="one matplotlib Axes"):
+        qd.plot(found, ax=Figure())
+    monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
+    with pytest.raises(qd.InputError, match=r"qrff_dask\[plots\]"):
+        qd.plot(found)

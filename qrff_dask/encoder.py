@@ -204,7 +204,7 @@ class QuantizedRFF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         self.bytes_per_row_ = coder.bytes_per_row
         self.gamma_ = state["gamma"] if np.isscalar(state["gamma"]) else np.array(state["gamma"])
         self.projection_ = state["projection"]
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if state["feature_names"]:
             self.feature_names_in_ = np.array(state["feature_names"], object)
         return self

@@ -1,5 +1,6 @@
 import os
 import uuid
+from pathlib import Path
 
 import distributed
 import numpy as np
@@ -11,8 +12,14 @@ import qrff_dask as qd
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 
+def files_of(folder):
+    paths = Path(folder).rglob("*")
+    return {str(path.relative_to(folder)): path.read_bytes() for path in paths if path.is_file()}
+
+
 def local_cluster(**options):
     defaults = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    defaults["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     return distributed.LocalCluster(host="127.0.0.1", protocol="tcp", **defaults | options)
 
 

@@ -45,18 +45,15 @@ class Predictions:
         self._rows, schema = len(data), model.encoder_._schema
         self._spell = schema.spell if schema and hasattr(model, "classes_") else np.asarray
         if deviations:
-            self._columns = dict(
-                zip(("prediction", "deviation"), model.predict(data, True), strict=True)
-            )
+            outputs = dict(zip(("prediction", "deviation"), model.predict(data, True), strict=True))
         else:
-            self._columns = {"prediction": model.predict(data)}
-        self._columns = {
-            name if values.ndim == 1 else f"{name}_{i}": values
-            if values.ndim == 1
-            else values[:, i]
-            for name, values in self._columns.items()
-            for i in range(np.prod(values.shape[1:], dtype=int))
-        }
+            outputs = {"prediction": model.predict(data)}
+        self._columns = {}
+        for name, values in outputs.items():
+            if values.ndim == 1:
+                self._columns[name] = values
+            else:
+                self._columns |= {f"{name}_{i}": values[:, i] for i in range(values.shape[1])}
         if probabilities:
             shares = model.predict_proba(data)
             for i, label in enumerate(self._spell(model.classes_)):
@@ -112,7 +109,8 @@ def _write_parquet(file: Any, batches: Iterator[Columns]) -> None:
 
 
 def _write_zarr(group: Any, batches: Iterator[Columns], rows: int) -> None:
-    start, arrays = 0, []
+    start = 0
+    arrays: list[zarr.Array] = []
     for batch in batches:
         # A label may hold any character, and an array's name may not.
         arrays = arrays or [

@@ -61,6 +61,6 @@ def require_finite(block: Matrix, rows: int | np.ndarray, name: str) -> None:
     what = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"{value:g}"
     column = f", column {at[1]}" if len(at) > 1 else ""
     raise InputError(
-        f"{name} has {what} at row {row_number(rows, at[0])}{column} (counting from 0). Values must be "
-        f"finite and smaller than {_LARGEST:g}: fill it in or drop the row."
+        f"{name} has {what} at row {row_number(rows, at[0])}{column} (counting from 0). "
+        f"Values must be finite and smaller than {_LARGEST:g}: fill it in or drop the row."
     )

@@ -1,5 +1,7 @@
 """The cosine of an angle in turns, as a polynomial that vectorizes where libm's does not."""
 
+from typing import Any
+
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
@@ -8,7 +10,7 @@ from qrff_dask.coding.jit import inline, loop, read_only, writable
 Terms = tuple[float, float, float, float, float, float]
 
 # cos(2πt) as a polynomial of degree 5 in t², for |t| ≤ 1/2. The error is below 2e-6.
-_TERMS = tuple(
+_TERMS: tuple[Any, ...] = tuple(
     Chebyshev.interpolate(lambda square: np.cos(2 * np.pi * np.sqrt(square)), 5, domain=[0, 0.25])
     .convert(kind=Polynomial)
     .coef

@@ -8,8 +8,10 @@ import numpy as np
 
 from qrff_dask.coding.hashing import Matrix
 from qrff_dask.coding.jit import inline, loop, read_only, writable
-from qrff_dask.coding.tiles import Columns, aligned
-from qrff_dask.coding.vectors import LANES, butterfly, transpose_square
+from qrff_dask.coding.tiles import Columns, scratch
+from qrff_dask.coding.vectors import LANES, butterfly, scale_and_shift, transpose_square
+
+_PANEL = 1024  # Short transforms go several to a call, as a call costs more than one of them.
 
 
 def padded_width(d: int) -> int:
@@ -44,14 +46,13 @@ class Hadamard:
     ) -> Iterator[tuple[int, np.ndarray]]:
         """The angles of a tile of `height` rows, in which X starts at row `lead`."""
         width, m = self.signs.shape[1], len(self.phases)
-        tile = np.zeros((height, -(-X.shape[1] // LANES) * LANES), np.float32)
-        columns.normalize(X if isinstance(X, np.ndarray) else X.toarray(), tile[lead:])
-        spread = aligned((height // LANES, width, LANES))
-        work, turns = aligned((width, LANES)), aligned((width, height))
+        dense, count = X if isinstance(X, np.ndarray) else X.toarray(), max(width, _PANEL)
+        tile = columns.tile(dense, lead, height, -(-X.shape[1] // LANES) * LANES)
+        spread = scratch("columns", height // LANES, width, LANES)
+        work, turns = scratch("work", width, LANES), scratch("turns", count, height)
         _spread(tile, self.signs[0], spread)
-        for run, first in enumerate(range(0, m, width)):
-            span = slice(first, first + width)
-            signs = self.signs[1 + 2 * run : 3 + 2 * run]
+        for first in range(0, m, count):
+            span, signs = slice(first, first + count), self.signs[1 + 2 * first // width :]
             _rotate(spread, signs, self.radii[span], self.phases[span], work, turns)
             yield first, turns[: m - first]
 
@@ -101,10 +102,12 @@ def _rotate(
     work: np.ndarray,
     turns: np.ndarray,
 ) -> None:
-    for strip in range(len(spread)):
-        _transform(spread[strip], signs[0], work)
-        _transform(work, signs[1], work)
-        for f in range(radii.size):
-            radius, phase = radii[f], phases[f]
-            for lane in range(LANES):
-                turns[f, np.uint64(strip * LANES + lane)] = work[f, lane] * radius + phase
+    width = signs.shape[1]
+    for run in range(-(-radii.size // width)):
+        for strip in range(len(spread)):
+            for later in range(2):
+                _transform(work if later else spread[strip], signs[2 * run + later], work)
+            for k in range(min(width, radii.size - run * width)):
+                f = run * width + k
+                to = (f * len(spread) + strip) * LANES
+                scale_and_shift(work, k * LANES, radii, phases, f, turns, to)

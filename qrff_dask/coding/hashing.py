@@ -1,12 +1,14 @@
 """Randomness as a pure function of a seed and of values, so that it ignores how work is cut."""
 
+from typing import TypeAlias
+
 import numpy as np
 import scipy.sparse
 
 from qrff_dask.coding.jit import inline
 from qrff_dask.errors import whole_number
 
-Matrix = np.ndarray | scipy.sparse.csr_array
+Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
 
 def mix(numbers: np.ndarray, seed: int) -> np.ndarray:

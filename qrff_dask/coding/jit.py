@@ -3,11 +3,13 @@
 import functools
 import platform
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import llvmlite.binding
+import locket
 import numba
 import xxhash
 
@@ -21,11 +23,13 @@ _SETTINGS: dict[str, Any] = {
     "_nrt": False,
 }
 _COMPILING = threading.Lock()
+_WAIT_SECONDS = 10
+_njit: Any = numba.njit  # Its types leave out some of these options.
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a helper that compiled loops call."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_SETTINGS)(function)
+    return _njit(forceinline=True, no_cpython_wrapper=True, **_SETTINGS)(function)
 
 
 def read_only(dtype: str, ndim: int = 1) -> Any:
@@ -68,9 +72,23 @@ def _compile(function: Callable[..., None], signature: Any) -> Callable[..., Non
     # state of the source, an index has one entry, so workers that share a folder cannot mix them.
     function.__qualname__ = f"{function.__name__}_{_build_tag()}"
     try:
-        return numba.njit(signature, cache=True, **_SETTINGS)(function)
+        dispatcher = _njit(cache=True, **_SETTINGS)(function)
+        with _turn(Path(dispatcher.stats.cache_path), function.__qualname__):
+            return _njit(signature, cache=True, **_SETTINGS)(function)
     except (RuntimeError, OSError):  # Nowhere to keep the cache: the code is the same without it.
-        return numba.njit(signature, **_SETTINGS)(function)
+        return _njit(signature, **_SETTINGS)(function)
+
+
+@contextmanager
+def _turn(cache: Path, name: str) -> Iterator[None]:
+    """Of workers that start together one compiles, and the others wait and then load its code."""
+    with ExitStack() as stack:
+        if not any(cache.glob(f"*{name}*.nbc")):
+            with suppress(locket.LockError, OSError):  # Without a turn, work is only repeated.
+                stack.enter_context(
+                    locket.lock_file(cache / "compiling.lock", timeout=_WAIT_SECONDS)
+                )
+        yield
 
 
 @functools.cache

@@ -1,9 +1,9 @@
 """Random projections: rows to angles ωᵀx + ξ, in turns, a cache-sized panel at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,12 +12,14 @@ from qrff_dask.coding.hadamard import Hadamard, padded_width
 from qrff_dask.coding.hashing import Matrix
 from qrff_dask.coding.jit import loop, read_only, writable
 from qrff_dask.coding.kernels import Kernel
-from qrff_dask.coding.tiles import Columns, aligned
+from qrff_dask.coding.tiles import Columns, scratch
+from qrff_dask.coding.vectors import STRIP, affine_strip
 from qrff_dask.errors import InputError, one_of
 
 NAMES = ("auto", "gaussian", "orthogonal", "hadamard")
 _PANEL = 256
-_STRUCTURED_FROM = 100  # Columns from which the structured map is the faster, with no visible bias.
+_STRUCTURED_FROM = 32  # Columns from which the structured map is faster, and as accurate.
+_ORTHOGONAL_BELOW = 100  # Beyond this many columns, drawing takes longer than it is worth.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +42,20 @@ class Dense:
         self, X: Matrix, columns: Columns, lead: int, height: int
     ) -> Iterator[tuple[int, np.ndarray]]:
         """The angles of a tile of `height` rows, in which X starts at row `lead`."""
-        m = len(self.phases)
-        buffer = aligned((_PANEL, height))
+        m, d = len(self.phases), X.shape[1]
+        buffer = scratch("turns", _PANEL, height)
         if isinstance(X, np.ndarray):
-            tile = np.zeros((height, X.shape[1] + 1), np.float32)
+            tile = columns.tile(X, lead, height, d + 1)
             tile[:, -1] = 1
-            columns.normalize(X, tile[lead:])
+            product: Callable[..., Any] = np.matmul
+            operand = tile.T
+            if d < _STRUCTURED_FROM and height % STRIP == 0:
+                product, operand = _short_product, scratch("columns", d, height)
+                operand[:] = tile.T[:-1]
             for first in range(0, m, _PANEL):
-                panel = self._affine[first : first + _PANEL]
-                yield first, np.matmul(panel, tile.T, out=buffer[: len(panel)])
+                turns = buffer[: m - first]
+                product(self._affine[first : first + _PANEL], operand, turns)
+                yield first, turns
             return
         # Centring would fill in the zeros, so the means go into the phases.
         phases = self.phases - columns.projected_center(self.frequencies)
@@ -76,10 +83,10 @@ def choose_projection(name: object, kernel: Kernel, d: int, m: int, sparse: bool
         return "gaussian"
     if chosen != "auto":
         return chosen
-    if d < _STRUCTURED_FROM:
-        return "orthogonal"
     # The transform costs as much for a few frequencies as for a whole padded width of them.
-    return "gaussian" if sparse or m * d < _STRUCTURED_FROM * padded_width(d) else "hadamard"
+    if d >= _STRUCTURED_FROM and not sparse and m * d >= 100 * padded_width(d):
+        return "hadamard"
+    return "orthogonal" if d < _ORTHOGONAL_BELOW else "gaussian"
 
 
 def draw_projection(
@@ -109,6 +116,14 @@ def _orthogonal(d: int, m: int, rng: np.random.Generator) -> np.ndarray:
     q, r = np.linalg.qr(rng.standard_normal((-(-m // d), d, min(d, m))))
     q *= np.sign(np.diagonal(r, axis1=1, axis2=2))[:, None, :]
     return q.transpose(1, 0, 2).reshape(d, -1)[:, :m] * np.sqrt(rng.chisquare(d, m))
+
+
+@loop(read_only("float32", 2), read_only("float32", 2), writable("float32", 2))
+def _short_product(weights: np.ndarray, tile: np.ndarray, turns: np.ndarray) -> None:
+    # With few columns, BLAS spends as long clearing and reloading the result as multiplying.
+    for f in range(len(turns)):
+        for row in range(0, turns.shape[1], STRIP):
+            affine_strip(weights, f, tile, row, turns)
 
 
 @loop(

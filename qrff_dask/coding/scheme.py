@@ -8,6 +8,7 @@ import numpy as np
 from qrff_dask.coding.cosine import condense
 from qrff_dask.coding.jit import read_only, writable
 from qrff_dask.coding.packing import Codebook
+from qrff_dask.coding.tiles import scratch
 
 Panels = Iterable[tuple[int, np.ndarray]]
 """A tile's angles in turns, in order: (first frequency, float32 (frequencies, rows))."""
@@ -51,14 +52,17 @@ class Scheme:
         return -(-symbols * self.codebook.symbol_bits // 8)
 
     def encode_tile(self, panels: Panels, keys: np.ndarray, n_bytes: int) -> np.ndarray:
-        """The codes, uint8 (rows, n_bytes), of a tile with one uint32 key a row."""
-        rows = len(keys)
+        """The codes, uint8 (rows, n_bytes), of a tile with one uint32 key a row, as scratch."""
+        rows, count = len(keys), -(-n_bytes // 4)
         pending = np.zeros(rows, np.float32)
         state = np.zeros((self.state_rows, rows), np.float32)
-        words = np.empty((-(-n_bytes // 4), rows), np.uint32)
+        # With spare columns, since transposing at a stride of a power of two thrashes the cache.
+        words = scratch("words", count, rows + 16).view(np.uint32)
         for first, turns in panels:
             self.pack(turns, first, keys, pending, state, words)
-        return np.ascontiguousarray(words.T, "<u4").view(np.uint8)[:, :n_bytes]
+        codes = scratch("codes", rows, count).view("<u4")
+        codes[:] = words[:, :rows].T
+        return codes.view(np.uint8)[:, :n_bytes]
 
     def exact_tile(self, panels: Panels, rows: int, n_components: int, factor: float) -> np.ndarray:
         """What decoding approximates, times `factor`: float32 (rows, n_components)."""

@@ -1,18 +1,30 @@
 """Bringing a tile of rows to the kernel's units, in float32."""
 
+import math
+import threading
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from qrff_dask.coding.jit import inline, loop, read_only, writable
 
+_KEPT_FLOATS = 2**20
+_kept = threading.local()
 
-def aligned(shape: tuple[int, ...]) -> np.ndarray:
-    """An empty float32 array that starts on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape))
-    raw = np.empty(size + 16, np.float32)
-    start = -raw.ctypes.data % 64 // 4
-    return raw[start : start + size].reshape(shape)
+
+def scratch(role: str, *shape: int) -> np.ndarray:
+    """An empty float32 array, valid until this thread next asks for the same `role`.
+
+    Dask's workers return freed memory to the system at once, so a new array for every tile would
+    cost as much in page faults as the arithmetic. It starts on a cache line.
+    """
+    size, raw = math.prod(shape), getattr(_kept, role, None)
+    if raw is None or raw.size < size:
+        raw = np.empty(size + 16, np.float32)
+        raw = raw[-raw.ctypes.data % 64 // 4 :]
+        if size <= _KEPT_FLOATS:
+            setattr(_kept, role, raw)
+    return raw[:size].reshape(shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +35,16 @@ class Columns:
     scale: np.ndarray
     _projected: list[np.ndarray] = field(default_factory=list, init=False, repr=False)
 
-    def normalize(self, X: np.ndarray, out: np.ndarray) -> None:
-        """Fill the top left of `out`. The subtraction is in float64, so offsets cost no bits."""
+    def tile(self, X: np.ndarray, lead: int, height: int, width: int) -> np.ndarray:
+        """X from row `lead` on, amid zeros. Subtracting in float64, offsets cost no bits."""
+        tile = scratch("rows", height, width)
+        tile[:] = 0
+        out = tile[lead:]
         if X.dtype == np.float32:
             _normalize_single(np.ascontiguousarray(X), self.center, self.scale, out)
         else:
             _normalize_double(np.ascontiguousarray(X, np.float64), self.center, self.scale, out)
+        return tile
 
     def projected_center(self, frequencies: np.ndarray) -> np.ndarray:
         """The angles of the centre under the encoder's one dense projection, in float64."""

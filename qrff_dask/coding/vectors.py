@@ -4,9 +4,12 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.core import cgutils
+from numba.extending import intrinsic as _intrinsic
 
+intrinsic: Any = _intrinsic  # Callers leave out the first argument, which numba's types deny.
 LANES = 8
+STRIP = 8 * LANES
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
@@ -36,6 +39,10 @@ class _Floats:
         b.store(vector, b.bitcast(self._at(start, step, k), _VECTOR.as_pointer()), align=4)
 
 
+def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+
 def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), LANES)(lanes))
 
@@ -58,7 +65,9 @@ def transpose_square(
     """Transpose 8 × 8 elements. Starts and steps between rows count elements of the flat arrays."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        rows = [_Floats(context, builder, source, args[0]).load(*args[1:3], k) for k in range(8)]
+        rows = [
+            _Floats(context, builder, source, args[0]).load(args[1], args[2], k) for k in range(8)
+        ]
         stages = (
             (1, [0, 8, 1, 9, 4, 12, 5, 13], 2),
             (2, [0, 1, 8, 9, 4, 5, 12, 13], 2),
@@ -74,6 +83,55 @@ def transpose_square(
             out.store(args[4], args[5], column, rows[k])
 
     return types.void(source, types.intp, types.intp, target, types.intp, types.intp), emit
+
+
+@intrinsic
+def scale_and_shift(
+    typing: Any, source: Any, start: Any, factors: Any, terms: Any, at: Any, target: Any, to: Any
+) -> Any:
+    """The vector at `start`, times factors[at] plus terms[at], is stored at `to`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        read, factor, term, write = (
+            _Floats(context, builder, signature.args[i], args[i]) for i in (0, 2, 3, 5)
+        )
+        zero = args[1].type(0)
+        scalars = factor.splat(args[4], zero, 0), term.splat(args[4], zero, 0)
+        write.store(args[6], zero, 0, _multiply_add(builder, read.load(args[1], zero, 0), *scalars))
+
+    return types.void(source, types.intp, factors, terms, types.intp, target, types.intp), emit
+
+
+@intrinsic
+def affine_strip(typing: Any, weights: Any, f: Any, tile: Any, row: Any, out: Any) -> Any:
+    """out[f, strip] = weights[f, :-1] @ tile[:, strip] + weights[f, -1], summed in registers.
+
+    The strip is the `STRIP` elements from `row` on. `tile` and `out` are equally wide.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        factors, read, write = (
+            _Floats(context, builder, signature.args[i], args[i]) for i in (0, 2, 4)
+        )
+        shape = context.make_array(tile)(context, builder, args[2]).shape
+        count, width = cgutils.unpack_tuple(builder, shape)
+        zero, one, lanes = (count.type(number) for number in (0, 1, LANES))
+        first = builder.mul(args[1], builder.add(count, one))
+        term = factors.splat(builder.add(first, count), zero, 0)
+        sums = [cgutils.alloca_once_value(builder, term) for _ in range(STRIP // LANES)]
+        with cgutils.for_range(builder, count) as step:
+            factor = factors.splat(builder.add(first, step.index), zero, 0)
+            start = builder.add(builder.mul(step.index, width), args[3])
+            for k, total in enumerate(sums):
+                added = _multiply_add(
+                    builder, read.load(start, lanes, k), factor, builder.load(total)
+                )
+                builder.store(added, total)
+        to = builder.add(builder.mul(args[1], width), args[3])
+        for k, total in enumerate(sums):
+            write.store(to, lanes, k, builder.load(total))
+
+    return types.void(weights, types.intp, tile, types.intp, out), emit
 
 
 @intrinsic(prefer_literal=True)

@@ -32,15 +32,21 @@ def plot(thing: Any, *, ax: Any = None) -> Any:
     elif not isinstance(ax, Axes):
         raise InputError(f"ax must be one matplotlib Axes or None, got {type(ax).__name__}.")
     draw(thing, ax)
-    for label in ax.legend().get_texts():
+    # In the tuning plot every point counts, so none may lie under the legend.
+    place = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if isinstance(thing, Tuning) else {}
+    for label in ax.legend(**place).get_texts():
         label.set_parse_math(False)
     return ax
 
 
 def _drawing_of(thing: Any) -> Callable[[Any, Any], None]:
-    drawings = {Diagnosis: _kernel_error, Tuning: _score_against_bits, MMDResult: _null}
+    drawings: dict[type, Callable[[Any, Any], None]] = {
+        Diagnosis: _kernel_error,
+        Tuning: _score_against_bits,
+        MMDResult: _null,
+    }
     if type(thing) in drawings:
-        return drawings[type(thing)]  # type: ignore[return-value]
+        return drawings[type(thing)]
     if hasattr(thing, "history_") and hasattr(thing, "encoder_"):
         return _learning_curve
     raise InputError(

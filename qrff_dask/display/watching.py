@@ -2,14 +2,14 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any
 
 from qrff_dask.display.choice import chosen, new_view
 from qrff_dask.display.pacing import View
 from qrff_dask.engine.events import Progress, Timeline
-from qrff_dask.errors import real_number
+from qrff_dask.errors import StoreError, real_number
 from qrff_dask.store.activity import timeline_in, traces
 from qrff_dask.store.location import Location, locate
 
@@ -68,8 +68,12 @@ def _states(location: Location, wait: float) -> Iterator[tuple[Timeline, str]]:
 
 
 def _traces(location: Location) -> dict[str, bytes]:
-    # A store that is being overwritten is built next to itself.
-    return traces(location) | traces(location.sibling(".replacement"))
+    found = traces(location)
+    # A writer that overwrites a store builds the new one next to it, where we may have no access.
+    if found:
+        with suppress(StoreError):
+            found |= traces(location.sibling(".replacement"))
+    return found
 
 
 def _timeline(seen: dict[str, bytes], keys: set[str]) -> Timeline | None:

@@ -13,7 +13,7 @@ import dask.threaded
 from dask.task_spec import Task, TaskRef
 
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.scheduler import current_client, worker_memory
+from qrff_dask.engine.scheduler import current_client, local_threads, worker_memory
 from qrff_dask.engine.threads import one_blas_thread
 
 
@@ -118,7 +118,8 @@ class Graph:
             if key in self._counts:
                 _report(stage, None, self._counts[key])
 
-        get = get or (dask.local.get_sync if len(self.tasks) == 1 else dask.threaded.get)
+        alone = len(self.tasks) == 1 or local_threads() == 1
+        get = get or (dask.local.get_sync if alone else dask.threaded.get)
         callbacks = [*dask.callbacks.Callback.active, (None, None, None, ended, None)]
         with one_blas_thread():
             return list(get(self.tasks, [ref.key for ref in wanted], callbacks=callbacks))

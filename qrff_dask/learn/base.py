@@ -51,7 +51,7 @@ class KernelEstimator(BaseEstimator):
         """The last step of a fit."""
         self.encoder_ = encoder
         self.n_features_in_ = encoder.n_features_in_
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if hasattr(encoder, "feature_names_in_"):
             self.feature_names_in_ = encoder.feature_names_in_
         return self

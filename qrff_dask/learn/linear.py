@@ -17,6 +17,8 @@ from qrff_dask.store.models import Saveable
 class LinearModel(Saveable, KernelEstimator):
     """Outputs are features @ coef_.T + intercept_, in float64."""
 
+    coef_: np.ndarray
+    intercept_: Any
     _also_saved: ClassVar[tuple[str, ...]] = ()
 
     def _set_weights(self, coef: np.ndarray, intercept: np.ndarray, flat: bool = False) -> None:

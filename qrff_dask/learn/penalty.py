@@ -49,19 +49,19 @@ def best_alpha(scatter: Scatter, rows: float) -> float:
     cross = (scatter.cross / np.sqrt(trace * totals)).astype(np.float32)
     work = 64 * max(p, cross.shape[1])
     cross[1:] = lapack.sormqr("L", "T", reflectors[1:, :-1], tau, cross[1:], work)[0]
-    diagonal, beside, cross = (a.astype(np.float64) for a in (diagonal, beside, cross))
+    diagonal, beside, moved = (a.astype(np.float64) for a in (diagonal, beside, cross))
     spectrum = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside)
 
     # Smaller penalties would only expose the rounding of float32.
     floor = max(3e-7 * spectrum[-1], -10 * spectrum[0])
-    errors = {}
+    errors: dict[float, float] = {}
     for alpha in np.geomspace(10, floor, 60):
         freedom = rows - 1 - np.sum(spectrum / (spectrum + alpha))
         # Near interpolation the criterion is a ratio of two rounding errors.
         if errors and freedom < 0.03 * rows:
             break
-        coef = scipy.linalg.solveh_banded([diagonal + alpha, [*beside, 0]], cross, lower=True)
-        residual = np.sum(scatter.squares / totals) - np.sum(coef * (cross + alpha * coef))
+        coef = scipy.linalg.solveh_banded([diagonal + alpha, [*beside, 0]], moved, lower=True)
+        residual = np.sum(scatter.squares / totals) - np.sum(coef * (moved + alpha * coef))
         errors[alpha] = (max(residual, 0) + 1e-6) / max(freedom, 1e-9) ** 2
     return float(min(errors, key=errors.__getitem__) * trace)
 

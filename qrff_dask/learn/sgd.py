@@ -34,6 +34,8 @@ class SGDModel(LinearModel):
     buffer_rows: int
     n_jobs: int | None
     random_state: Any
+    _survey: Survey | None
+    _also_saved = ("history_", "n_iter_", "_rows_seen", "_center", "_scale")
 
     def _loss(self) -> Loss:
         raise NotImplementedError
@@ -57,14 +59,13 @@ class SGDModel(LinearModel):
     def _fit(self, data: Training, goal: Goal, mean_weight: float, checkpoint_path: Any) -> Self:
         n, source, checkpoint = len(data), data.source, None
         if checkpoint_path is not None:
-            checkpoint = Checkpoint(
-                locate(checkpoint_path, source.location and source.location.options)
-            )
-        saved = checkpoint and checkpoint.saved
+            options = source.location.options if source.location else None
+            checkpoint = Checkpoint(locate(checkpoint_path, options))
+        saved = checkpoint.saved if checkpoint else None
         seed = saved.seed if saved else seed_of(self.random_state)
         with publishing(source.location):
             count = saved.lanes if saved else lane_count(n, self.n_jobs)
-            lanes = Lanes(data, count, self.buffer_rows, saved and saved.turns)
+            lanes = Lanes(data, count, self.buffer_rows, saved.turns if saved else None)
             if checkpoint:
                 checkpoint.claim(
                     digest(self._settings(), source.encoder._fingerprint, lanes.identity())
@@ -142,8 +143,6 @@ class SGDModel(LinearModel):
         flat = not (hasattr(goal, "labels") or data.target_shape)
         self._set_weights(weights[:, :-1], weights[:, -1] + self._center, flat)
         return self._finish(data.source.encoder)
-
-    _also_saved = ("history_", "n_iter_", "_rows_seen", "_center", "_scale")
 
 
 def _with_units(goal: Any, center: np.ndarray, scale: np.ndarray) -> Goal:

@@ -53,11 +53,11 @@ class _StorePool:
         first, end = self.span.start // height, -(-self.span.stop // height)
         chunks = first + _one_of_each_stretch(end - first, turn * lanes + lane, turns * lanes, seed)
         codes = self.reader.chunks("codes", chunks)
-        rows = (chunks[:, None] * height + np.arange(height)).ravel()[
-            : len(codes)
-        ] - self.span.start
+        rows = (chunks[:, None] * height + np.arange(height)).ravel() - self.span.start
+        rows = rows[: len(codes)]
         inside = slice(*np.searchsorted(rows, [0, len(self.span)]))
         rows = rows[inside]
+        y: Any
         if self.y is True:
             y = self.reader.chunks("targets", chunks)[inside]
         else:

@@ -67,7 +67,8 @@ class Training:
                 raise InputError(f"sample_weight must be 1-D, got rows of shape {weights.tail}.")
         if source is None:
             encoder = clone(encoder)._fit([rows], schema_of(X))
-        return cls(Source(encoder, rows, source and source.store), y, weights, labels, stored_y)
+        store = source.store if source else None
+        return cls(Source(encoder, rows, store), y, weights, labels, stored_y)
 
     def __len__(self) -> int:
         return len(self.source.rows)

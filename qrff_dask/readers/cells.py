@@ -74,6 +74,8 @@ def numbers(texts: pa.Array, decimal: str | None) -> np.ndarray:
             pass
     values = np.full(len(texts), np.nan)
     likely = np.flatnonzero(_matches(texts, rf"(?i)^[-+−(\d.,eE%)\p{{Sc}}{_GAPS}]+$|^[-+]?inf"))
+    if not len(likely):
+        return values
     texts = pc.replace_substring(texts.take(likely), "−", "-")
     percent = _matches(texts, "%$")
     texts = pc.replace_substring_regex(texts, rf"[{_GAPS}]?(?:\p{{Sc}}[{_GAPS}]?|%$)", "")
@@ -90,10 +92,14 @@ def numbers(texts: pa.Array, decimal: str | None) -> np.ndarray:
     return values
 
 
+def date_like(texts: pa.Array) -> np.ndarray:
+    return _matches(texts, rf"{_YEAR_FIRST}|{_YEAR_LAST}|^\d\d?:\d\d|{_WORDED}")
+
+
 def dates(texts: pa.Array, day_first: bool) -> np.ndarray:
     """Seconds since 1970 in UTC, with NaN for what is no date. Dots always put the day first."""
     values = np.full(len(texts), np.nan)
-    likely = np.flatnonzero(_matches(texts, rf"{_YEAR_FIRST}|{_YEAR_LAST}|^\d\d?:\d\d|{_WORDED}"))
+    likely = np.flatnonzero(date_like(texts))
     if not len(likely):
         return values
     texts = texts.take(likely)
@@ -109,7 +115,8 @@ def dates(texts: pa.Array, day_first: bool) -> np.ndarray:
     values[likely] = _seconds(texts, "ISO8601")
     # The general parser is slow, and would swap a day and a month that do not fit.
     loose = _matches(texts, rf"{_WORDED}|^\d{{4}}-(0?[1-9]|1[0-2])-") & np.isnan(values[likely])
-    values[likely[loose]] = _seconds(texts.filter(loose), "mixed")
+    if loose.any():
+        values[likely[loose]] = _seconds(texts.filter(loose), "mixed")
     return values
 
 

@@ -133,9 +133,8 @@ def _kinds(rows: list[list[str]]) -> np.ndarray:
     """For rows of one length, whether each cell is blank, a word, or a number or date."""
     texts = pa.array([cell for row in rows for cell in row], pa.string())
     unread = np.isnan(cells.numbers(texts, "."))
-    rest = texts.filter(unread)
-    readings = cells.numbers(rest, ","), cells.dates(rest, True), cells.dates(rest, False)
-    unread[unread] = np.isnan(readings).all(axis=0)
+    if len(rest := texts.filter(unread)):
+        unread[unread] = np.isnan(cells.numbers(rest, ",")) & ~cells.date_like(rest)
     blank = cells.among(texts, cells.MISSING + cells.DASHES)
     return np.where(blank, _BLANK, np.where(unread, _WORD, _VALUE)).reshape(len(rows), -1)
 

@@ -75,13 +75,13 @@ def settle_target(
         spellings = tuple(texts[i] for i in first)
         if spellings == tuple(map(str, labels)):
             spellings = None
-    classes = labels is not None and (declared or (whole and _few(labels, moments.n)))
+    classes = labels is not None and (declared or (whole and are_classes(labels, moments.n)))
     kept = tuple(labels) if labels and (classes or spellings) else None
     target = Target(name, "classify" if classes else "regress", False, kept, spellings)
     return target, Labelling(name, "int64" if whole else "float64", labels, {})
 
 
-def _few(labels: list[int], rows: int) -> bool:
+def are_classes(labels: list[int], rows: int) -> bool:
     """Whether whole numbers are classes: few and repeated, or all the numbers from 0 or 1 on."""
     count = len(labels)
     numbered = labels[0] in (0, 1) and labels[-1] - labels[0] + 1 == count

@@ -147,7 +147,8 @@ def _sides(
         rows = [input_rows(side).counted() for side in (a, b)]
         if rows[0].tail != rows[1].tail:
             raise InputError(
-                f"The samples must have the same columns, got {rows[0].tail[0]} and {rows[1].tail[0]}."
+                "The samples must have the same columns, got "
+                f"{rows[0].tail[0]} and {rows[1].tail[0]}."
             )
         require_same_columns(rows[1], rows[0].tail[0], rows[0].names)
         encoder = clone(encoder)._fit(rows, schema_of(a))

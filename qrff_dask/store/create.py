@@ -56,7 +56,6 @@ def write_codes(
                 _write(staging, batch, fitted, refit)
             location.take_over(staging)
             discard(staging)
-        location.remove("ledger/partial/retired")
     else:
         _write(location, batch, fitted, refit)
     if refit:

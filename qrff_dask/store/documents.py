@@ -137,7 +137,7 @@ def write_group(location: Location, folder: str, state: State) -> dict[str, Any]
         description["arrays"][name] = {
             "dtype": value.dtype.name,
             "shape": list(value.shape),
-            "digest": xxhash.xxh3_64_hexdigest(data),
+            "digest": xxhash.xxh3_64_hexdigest(data.data),
         }
     return description
 

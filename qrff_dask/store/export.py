@@ -19,7 +19,7 @@ from qrff_dask.facts import size_text
 from qrff_dask.store.documents import attributes_at
 from qrff_dask.store.location import Local, locate
 
-MARK = {"format": "qrff-results"}
+MARK: dict[str, Any] = {"format": "qrff-results"}
 
 
 def require_space(path: str, size: int) -> None:
@@ -83,7 +83,7 @@ def write_matrix(store: Any, matrix: dask.array.Array) -> None:
         store,
         shape=matrix.shape,
         dtype=matrix.dtype,
-        chunks=matrix.chunksize,
+        chunks=tuple(map(int, matrix.chunksize)),
         compressors=None,
         attributes=MARK,
     )

@@ -52,16 +52,22 @@ def writing(location: Location, kind: str) -> Iterator[Lease]:
     heart = threading.Thread(target=_keep_beating, args=(lease, stop), daemon=True)
     try:
         _claim(lease)
-        for name in location.names(PARTIAL):
-            location.remove(f"{PARTIAL}/{name}")
+        _sweep(location)
         heart.start()
         yield lease
+        _sweep(location)
     finally:
         stop.set()
         if heart.is_alive():
             heart.join()
         with suppress(StoreError):
             location.remove(lease.key)
+
+
+def _sweep(location: Location) -> None:
+    """Remove what killed processes left half written."""
+    for name in location.names(PARTIAL):
+        location.remove(f"{PARTIAL}/{name}")
 
 
 def _claim(lease: Lease) -> None:

@@ -42,9 +42,8 @@ class Location:
     @cached_property
     def _files(self) -> Any:
         try:
-            return fsspec.core.url_to_fs(self.url, **self.options | {"use_listings_cache": False})[
-                0
-            ]
+            options = self.options | {"use_listings_cache": False}
+            return fsspec.core.url_to_fs(self.url, **options)[0]
         except (ImportError, ValueError) as error:
             raise InputError(
                 f"Cannot reach {self.url}: {error}. For S3, install the extra qrff_dask[s3]."
@@ -97,7 +96,7 @@ class Location:
 
     def names(self, key: str = "") -> list[str]:
         """What a folder holds. A file holds its own name."""
-        with self._trying("list", key), suppress(FileNotFoundError):
+        with self._trying("list", key), suppress(FileNotFoundError, NotADirectoryError):
             found = self._files.ls(self._path(key), detail=False)
             return sorted(name.rstrip("/").rpartition("/")[2] for name in found)
         return []

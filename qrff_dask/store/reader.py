@@ -83,7 +83,7 @@ class Reader:
         requests = []
         for a, b in itertools.pairwise([0, *breaks, len(chunks)] if len(chunks) else []):
             shard, place = divmod(int(chunks[a]), per_shard)
-            buffer = memoryview(data[a:b].reshape(-1))
+            buffer = data[a:b].reshape(-1).data
             requests.append((shard_key(manifest, array, shard), place * data[0].size, buffer))
         self.location.read_into(requests)
 

@@ -4,6 +4,7 @@ Zarr's own chunk I/O reads a missing chunk as zeros and never syncs a write, so 
 layout is only chunks end to end and then an index, are written and read here.
 """
 
+import itertools
 import json
 from typing import Any
 
@@ -64,7 +65,7 @@ def write_shard(
         after = shared[stop * width : rows * width]
         after = after.ljust((chunks * manifest.chunk_rows - stop) * width, b"\0")
         location.put(key, before, data.ravel(), after, shard_index(manifest, name, chunks))
-        pieces = (data[a:b] for a, b in zip(cuts, cuts[1:], strict=False) if a < b)
+        pieces = (data[a:b] for a, b in itertools.pairwise(cuts) if a < b)
         receipt[name] = "".join(map(chunk_digest, pieces))
     text = json.dumps(receipt).encode()
     location.put(receipt_key(run, shard), text)

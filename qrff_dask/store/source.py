@@ -92,7 +92,7 @@ class Source:
         dtype: Any,
         exact_factor: float | None,
     ) -> Any:
-        """`function` of each tile of features: (rows, *tail), lazy unless the rows are in memory."""
+        """`function` of each tile of features: (rows, *tail), lazy unless rows are in memory."""
         fill = partial(_fill, self.tiles(exact_factor), function)
         return map_rows(name, self.rows, fill, tail, dtype)
 

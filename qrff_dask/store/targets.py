@@ -17,7 +17,7 @@ from qrff_dask.store.manifest import Targets
 def label_totals(y: Rows, weights: Rows | None = None) -> pd.Series:
     """The total weight of each distinct label, sorted by label, from one pass over y alone."""
     if isinstance(y, InMemory) and (weights is None or isinstance(weights, InMemory)):
-        totals = _tally(y.array, 0, weights and weights.array)
+        totals = _tally(y.array, 0, weights.array if weights else None)
     else:
         graph = Graph(y.graph, weights.graph if weights else {})
         calls = [
@@ -54,8 +54,8 @@ def require_present(y: np.ndarray, rows: int | np.ndarray) -> None:
     require_finite(y, rows, "y")
     if y.dtype.kind == "O" and (missing := np.argwhere(pd.isna(y))).size:
         raise InputError(
-            f"y has a missing value (NaN or None) at row {row_number(rows, missing[0, 0])} (counting "
-            "from 0). Fill it in or drop the row."
+            f"y has a missing value (NaN or None) at row {row_number(rows, missing[0, 0])} "
+            "(counting from 0). Fill it in or drop the row."
         )
 
 

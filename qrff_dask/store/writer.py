@@ -19,7 +19,7 @@ from qrff_dask.store.activity import publishing
 from qrff_dask.store.lease import Lease
 from qrff_dask.store.manifest import Manifest, Run, Targets
 from qrff_dask.store.reader import Damage, Reader, read_receipt
-from qrff_dask.store.shards import shard_key, write_shard
+from qrff_dask.store.shards import write_shard
 from qrff_dask.store.targets import stored_targets
 
 
@@ -169,7 +169,7 @@ def begin_run(lease: Lease, manifest: Manifest, run: Run) -> Manifest:
         for shard in manifest.shards(abandoned):
             if shard * manifest.shard_rows >= manifest.rows:
                 for array in manifest.arrays:
-                    location.remove(shard_key(manifest, array, shard))
+                    location.remove(f"{array}/c/{shard}")
     manifest = dataclasses.replace(manifest, pending=run)
     manifest.write(location)
     return manifest

@@ -97,7 +97,8 @@ def tune(
         require_room(max(p for _, p in formats))
     start = clone(checked_encoder(encoder)).set_params(random_state=seed)
     with Stage("tune", None, "trials") as stage, silenced():
-        search = _Search(*sample_of([rows, targets], count, seed), seed, stage)
+        sample, answers = sample_of([rows, targets], count, seed)
+        search = _Search(sample, answers, seed, stage)
         best = search.run(new_model(task, "sgd", encoder=start, random_state=seed), formats)
         finalists = search.penalties(best, task, solvers)
     best = max(finalists, key=search.score)
@@ -187,7 +188,7 @@ class _Search:
         # Columns that are standardized already give the same start twice.
         spread = fitted._coder.columns.scale
         same = (
-            np.isclose(*(s.encoder.gamma for s in starts), 0.02)
+            np.isclose(starts[0].encoder.gamma, starts[1].encoder.gamma, 0.02)
             and np.ptp(spread) < 0.05 * spread[0]
         )
         best = max((self.climb(start, 2) for start in starts[: 2 - same]), key=self.score)

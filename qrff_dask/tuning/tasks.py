@@ -6,7 +6,7 @@ from qrff_dask.engine.rows import Rows
 from qrff_dask.errors import InputError
 from qrff_dask.learn.ridge import KernelRidge, KernelRidgeClassifier
 from qrff_dask.learn.sgd_estimators import KernelSGDClassifier, KernelSGDRegressor
-from qrff_dask.readers.targets import task_of
+from qrff_dask.readers.targets import are_classes
 from qrff_dask.store.targets import label_totals
 
 TASKS = ("classify", "regress")
@@ -25,9 +25,13 @@ def infer_task(y: Rows) -> str:
     if y.tail not in ((), (1,)):
         return "regress"
     try:
-        return task_of(list(label_totals(y).index), len(y))
+        labels = list(label_totals(y).index)
     except InputError:  # Too many distinct values for classes. Training reports any other fault.
         return "regress"
+    if isinstance(labels[0], str):
+        return "classify"
+    whole = all(label == int(label) for label in labels)
+    return "classify" if whole and are_classes(labels, len(y)) else "regress"
 
 
 def new_model(task: str, solver: str, **settings: Any) -> Any:

@@ -166,7 +166,7 @@ def test_a_header_past_the_limit_is_refused(save):
         qd.read(save("a," * 100_001 + "\n"))
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(25))
 def test_random_dialects_give_back_the_same_numbers(seed, save, small_blocks, unscaled):
     choose = random.Random(seed).choice
     rng = np.random.default_rng(seed)

@@ -57,15 +57,18 @@ class Quantizer(BaseEstimator):
         for name, value in settings.items():
             if not (value is None or np.isscalar(value)):
                 raise InputError(f"{name} must be a single value, got {value!r}.")
-        return _scheme_of(type(self), **settings)
+        return _scheme_of(self._name, **settings)
 
     def _warning(self) -> str | None:
         """What is poor about these settings, if anything."""
-        if self._resolved().overloaded and abs(self.gain - 1) > 0.05:
+        gain = self.gain
+        scaled = f"its gain is {gain:.2f}, so kernel estimates are scaled by about {gain**2:.2f}"
+        if self._resolved().overloaded and abs(gain - 1) > 0.05:
             return (
-                f"{self!r} overloads: its gain is {self.gain:.2f}, so kernel estimates are scaled "
-                f"by about {self.gain**2:.2f}. Use scale='stable', a smaller scale or more bits."
+                f"{self!r} overloads: {scaled}. Use scale='stable', a smaller scale or more bits."
             )
+        if not 0.6 < gain < 1.5:
+            return f"{self!r} drowns the signal: {scaled}. Use more bits or a longer block."
         # One-bit stochastic rounding, the paper's baseline, has a noise of exactly 1.
         if self.noise > 1.1:
             return (
@@ -86,8 +89,8 @@ def top_level(bits: object) -> int:
 
 
 @functools.lru_cache(maxsize=32, typed=True)
-def _scheme_of(kind: type[Quantizer], **settings: Any) -> Scheme:
-    return kind(**settings)._scheme()
+def _scheme_of(name: str, **settings: Any) -> Scheme:
+    return QUANTIZERS[name](**settings)._scheme()
 
 
 @functools.lru_cache(maxsize=32)

@@ -68,7 +68,8 @@ def _distinct_values(
     while len(labels) < len(weights):
         labels.append((labels[-degree] + labels[1 - degree]) % 2**64)
     levels = np.arange(top + 1, dtype=np.uint64)
-    names, sums, tables = np.zeros(1, np.uint64), np.zeros(1), []
+    names, sums = np.zeros(1, np.uint64), np.zeros(1)
+    tables: list[np.ndarray] = []
     for weight, label in zip(weights, reversed(labels), strict=True):
         limits.within(
             "table entries for the short codes of this beta",

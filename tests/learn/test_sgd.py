@@ -1,0 +1,180 @@
+import dask
+import numpy as np
+import pytest
+from sklearn.datasets import load_digits
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.metrics import log_loss, r2_score, recall_score
+from sklearn.model_selection import train_test_split
+
+import qrff_dask as qd
+from qrff_dask.learn.descent import Lanes
+from qrff_dask.learn.training import Training
+
+
+@pytest.mark.parametrize("loss", ["log_loss", "hinge", "squared_hinge"])
+def test_defaults_classify_digits_as_well_as_an_svm(loss):
+    X, X_test, y, y_test = train_test_split(*load_digits(return_X_y=True), random_state=1)
+    model = qd.KernelSGDClassifier(loss, encoder=qd.QuantizedRFF(1024)).fit(X, y)
+    assert model.score(X_test, y_test) > 0.975
+    assert hasattr(model, "predict_proba") == (loss == "log_loss")
+
+
+def test_it_reaches_the_optimum_that_exact_solvers_find(store, data):
+    Z, (X, y), alpha = store.features().compute().astype(float), data, 1e-3
+    ours = qd.KernelSGDClassifier(alpha=alpha, tol=None).fit(store)
+    theirs = LogisticRegression(C=1 / (alpha * 2000), tol=1e-8, max_iter=500).fit(Z, y)
+    np.testing.assert_allclose(ours.predict_proba(store), theirs.predict_proba(Z), atol=0.03)
+    ours = qd.KernelSGDRegressor(alpha=alpha, tol=None).fit(store, X[:, 0])
+    np.testing.assert_allclose(
+        ours.predict(store), Ridge(alpha * 2000).fit(Z, X[:, 0]).predict(Z), atol=0.03
+    )
+
+
+def test_noise_stops_it_early(store, rng):
+    model = qd.KernelSGDRegressor().fit(store, rng.normal(size=2000))
+    assert model.n_iter_ < 12
+    assert "held_out_loss" in model.history_[0]
+
+
+@pytest.mark.parametrize("loss", ["squared_error", "huber"])
+def test_several_targets_of_any_scale(loss, store, data):
+    Y = np.sin(data[0][:, :3]) * [1e-12, 1e20, 1] + [0, 0, 1e9]
+    predicted = qd.KernelSGDRegressor(loss).fit(store, Y).predict(data[0])
+    assert r2_score(Y, predicted, multioutput="raw_values").min() > 0.95
+
+
+def test_huber_ignores_outliers(store, data):
+    y = np.sin(data[0][:, 0])
+    wild = y + 1000 * (np.arange(2000) % 50 == 0)
+    assert qd.KernelSGDRegressor("huber").fit(store, wild).score(data[0], y) > 0.9
+
+
+def test_weights(store, data):
+    X = data[0]
+    rare = X[:, 0] + X[:, 1] ** 2 * np.sign(np.sin(1e3 * X[:, 2])) > 2.5
+    recalls = [
+        recall_score(rare, qd.KernelSGDClassifier(class_weight=w).fit(store, rare).predict(X))
+        for w in (None, "balanced")
+    ]
+    assert recalls[1] > recalls[0] + 0.3
+    kept = np.arange(2000) % 2
+    model = qd.KernelSGDRegressor().fit(store, np.where(kept, 1, -1) * X[:, 0], 1e6 * kept)
+    assert model.score(X, X[:, 0]) > 0.9
+
+
+def test_divergence_is_caught(store, data):
+    y = np.sin(data[0][:, 0])
+    assert qd.KernelSGDRegressor(learning_rate=1000).fit(store, y).score(data[0], y) > 0.9
+    with pytest.raises(qd.QrffError, match="diverges"):
+        qd.KernelSGDRegressor(learning_rate=1e12).fit(store, y)
+
+
+@pytest.fixture
+def many(rng):
+    X = rng.normal(size=(45_000, 3))
+    return X, np.digitize(np.sin(2 * X[:, 0]) + X[:, 1], [-1, -0.3, 0.3, 1])
+
+
+def test_sorted_rows_score_like_shuffled_ones(many, tmp_path):
+    (X, y), scores = many, []
+    for name, order in [("shuffled", np.arange(40_000)), ("sorted", np.argsort(y[:40_000]))]:
+        store = qd.write_codes(X[order], tmp_path / name, encoder=qd.QuantizedRFF(128), y=y[order])
+        model = qd.KernelSGDClassifier(buffer_rows=2048, max_epochs=5).fit(store)
+        scores.append(model.score(X[40_000:], y[40_000:]))
+    assert scores[0] > 0.9
+    assert scores[1] > scores[0] - 0.005
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_an_epoch_draws_every_row_once_in_bounded_mixed_buffers(stored, many, tmp_path):
+    X, y = many[0], np.arange(45_000)
+    store = qd.write_codes(X, tmp_path / "s", encoder=qd.QuantizedRFF(8), y=y)[100:]
+    data = Training.of(store.encoder, *((store, None) if stored else (X[100:], y[100:])), None)
+    lanes = Lanes(data, 3, 2048)
+    buffers = [
+        pool.draw(lane, 3, turn, lanes.turns, 5)
+        for turn in range(lanes.turns)
+        for lane, pool in enumerate(lanes.pools)
+    ]
+    assert np.array_equal(np.sort(np.concatenate([b.y for b in buffers])), y[100:])
+    assert all(len(b.y) <= 2048 and np.ptp(b.y) > 25_000 for b in buffers)
+    assert np.array_equal(buffers[4].codes, store.encoder.encode(X)[buffers[4].y])
+
+
+def test_a_cluster_gives_the_threads_result_and_keeps_the_codes(many, cluster, monkeypatch):
+    model = qd.KernelSGDClassifier(encoder=qd.QuantizedRFF(64), max_epochs=3, n_jobs=2)
+    gathered, gather = [], cluster.gather
+    monkeypatch.setattr(
+        cluster, "gather", lambda futures: gathered.extend(r := gather(futures)) or r
+    )
+    remote = model.fit(*many).coef_
+    assert {type(result).__name__ for result in gathered} == {"Moments", "Survey", "Outcome"}
+    with dask.config.set(scheduler="threads"):
+        assert np.array_equal(model.fit(*many).coef_, remote)
+        assert not np.array_equal(model.set_params(random_state=1).fit(*many).coef_, remote)
+
+
+def test_a_class_in_the_last_row_only(store, data):
+    model = qd.KernelSGDClassifier(max_epochs=2).fit(store, [*data[1][:-1], "last"])
+    assert model.classes_.tolist() == ["inner", "last", "middle", "outer"]
+
+
+@pytest.mark.parametrize("batch", [25, 500])
+def test_partial_fit_learns_and_goes_on_after_loading(batch, store, data, tmp_path):
+    X, y = data
+    model = qd.KernelSGDClassifier(encoder=store.encoder)
+    for start in range(0, 2000, batch):
+        model.partial_fit(X[start : start + batch], y[start : start + batch], classes=np.unique(y))
+    assert model.score(X, y) > 0.75
+    model.save(tmp_path / "m")
+    further = qd.load_model(tmp_path / "m").partial_fit(store)
+    assert log_loss(y, further.predict_proba(X)) < log_loss(y, model.predict_proba(X))
+    with pytest.raises(qd.InputError, match="label 'new' at row 0"):
+        model.partial_fit(X[:1], ["new"])
+
+
+def test_partial_fit_regresses_from_a_first_batch_of_one_row(store, data):
+    X, y = data[0], 500 + 100 * np.sin(data[0][:, 0])
+    model = qd.KernelSGDRegressor(encoder=store.encoder).partial_fit(X[:1], y[:1])
+    for _ in range(3):
+        model.partial_fit(X, y)
+    assert model.score(X, y) > 0.9
+
+
+def test_a_checkpoint_spares_the_work_done_and_belongs_to_one_fit(store, tmp_path, monkeypatch):
+    monkeypatch.setattr("qrff_dask.learn.checkpoint._WORK_PER_SAVE", 0)
+    model, events = qd.KernelSGDClassifier(max_epochs=10, tol=None, random_state=None), []
+
+    def stop(event):
+        if event.metrics.get("epoch") == 7 and event.state == "running":
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), qd.progress(stop):
+        model.fit(store, checkpoint=tmp_path / "c")
+    with qd.progress(events.append):
+        model.fit(store, checkpoint=tmp_path / "c")
+    assert (events[-1].done, len(model.history_)) == (4 * 2000, 10)
+    with pytest.raises(qd.StoreError, match="other data or settings"):
+        model.fit(store[1:], checkpoint=tmp_path / "c")
+
+
+@pytest.mark.parametrize(
+    ("settings", "y", "message"),
+    [
+        ({"loss": "l2"}, [0, 1], "loss must be one of"),
+        ({"alpha": -1}, [0, 1], "alpha must be"),
+        ({"class_weight": {"x": 2}}, [0, 1], "class_weight names"),
+        ({}, [1, 1], "one class"),
+        ({}, [0.5, 1], "continuous.*regressor"),
+        ({}, [0, np.nan], "NaN at row 1"),
+        ({}, [0, 1, 1], "2 rows but y has 3"),
+    ],
+)
+def test_wrong_input_is_refused(settings, y, message):
+    with pytest.raises(qd.InputError, match=message):
+        qd.KernelSGDClassifier(**settings).fit([[0.0], [1.0]], y)
+
+
+def test_too_many_classes_are_refused():
+    with pytest.raises(qd.InputError, match="past the limit of 10,000"):
+        qd.KernelSGDClassifier().fit(np.ones((20_000, 1)), np.arange(20_000))

@@ -1,0 +1,69 @@
+"""Whole jobs, and a way to have one killed just before its n-th step on the disk."""
+
+import itertools
+import os
+import sys
+from unittest import mock
+
+import numpy as np
+
+import qrff_dask as qd
+from qrff_dask.engine import scheduler
+
+X = np.random.default_rng(0).normal(size=(3500, 4))
+Y = X[:, 0] * X[:, 1] > 0
+Encoder, Classifier, write_codes = qd.QuantizedRFF, qd.KernelSGDClassifier, qd.write_codes
+
+
+def encode(folder):
+    return write_codes(X[:2000], folder / "codes", encoder=Encoder(128), y=Y[:2000])
+
+
+def append(folder):
+    qd.open_codes(folder / "codes").append(X[2000:], Y[2000:], start=2000)
+
+
+def overwrite(folder):
+    write_codes(X[2000:], folder / "codes", encoder=Encoder(64), overwrite=True)
+
+
+def train(folder):
+    model = Classifier(max_epochs=4, buffer_rows=512)
+    model.fit(qd.open_codes(folder / "codes"), checkpoint=folder / "checkpoint")
+    model.save(folder / "model")
+
+
+def _run(job, folder, at_moment):
+    moments = itertools.count()
+
+    def watched(function):
+        def call(*arguments):
+            at_moment(next(moments))
+            return function(*arguments)
+
+        return call
+
+    # Heartbeats and the pace of checkpoints follow the clock, and would make the count vary.
+    with (
+        mock.patch.multiple(
+            os, **{n: watched(getattr(os, n)) for n in ("fsync", "replace", "rename")}
+        ),
+        mock.patch.object(scheduler, "_BLOCK_BYTES", 2**16),
+        mock.patch("qrff_dask.learn.checkpoint._WORK_PER_SAVE", 0),
+        mock.patch("qrff_dask.store.lease._BEAT_SECONDS", 1e6),
+        mock.patch("qrff_dask.store.activity._EVERY_SECONDS", 1e6),
+    ):
+        globals()[job](folder)
+    return next(moments)
+
+
+def count_moments(job, folder):
+    """Less a few, as two threads may both make and sync one folder."""
+    return _run(job, folder, lambda moment: None) - 4
+
+
+def die_at(job, folder, moment, signal):
+    try:
+        _run(job, folder, lambda now: now == moment and os.kill(os.getpid(), signal))
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -1,0 +1,119 @@
+"""Encoding and decoding against scikit-learn's RBFSampler, writing, and start-up."""
+
+import argparse
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from itertools import count
+from typing import Any
+
+import dask.array
+import numpy as np
+from sklearn.kernel_approximation import RBFSampler
+
+import qrff_dask as qd
+from workflows.benchmarks.common import fastest, one_thread, print_table, run_parts, workers
+from workflows.benchmarks.startup import startup
+
+WIDTH = 4096
+SHAPERS = {"Beta()": qd.Beta(), "SigmaDelta()": qd.SigmaDelta()}
+PLAIN = {"Phase()": qd.Phase(), "LloydMax()": qd.LloydMax(), "Stochastic()": qd.Stochastic()}
+
+
+def rows_of(n: int, d: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((n, d), np.float32)
+
+
+def in_blocks(function: Any, X: np.ndarray, height: int) -> None:
+    for start in range(0, len(X), height):
+        function(X[start : start + height])
+
+
+def peers(X: np.ndarray) -> dict[Any, Any]:
+    """RBFSampler and its matrix product alone, each at several block heights."""
+    sampler = RBFSampler(gamma="scale", n_components=WIDTH, random_state=0).fit(X)
+    out = np.empty((len(X), WIDTH), np.float32)
+
+    def product(block: np.ndarray) -> None:
+        np.matmul(block, sampler.random_weights_, out=out[: len(block)])
+
+    return {
+        (name, height): partial(in_blocks, function, X, height)
+        for name, function in (("sampler", sampler.transform), ("product", product))
+        for height in (64, 256, 1024, len(X))
+    }
+
+
+def _speed_rows(d: int, options: Any) -> Iterator[list[str]]:
+    X = rows_of(options.rows, d)
+    calls, encoders = peers(X), {}
+    for name, quantizer in (SHAPERS | PLAIN).items():
+        for p in {WIDTH, WIDTH // getattr(quantizer, "block", 1)}:
+            encoders[name, p] = encoder = qd.QuantizedRFF(p, quantizer=quantizer).fit(X)
+            calls[name, p] = partial(encoder.encode, X)
+    default, codes = encoders["Beta()", WIDTH], encoders["Beta()", WIDTH].encode(X)
+    calls["decode", 0] = partial(default.decode, codes)
+    seconds = fastest(calls, options.repeats)
+    sampler, product = (
+        min(taken for (name, _), taken in seconds.items() if name == peer)
+        for peer in ("sampler", "product")
+    )
+    yield [f"`RBFSampler`, d={d}", f"{sampler / len(X) / WIDTH * 1e9:.2f}", "1.0×", "1.0×", ""]
+    for name, quantizer in (SHAPERS | PLAIN).items():
+        taken = seconds[name, WIDTH // getattr(quantizer, "block", 1)]
+        yield [
+            f"`{name}`, d={d}, {default.projection_}",
+            f"{taken / len(X) / WIDTH * 1e9:.2f}",
+            f"{sampler / taken:.1f}×",
+            f"{sampler / seconds[name, WIDTH]:.1f}×",
+            f"{taken / product:.2f}",
+        ]
+    if d == 64:
+        taken = seconds["decode", 0]
+        ratio = f"{sampler / taken:.1f}×"
+        yield [f"decoding `Beta()`, d={d}", f"{taken / len(X) / WIDTH * 1e9:.2f}", ratio, ratio, ""]
+
+
+def speed(options: Any) -> None:
+    header = ["case", "ns a cosine", "4096 cosines", "4096 components", "time over bare product"]
+    with one_thread():
+        rows = (row for d in options.columns for row in _speed_rows(d, options))
+        print_table("Speed on one thread, in times RBFSampler's", header, rows)
+
+
+def writing(options: Any) -> None:
+    n = 64 * options.rows
+    X = rows_of(n, 64)
+    encoder, numbers = qd.QuantizedRFF().fit(X[:1000]), count()
+    lazy = dask.array.random.default_rng(0).standard_normal((2 * n, 64), (16384, 64), dtype="f4")
+    with tempfile.TemporaryDirectory() as folder:
+
+        def write(rows: Any) -> None:
+            qd.write_codes(rows, f"{folder}/{next(numbers)}", encoder=encoder)
+
+        with one_thread():
+            seconds = fastest({"memory": partial(encoder.encode, X), "disk": partial(write, X)}, 3)
+        for size in (1, 2):
+            with workers(size):
+                seconds |= fastest({size: partial(write, lazy)}, 3)
+    print_table(
+        "Writing a store: d=64, the default encoder",
+        ["case", "rows a second", "ratio"],
+        [
+            [name, f"{rows / seconds[key]:,.0f}", f"{seconds[base] / seconds[key]:.2f}"]
+            for name, rows, key, base in (
+                ("`encode` in memory, one thread", n, "memory", "memory"),
+                ("`write_codes` to disk, one thread", n, "disk", "memory"),
+                ("`write_codes`, one worker", 2 * n, 1, 1),
+                ("`write_codes`, two workers", 2 * n, 2, 1),
+            )
+        ],
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=4096)
+    parser.add_argument("--repeats", type=int, default=9, help="the fastest of these counts")
+    parser.add_argument("--columns", type=int, nargs="+", default=[16, 64, 784])
+    run_parts(parser, [speed, writing, startup])

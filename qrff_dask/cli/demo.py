@@ -15,6 +15,7 @@ from qrff_dask.cli.session import command
 def demo(output: str | None) -> dict[str, Any]:
     """Encode, train and test 1,797 digits on a local cluster."""
     import dask.array
+    import numpy as np
     from sklearn.datasets import load_digits
     from sklearn.model_selection import train_test_split
 
@@ -30,10 +31,9 @@ def demo(output: str | None) -> dict[str, Any]:
         "codes_bytes": facts["codes_bytes"],
         "float32_bytes": facts["float32_bytes"],
         "times_smaller": facts["float32_bytes"] / facts["codes_bytes"],
-        "pvalue_training_against_test_rows": qd.mmd_test(store, X_test).pvalue,
-        "pvalue_training_against_test_rows_without_0_and_1": qd.mmd_test(
-            store, X_test[y_test > 1]
-        ).pvalue,
+        # The training rows against the test rows, and against those moved a pixel to the right.
+        "pvalue_test_rows": qd.mmd_test(store, X_test).pvalue,
+        "pvalue_shifted_rows": qd.mmd_test(store, np.roll(X_test, 1, axis=1)).pvalue,
         "store": store.path,
         "model": os.path.abspath(os.path.join(folder, "model.zarr")),
     }

@@ -11,8 +11,7 @@ import scipy.linalg
 
 SAMPLE_ROWS = 4096
 RANK = 384
-DAMP = 0.3
-TAIL = 1.0
+_DAMPING = 0.3  # ε over the mean eigenvalue, unless what the sketch misses is more.
 
 
 @dataclass(frozen=True)
@@ -67,18 +66,19 @@ def sketch(features: np.ndarray, probe: tuple[np.ndarray, np.ndarray]) -> Sketch
 def build(probe: tuple[np.ndarray, np.ndarray], *sketches: Sketch) -> Preconditioner:
     origin, directions = probe
     n, p = sum(s.n for s in sketches), len(origin)
-    shift = sum(s.sums for s in sketches) / np.float32(n)
+    shift = np.sum([s.sums for s in sketches], axis=0) / np.float32(n)
     mean = origin + shift
-    products = sum(s.products for s in sketches) / np.float32(n)
+    products = np.sum([s.products for s in sketches], axis=0) / np.float32(n)
     products -= np.outer(directions @ shift, shift)
+    spread = sum(s.squares for s in sketches) / n - float(shift @ shift)
     # A few rows say little about the spread, so their mean's length stands in for it.
-    trace = max(sum(s.squares for s in sketches) / n - shift @ shift, mean @ mean / n**2, 1e-12)
+    trace = max(spread, float(mean @ mean) / n**2, 1e-12)
 
     values, vectors = scipy.linalg.eigh((products @ directions.T).astype(np.float64), driver="evd")
     kept = values > 1e-6 * max(values[-1], 1e-30)
     root = (vectors[:, kept] / np.sqrt(values[kept])).T.astype(np.float32) @ products
     inner = (root @ root.T).astype(np.float64)  # C is about rootᵀ·root.
-    damping = float(max(DAMP * trace, TAIL * (trace - np.trace(inner))) / p)
+    damping = max(_DAMPING * trace, trace - float(np.trace(inner))) / p
     factor = scipy.linalg.cholesky(inner + damping * np.eye(len(inner)), lower=True)
     basis = root.T @ np.linalg.inv(factor).T.astype(np.float32)
     return Preconditioner(mean, basis, damping)

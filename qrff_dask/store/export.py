@@ -45,9 +45,13 @@ def _aside(path: str, options: dict[str, Any]) -> Iterator[Any]:
         if isinstance(location, Local):
             os.makedirs(os.path.dirname(location.url), exist_ok=True)
         yield aside
-        if is_folder := aside.size("") is None:
+        if aside.size("") is not None:
+            location._files.mv(aside.url, location.url)
+        elif isinstance(location, Local):
             location.remove()
-        location._files.mv(aside.url, location.url, recursive=is_folder)
+            os.rename(aside.url, location.url)
+        else:
+            location.take_over(aside)
     finally:
         with suppress(OSError):
             aside.remove()

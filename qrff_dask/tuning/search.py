@@ -132,6 +132,10 @@ def _changed(model: Any, **encoder: Any) -> Any:
     return clone(model).set_params(**{f"encoder__{name}": value for name, value in encoder.items()})
 
 
+def _scaled(model: Any, factor: float) -> Any:
+    return _changed(model, gamma=float(f"{model.encoder.gamma * factor:.4g}"))
+
+
 @dataclass
 class _Search:
     X: Any
@@ -167,7 +171,7 @@ class _Search:
         for step in (factor, 1 / factor):
             start = model
             for _ in range(_MOST_STEPS):
-                moved = _changed(model, gamma=float(f"{model.encoder.gamma * step:.4g}"))
+                moved = _scaled(model, step)
                 if self.score(model) >= self.score(moved):
                     break
                 model = moved
@@ -191,7 +195,9 @@ class _Search:
             np.isclose(starts[0].encoder.gamma, starts[1].encoder.gamma, 0.02)
             and np.ptp(spread) < 0.05 * spread[0]
         )
-        best = max((self.climb(start, 2) for start in starts[: 2 - same]), key=self.score)
+        # A coarse look first, since far from the right γ the score is flat.
+        coarse = (_scaled(start, 4**k) for start in starts[: 2 - same] for k in (0, -1, 1, 2, 3))
+        best = self.climb(max(coarse, key=self.score), 2)
         best = max(
             (_changed(best, quantizer=q, n_components=p) for q, p in formats), key=self.score
         )

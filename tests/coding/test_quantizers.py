@@ -23,6 +23,7 @@ def encode_cosines(quantizer, z, p):
     scheme = quantizer._resolved()
     turns = (np.arccos(z) / (2 * np.pi)).astype(np.float32)[:, None]
     codes = scheme.encode_tile([(0, turns)], np.zeros(1, np.uint32), scheme.bytes_per_row(p))
+    codes = codes.copy()
     return codes, fitted(quantizer, p)[0].decode(codes)[0]
 
 

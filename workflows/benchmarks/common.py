@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -24,6 +25,11 @@ def fastest(functions: Mapping[Any, Callable[[], Any]], repeats: int) -> dict[An
     """The least seconds of each. They take turns, so that a busy spell falls on all alike."""
     rounds = [{name: timed(f)[0] for name, f in functions.items()} for _ in range(repeats)]
     return {name: min(seconds[name] for seconds in rounds) for name in functions}
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held, as Linux counts them."""
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
 
 
 @contextmanager

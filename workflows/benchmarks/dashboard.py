@@ -1,6 +1,6 @@
 """What the dashboard costs as a share of a run, measured in a real Jupyter kernel.
 
-    python workflows/benchmarks/dashboard.py [--rows N] [--repeats R]
+    python -m workflows.benchmarks.dashboard [--rows N] [--repeats R]
 
 A run encodes and trains. Runs with and without the dashboard alternate, and the cost is the mean
 over the pairs, with its standard error. The browser's work is not part of it.

@@ -1,6 +1,6 @@
 """Time `qrff_dask.read` against pyarrow's streaming CSV reader, then encode in little memory.
 
-    python workflows/benchmarks/reading.py --gigabytes 2
+    python -m workflows.benchmarks.reading --gigabytes 2
 
 The CSV is written to a temporary folder (set TMPDIR to choose where), and removed at the end.
 """
@@ -10,17 +10,16 @@ import io
 import os
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import dask
-import distributed
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
 import qrff_dask as qd
+from workflows.benchmarks.common import fastest, peak_memory, print_table, workers
 
 
 def write_csv(path: Path, size: float, columns: int) -> None:
@@ -48,12 +47,6 @@ def load(table: Any) -> None:
     dask.compute(corners, table.y.map_blocks(lambda block: block[:1].copy(), chunks=(1,)))
 
 
-def timed(function: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    function()
-    return time.perf_counter() - start
-
-
 def compare(path: Path, threads: int, repeats: int) -> None:
     with dask.config.set(scheduler="threads", num_workers=threads):
         table = qd.read(path, target="label")  # This also pays for imports and warms the cache.
@@ -62,33 +55,24 @@ def compare(path: Path, threads: int, repeats: int) -> None:
             "scan": lambda: qd.read(path, target="label"),
             "load": lambda: load(table),
         }
-        # In turns, so that a busy spell of the machine does not fall on one of them alone.
-        seconds = np.min([list(map(timed, passes.values())) for _ in range(repeats)], axis=0)
-    for name, taken in zip(passes, seconds, strict=True):
-        print(f"threads {threads}  {name:8}{taken:8.2f} s{taken / seconds[0]:7.2f} × pyarrow")
+        seconds = fastest(passes, repeats)
+    print_table(
+        f"Passes over the file, threads: {threads}",
+        ["pass", "seconds", "over pyarrow"],
+        ([name, f"{s:.2f}", f"{s / seconds['pyarrow']:.2f}"] for name, s in seconds.items()),
+    )
 
 
 def encode(path: Path) -> None:
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            memory_limit="1GiB",
-            host="127.0.0.1",
-            dashboard_address=None,
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    with workers(2, "1GiB") as client:
         before, start = set(client.nthreads()), time.perf_counter()
         table = qd.read(path, target="label")
         store = qd.write_codes(table, path.with_suffix(".zarr"), encoder=qd.QuantizedRFF(256))
         seconds = time.perf_counter() - start
-        peaks = client.run(
-            lambda dask_worker: max(dask_worker.monitor.quantities["memory"], default=0)
-        )
+        peaks = client.run(peak_memory)
         print(
-            f"two workers of 1 GiB scanned and encoded {len(store):,} rows in {seconds:.1f} s; "
-            f"highest sampled memory {max(peaks.values()) / 2**20:.0f} MiB; "
+            f"\nTwo workers of 1 GiB scanned and encoded {len(store):,} rows in {seconds:.1f} s; "
+            f"peak memory {max(peaks.values()) / 2**20:.0f} MiB; "
             f"restarts {len(before - set(peaks))}"
         )
 
@@ -106,7 +90,7 @@ def main() -> None:
         print(f"{path.stat().st_size / 1e9:.3f} GB of CSV, {arguments.columns} features")
         for threads in arguments.threads:
             compare(path, threads, arguments.repeats)
-        encode(path)  # Last, because a cluster changes this process's thread settings.
+        encode(path)
 
 
 if __name__ == "__main__":

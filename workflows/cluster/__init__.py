@@ -1,0 +1,1 @@
+"""One complete job, for an existing scheduler and for SLURM."""

@@ -16,7 +16,7 @@ _MOST_CODE_BYTES_IN_MEMORY = 2**27
 _learning_options = options(
     click.option("--task", type=click.Choice(["classify", "regress"]), help="By default inferred."),
     click.option("--solver", type=click.Choice(["sgd", "ridge"]), help="By default sgd."),
-    click.option("--bytes-per-row", type=int, help="The budget when tuning.  [default: 1024]"),
+    click.option("--bytes-per-row", type=int, help="The budget when tuning.  [default: 4096]"),
     click.option("--max-components", type=int, help="The widest to try.  [default: 8192]"),
 )
 _TUNING_FLAGS = ("bytes_per_row", "max_components")

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from qrff_dask.coding.coder import Decoder
 
 TILE_ROWS = 4096  # Products are in float32 within a tile, and summed in float64 across tiles.
+_PANEL = 512
 
 TileTargets = Callable[[slice], tuple[np.ndarray, np.ndarray | None]]
 """For some rows of a block: their targets, float64 (rows, k), and any weights."""
@@ -30,17 +30,24 @@ class Scatter:
 
 
 def block_scatter(decoder: Decoder, codes: np.ndarray, targets: TileTargets | None) -> Scatter:
-    total: Scatter | None = None
+    p = decoder.n_components
+    features, total, gaps = np.zeros((p, p)), None, []
     for rows, tile in decoder.tiles(codes, TILE_ROWS):
         Y, weights = targets(rows) if targets else (np.empty((len(tile), 0)), None)
-        total = _tile_scatter(tile, Y, weights, total)
+        own = _tile_scatter(tile, Y, weights, features)
+        total, gap = (own, np.zeros(p)) if total is None else _pooled(total, own, features)
+        gaps.append(gap)
     assert total is not None
+    _add_upper(features, np.array(gaps), 1.0)
+    for start in range(0, p, _PANEL):
+        features[start : start + _PANEL, :start] = features[:start, start : start + _PANEL].T
     return total
 
 
 def _tile_scatter(
-    tile: np.ndarray, Y: np.ndarray, weights: np.ndarray | None, total: Scatter | None
+    tile: np.ndarray, Y: np.ndarray, weights: np.ndarray | None, features: np.ndarray
 ) -> Scatter:
+    """The tile's products are added to the upper part of `features`."""
     weight = float(len(tile) if weights is None else weights.sum())
     shares = (np.ones(len(tile)) if weights is None else weights) / (weight or 1)
     # Centred first, since a wide kernel's features are mostly their mean.
@@ -54,21 +61,29 @@ def _tile_scatter(
         tile *= roots.astype(np.float32)
         Y *= roots
     sizes = np.abs(Y).max(axis=0) + np.finfo(float).tiny
-    features = (tile.T @ tile).astype(np.float64)
-    if unit != 1:
-        features *= unit
+    _add_upper(features, tile, unit)
     cross = (tile.T @ (Y / sizes).astype(np.float32)) * (sizes * unit)
     squares = np.einsum("ij,ij->j", Y, Y) * unit
-    own = Scatter(weight, mean.astype(np.float64), target_mean, features, cross, squares)
-    return own if total is None else merge_scatter(total, own, out=features)
+    return Scatter(weight, mean.astype(np.float64), target_mean, features, cross, squares)
 
 
-def merge_scatter(a: Scatter, b: Scatter, out: Any = None) -> Scatter:
+def _add_upper(matrix: np.ndarray, rows: np.ndarray, factor: float) -> None:
+    """Add factor·rowsᵀrows in panels on and above the diagonal, so no second matrix is made."""
+    buffer = np.empty((len(matrix), _PANEL), rows.dtype)
+    for start in range(0, len(matrix), _PANEL):
+        panel = rows[:, start : start + _PANEL]
+        stop = start + panel.shape[1]
+        products = buffer[:stop, : stop - start]
+        np.matmul(rows[:, :start].T, panel, out=products[:start])
+        np.matmul(panel.T, panel, out=products[start:])
+        matrix[:stop, start:stop] += products if factor == 1 else products * np.float64(factor)
+
+
+def _pooled(a: Scatter, b: Scatter, features: np.ndarray) -> tuple[Scatter, np.ndarray]:
+    """Both together, and the vector whose outer square `features` lacks for the means' gap."""
     weight = a.weight + b.weight
     share = b.weight / (weight or 1)
     gap, target_gap, pull = b.mean - a.mean, b.target_mean - a.target_mean, a.weight * share
-    features = np.add(a.features, b.features, out=out)
-    add_outer(features, pull * gap, gap)
     return Scatter(
         weight,
         a.mean + share * gap,
@@ -76,15 +91,21 @@ def merge_scatter(a: Scatter, b: Scatter, out: Any = None) -> Scatter:
         features,
         a.cross + b.cross + np.outer(pull * gap, target_gap),
         a.squares + b.squares + pull * target_gap**2,
-    )
+    ), np.sqrt(pull) * gap
 
 
-def add_outer(matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    """In place, a few rows at a time, so that no second matrix is made."""
-    for start in range(0, len(left), 16):
-        matrix[start : start + 16] += left[start : start + 16, None] * right
+def merge_scatter(a: Scatter, b: Scatter) -> Scatter:
+    total, gap = _pooled(a, b, a.features + b.features)
+    add_square(total.features, gap)
+    return total
+
+
+def add_square(matrix: np.ndarray, vector: np.ndarray) -> None:
+    """Add the vector's outer square in place, a row at a time."""
+    for row, value in zip(matrix, vector, strict=True):
+        row += value * vector
 
 
 def scatter_bytes(p: int) -> int:
-    """The most that one task of a Gram pass holds: two totals, a tile and its product twice."""
-    return 28 * p * p + 4 * TILE_ROWS * p
+    """The most that one task of a Gram pass holds: three totals, a tile and some panels."""
+    return 24 * p * p + (4 * TILE_ROWS + 12 * _PANEL) * p

@@ -8,7 +8,7 @@ import numpy as np
 
 from qrff_dask.coding.jit import inline, loop, read_only, writable
 
-_KEPT_FLOATS = 2**20
+_KEPT_FLOATS = 2**21
 _kept = threading.local()
 
 

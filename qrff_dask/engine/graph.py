@@ -13,7 +13,7 @@ import dask.threaded
 from dask.task_spec import Task, TaskRef
 
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.scheduler import current_client, local_threads, worker_memory
+from qrff_dask.engine.scheduler import current_client, lane_hints, local_threads, worker_memory
 from qrff_dask.engine.threads import one_blas_thread
 
 
@@ -42,14 +42,23 @@ class Graph:
         self._self_contained = not self.tasks
         self._name = uuid.uuid4().hex
         self._counts: dict[Any, int] = {}
+        self._lanes: dict[Any, int] = {}
 
-    def add(self, function: Callable[..., Any], *arguments: Any, count: int = 0) -> TaskRef:
-        """Add a task, whose end advances the stage by `count`."""
+    def add(
+        self, function: Callable[..., Any], *arguments: Any, count: int = 0, lane: int | None = None
+    ) -> TaskRef:
+        """Add a task, whose end advances the stage by `count`.
+
+        On a cluster, tasks of one `lane` prefer one worker and different lanes spread out. Left to
+        itself the scheduler would pile them up where their shared arguments are.
+        """
         label = getattr(function, "__name__", "task").strip("_")
         key = (f"{label}-{self._name}", len(self.tasks))
         self.tasks[key] = task(key, function, *arguments)
         if count:
             self._counts[key] = count
+        if lane is not None:
+            self._lanes[key] = lane
         return TaskRef(key)
 
     def fold(
@@ -89,7 +98,8 @@ class Graph:
             # A future for the task itself would hold its result in memory to the end.
             tick = (f"count-{self._name}", key[1])
             self.tasks[tick], ticks[tick] = Task(tick, _nothing, TaskRef(key)), count
-        futures = client.get(self.tasks, [*keys, *ticks], sync=False)
+        with dask.annotate(**lane_hints(client, self._lanes)):
+            futures = client.get(self.tasks, [*keys, *ticks], sync=False)
         try:
             ended: queue.SimpleQueue = queue.SimpleQueue()
             for future in futures:

@@ -4,6 +4,7 @@ import os
 import pickle
 import sys
 import uuid
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,6 +62,16 @@ def resources() -> Resources:
         sum(w["nthreads"] for w in workers),
         min((w["memory_limit"] or local_memory()) // w["nthreads"] for w in workers),
     )
+
+
+def lane_hints(client: Any, lanes: dict[Any, int]) -> dict[str, Any]:
+    """Annotations that suggest a worker for each key's lane. Any other may still run it."""
+    threads = client.nthreads() if lanes else {}
+    slots = sorted((i, address) for address, count in threads.items() for i in range(count))
+    if not slots:
+        return {}
+    places = {key: [slots[lane % len(slots)][1]] for key, lane in lanes.items()}
+    return {"workers": defaultdict(list, places).__getitem__, "allow_other_workers": True}
 
 
 def worker_memory(client: Any) -> tuple[dict[str, Any], ...]:

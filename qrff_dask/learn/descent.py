@@ -64,12 +64,15 @@ class Lanes:
 
         def sample(lane: int, salt: int, height: int) -> Any:
             drawn = (self.pools[lane], lane, self.count, turns, seed + salt, height)
-            return graph.add(_sample, *drawn)
+            return graph.add(_sample, *drawn, lane=lane)
 
         conditioner = share(known)
         if known is None:
             probe = graph.add(_probes, decoder, sample(0, 1, preconditioner.RANK))
-            parts = [graph.add(_sketch, decoder, sample(i, 2, height), probe) for i in range(lanes)]
+            parts = [
+                graph.add(_sketch, decoder, sample(i, 2, height), probe, lane=i)
+                for i in range(lanes)
+            ]
             conditioner = graph.add(preconditioner.build, probe, *parts)
         fresh = sample(0, 3, preconditioner.SAMPLE_ROWS)
         result = graph.add(_survey, decoder, fresh, min(height, 1024), conditioner, goal, count=1)
@@ -95,7 +98,7 @@ class Lanes:
                 graph = Graph()
                 weights = [share(w, inline_bytes=2**21) for w in (schedule.last, schedule.average)]
                 parts = [
-                    graph.add(train, shared, pool, lane, order, *weights)
+                    graph.add(train, shared, pool, lane, order, *weights, lane=lane)
                     for lane, pool in enumerate(self.pools)
                 ]
                 outcomes: list[Outcome] = graph.compute(parts, stage)

@@ -16,15 +16,17 @@ _DAMPING = 0.3  # ε over the mean eigenvalue, unless what the sketch misses is 
 
 @dataclass(frozen=True)
 class Preconditioner:
-    """The inverse is (I − basis·basisᵀ)/damping, about `mean`. `basis` is float32 (p, rank)."""
+    """The inverse is (I − basisᵀ·basis)/damping, about `mean`. `basis` is float32 (rank, p)."""
 
     mean: np.ndarray
     basis: np.ndarray
     damping: float
 
-    def apply(self, rows: np.ndarray) -> np.ndarray:
+    def apply(self, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """To each row of (k, p)."""
-        return (rows - (self.basis @ (self.basis.T @ rows.T)).T) / np.float32(self.damping)
+        out = np.matmul((self.basis @ rows.T).T, self.basis, out=out)
+        np.subtract(rows, out, out=out)
+        return np.divide(out, np.float32(self.damping), out=out)
 
     def curvature(self, features: np.ndarray) -> tuple[float, float]:
         """The top eigenvalue and the trace of these rows' preconditioned second moment."""
@@ -80,5 +82,5 @@ def build(probe: tuple[np.ndarray, np.ndarray], *sketches: Sketch) -> Preconditi
     inner = (root @ root.T).astype(np.float64)  # C is about rootᵀ·root.
     damping = max(_DAMPING * trace, trace - float(np.trace(inner))) / p
     factor = scipy.linalg.cholesky(inner + damping * np.eye(len(inner)), lower=True)
-    basis = root.T @ np.linalg.inv(factor).T.astype(np.float32)
+    basis = np.linalg.inv(factor).astype(np.float32) @ root
     return Preconditioner(mean, basis, damping)

@@ -105,7 +105,7 @@ def lane_pools(data: Training, lanes: int) -> list[Any]:
         beside = (rows and rows.piece(first, first + size) for rows in (data.y, data.weights))
         blocks.append(graph.add(_encode, codes, *beside, first, count=size))
     pools = [
-        graph.add(_pool, *(graph.add(_deal, block, lane, lanes) for block in blocks))
+        graph.add(_pool, *(graph.add(_deal, block, lane, lanes) for block in blocks), lane=lane)
         for lane in range(lanes)
     ]
     with Stage("encode", len(data)) as stage:

@@ -7,6 +7,7 @@ import numpy as np
 
 from qrff_dask.coding.coder import Decoder
 from qrff_dask.coding.hashing import mix
+from qrff_dask.coding.tiles import scratch
 from qrff_dask.learn.goals import Classes, Goal
 from qrff_dask.learn.losses import Loss
 from qrff_dask.learn.preconditioner import Preconditioner
@@ -100,21 +101,28 @@ def _descend(
 
     # Within a round only the change is summed in float32, so small terms are not rounded away.
     coef, intercept = start[:, :-1].astype(np.float32), start[:, -1] + start[:, :-1] @ mean
-    change, changes, intercepts = np.zeros_like(coef), np.zeros_like(coef), np.zeros_like(intercept)
-    tile, loss = np.empty((height, len(mean)), np.float32), 0.0
+    # Made once, since on Dask's workers every large new array costs its page faults.
+    change, changes, now, gradient, move = np.zeros((5, *coef.shape), np.float32)
+    intercepts, loss = np.zeros_like(intercept), 0.0
+    tile = scratch("batch", height, len(mean))
+    codes = np.empty((height, buffer.codes.shape[1]), np.uint8)
     for i, batch in enumerate(batches):
-        features = problem.decoder.decode(buffer.codes[batch], tile[: len(batch)])
-        now, shares = coef + change, buffer.weights[batch]
+        packed = np.take(buffer.codes, batch, 0, codes[: len(batch)], mode="clip")
+        features, shares = problem.decoder.decode(packed, tile[: len(batch)]), buffer.weights[batch]
+        np.add(coef, change, out=now)
         scores = features @ now.T + (intercept - now @ mean).astype(np.float32)
         targets = problem.goal.matrix(buffer.y[batch]).astype(np.float32)
         losses, slopes = problem.loss.evaluate(scores, targets)
         loss += float(losses @ shares)
-        slopes *= shares[:, None] / height
+        rate = step * np.interp(i + 0.5, (0, len(batches)), rates)
+        slopes *= shares[:, None] * np.float32(rate / height)
         total = slopes.sum(axis=0)
-        gradient = slopes.T @ features - total[:, None] * mean + np.float32(problem.alpha) * now
-        rate = np.float32(step * np.interp(i + 0.5, (0, len(batches)), rates))
-        change -= rate * conditioner.apply(gradient)
-        intercept -= rate * total
+        np.matmul(slopes.T, features, out=gradient)
+        gradient -= np.multiply(total[:, None], mean, out=move)
+        if problem.alpha:
+            gradient += np.multiply(now, np.float32(rate * problem.alpha), out=move)
+        change -= conditioner.apply(gradient, move)
+        intercept -= total
         changes += change
         intercepts += intercept
 
@@ -131,7 +139,7 @@ def _descend(
 
 def _judge(problem: Problem, held: Buffer, judged: np.ndarray) -> tuple[float, float, float]:
     coef, loss, errors = judged[:, :-1].astype(np.float32), 0.0, 0.0
-    for rows, features in problem.decoder.tiles(held.codes, 256):
+    for rows, features in problem.decoder.tiles(held.codes, 64):
         scores, targets = features @ coef.T + judged[:, -1], problem.goal.matrix(held.y[rows])
         loss += problem.loss.evaluate(scores, targets)[0] @ held.weights[rows]
         if isinstance(problem.goal, Classes):

@@ -10,7 +10,7 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from qrff_dask.coding.checks import as_numbers, require_finite
-from qrff_dask.coding.scatter import add_outer
+from qrff_dask.coding.scatter import add_square
 from qrff_dask.engine.events import Stage, job
 from qrff_dask.engine.graph import Graph, task
 from qrff_dask.engine.inputs import companion_rows
@@ -82,10 +82,9 @@ def feature_gram(store: CodeStore) -> np.ndarray:
     if not isinstance(store, CodeStore):
         raise InputError(f"feature_gram takes a store from open_codes, got {type(store).__name__}.")
     scatter = gram_pass(Source.of(store, store.encoder))
-    root = np.sqrt(scatter.weight) * scatter.mean
-    matrix = scatter.features.copy()
-    add_outer(matrix, root, root)
-    return (matrix + matrix.T) / 2
+    matrix = np.require(scatter.features, requirements="W")
+    add_square(matrix, np.sqrt(scatter.weight) * scatter.mean)
+    return matrix
 
 
 def _sides(a: Any, b: Any) -> tuple[Source, Source, float]:

@@ -88,7 +88,9 @@ def plan(X: Any, *, encoder: QuantizedRFF | None = None) -> Plan:
         rows_per_task=min(n, height),
         threads=have.threads,
         worker_memory_bytes=int(fixed + threads * working),
-        ridge_memory_bytes=int(fixed + threads * (scatter_bytes(p) + 4 * have.block_bytes)),
+        ridge_memory_bytes=int(
+            fixed + threads * max(working, scatter_bytes(p) + 4 * have.block_bytes)
+        ),
         encode_seconds=n * seconds / min(tasks, have.threads),
     )
 

@@ -63,7 +63,7 @@ def tune(
     X: Any,
     y: Any = None,
     *,
-    bytes_per_row: int = 1024,
+    bytes_per_row: int = 4096,
     max_components: int = 8192,
     task: str | None = None,
     solver: str | None = None,
@@ -207,9 +207,9 @@ class _Search:
         finalists = []
         if "sgd" in solvers:
             losses = ("log_loss", "squared_hinge") if task == "classify" else (model.loss,)
-            best = max((clone(model).set_params(loss=loss) for loss in losses), key=self.score)
-            alphas = (0.0, 0.01 / len(self.y), 0.3 / len(self.y))
-            finalists = [clone(best).set_params(alpha=alpha) for alpha in alphas]
+            # The strongest penalty first, since the first of equals wins.
+            alphas = (0.3 / len(self.y), 0.03 / len(self.y), 0.0)
+            finalists = [clone(model).set_params(loss=f, alpha=a) for a in alphas for f in losses]
         if "ridge" in solvers and has_room(model.encoder.n_components):
             finalists.append(new_model(task, "ridge", encoder=model.encoder))
         for finalist in finalists:

@@ -16,6 +16,7 @@ from workflows.benchmarks.common import fastest, one_thread, print_table, run_pa
 from workflows.benchmarks.startup import startup
 
 WIDTH = 4096
+HEIGHTS = (64, 256, 1024, 4096)
 SHAPERS = {"Beta()": qd.Beta(), "SigmaDelta()": qd.SigmaDelta()}
 PLAIN = {"Phase()": qd.Phase(), "LloydMax()": qd.LloydMax(), "Stochastic()": qd.Stochastic()}
 
@@ -40,7 +41,7 @@ def peers(X: np.ndarray) -> dict[Any, Any]:
     return {
         (name, height): partial(in_blocks, function, X, height)
         for name, function in (("sampler", sampler.transform), ("product", product))
-        for height in (64, 256, 1024, len(X))
+        for height in HEIGHTS
     }
 
 
@@ -51,27 +52,34 @@ def _speed_rows(d: int, options: Any) -> Iterator[list[str]]:
         for p in {WIDTH, WIDTH // getattr(quantizer, "block", 1)}:
             encoders[name, p] = encoder = qd.QuantizedRFF(p, quantizer=quantizer).fit(X)
             calls[name, p] = partial(encoder.encode, X)
+    if d == 64:
+        dense = qd.QuantizedRFF(WIDTH // 2, projection="orthogonal").fit(X)
+        calls["dense", 0] = partial(dense.encode, X)
     default, codes = encoders["Beta()", WIDTH], encoders["Beta()", WIDTH].encode(X)
-    calls["decode", 0] = partial(default.decode, codes)
+    for height in HEIGHTS:
+        calls["decode", height] = partial(in_blocks, default.decode, codes, height)
     seconds = fastest(calls, options.repeats)
-    sampler, product = (
+    sampler, product, decode = (
         min(taken for (name, _), taken in seconds.items() if name == peer)
-        for peer in ("sampler", "product")
+        for peer in ("sampler", "product", "decode")
     )
-    yield [f"`RBFSampler`, d={d}", f"{sampler / len(X) / WIDTH * 1e9:.2f}", "1.0×", "1.0×", ""]
-    for name, quantizer in (SHAPERS | PLAIN).items():
-        taken = seconds[name, WIDTH // getattr(quantizer, "block", 1)]
-        yield [
-            f"`{name}`, d={d}, {default.projection_}",
+
+    def row(case: str, taken: float, at_width: float | None, multiplies: bool = True) -> list[str]:
+        return [
+            f"d={d}: {case}",
             f"{taken / len(X) / WIDTH * 1e9:.2f}",
             f"{sampler / taken:.1f}×",
-            f"{sampler / seconds[name, WIDTH]:.1f}×",
-            f"{taken / product:.2f}",
+            f"{sampler / at_width:.1f}×" if at_width else "",
+            f"{taken / product:.2f}" if multiplies else "",
         ]
+
+    yield row("`RBFSampler`", sampler, sampler)
+    for name, quantizer in (SHAPERS | PLAIN).items():
+        taken = seconds[name, WIDTH // getattr(quantizer, "block", 1)]
+        yield row(f"`{name}`, {default.projection_}", taken, seconds[name, WIDTH])
     if d == 64:
-        taken = seconds["decode", 0]
-        ratio = f"{sampler / taken:.1f}×"
-        yield [f"decoding `Beta()`, d={d}", f"{taken / len(X) / WIDTH * 1e9:.2f}", ratio, ratio, ""]
+        yield row("`Beta()`, orthogonal", seconds["dense", 0], None)
+        yield row("decoding `Beta()`", decode, decode, multiplies=False)
 
 
 def speed(options: Any) -> None:

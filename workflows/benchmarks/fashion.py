@@ -25,7 +25,7 @@ def through_a_store(encoder: Any, X: np.ndarray, y: np.ndarray, path: Path) -> A
     return qd.KernelSGDClassifier().fit(qd.write_codes(X, path, encoder=encoder, y=y))
 
 
-def with_dask_ml(X: np.ndarray, y: np.ndarray, path: Path, alpha: float = 1e-5) -> Any:
+def with_dask_ml(X: np.ndarray, y: np.ndarray, path: Path, alpha: float = 1e-6) -> Any:
     sampler = RBFSampler(gamma="scale", n_components=WIDTH, random_state=0).fit(X)
     rows, labels = dask.array.from_array(X, (4096, -1)), dask.array.from_array(y, 4096)
     with threadpool_limits(1):  # Dask's threads fill the cores.
@@ -38,7 +38,7 @@ def with_dask_ml(X: np.ndarray, y: np.ndarray, path: Path, alpha: float = 1e-5) 
     return make_pipeline(sampler, model.estimator_)
 
 
-def with_nystroem(X: np.ndarray, y: np.ndarray, path: Path, alpha: float = 0.1) -> Any:
+def with_nystroem(X: np.ndarray, y: np.ndarray, path: Path, alpha: float = 0.01) -> Any:
     features = Nystroem(gamma=1 / (X.shape[1] * X.var()), n_components=WIDTH, random_state=0)
     return make_pipeline(features, RidgeClassifier(alpha)).fit(X, y)
 

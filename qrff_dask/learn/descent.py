@@ -94,7 +94,9 @@ class Lanes:
             while schedule.round < schedule.end:
                 epoch, turn = divmod(schedule.round, schedule.turns)
                 held = held_out if schedule.round < schedule.cooling else 0.0
-                order = Order(self.count, epoch, turn, schedule.turns, schedule.rates(), held)
+                order = Order(
+                    self.count, epoch, turn, schedule.turns, schedule.rates(), held, schedule.alpha
+                )
                 graph = Graph()
                 weights = [share(w, inline_bytes=2**21) for w in (schedule.last, schedule.average)]
                 parts = [
@@ -107,8 +109,7 @@ class Lanes:
                     continue
                 tallies = np.array([outcome.tally for outcome in outcomes])
                 if (shares := tallies[:, 0]).any():
-                    schedule.last = np.average([o.last for o in outcomes], 0, shares)
-                    schedule.average = np.average([o.average for o in outcomes], 0, shares)
+                    schedule.move(*np.average([(o.last, o.average) for o in outcomes], 0, shares))
                 rows = sum(outcome.rows for outcome in outcomes)
                 schedule.record(rows, tallies.sum(axis=0), tol)
                 stage.total = (schedule.end - before) * n // schedule.turns

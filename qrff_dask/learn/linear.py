@@ -10,6 +10,7 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from qrff_dask import limits
 from qrff_dask.coding.saving import State, saved_array
 from qrff_dask.encoder import QuantizedRFF
+from qrff_dask.errors import one_of, real_number
 from qrff_dask.learn.base import KernelEstimator, Predictor
 from qrff_dask.store.models import Saveable
 
@@ -94,6 +95,14 @@ class LinearRegressor(Predictor, RegressorMixin, LinearModel):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+
+def checked_alpha(alpha: object) -> float | None:
+    """The penalty, or None for "auto"."""
+    if isinstance(alpha, str):
+        one_of("alpha, if not a number,", alpha, ("auto",))
+        return None
+    return real_number("alpha", alpha, 0, or_low=True)
 
 
 def _affine(coef: np.ndarray, intercept: Any, then: Callable, features: np.ndarray) -> np.ndarray:

@@ -8,10 +8,9 @@ import numpy as np
 from qrff_dask.coding.scatter import Scatter
 from qrff_dask.encoder import QuantizedRFF
 from qrff_dask.engine.events import Stage, job
-from qrff_dask.errors import one_of, real_number
 from qrff_dask.learn import penalty
 from qrff_dask.learn.goals import Goal, target_matrix
-from qrff_dask.learn.linear import LinearClassifier, LinearModel, LinearRegressor
+from qrff_dask.learn.linear import LinearClassifier, LinearModel, LinearRegressor, checked_alpha
 from qrff_dask.learn.training import Training
 from qrff_dask.store.gram_pass import gram_pass, require_room_for
 
@@ -20,10 +19,7 @@ class _Ridge(LinearModel):
     alpha: float | str
 
     def _checked(self, X: Any, y: Any, sample_weight: Any) -> Training:
-        if isinstance(self.alpha, str):
-            one_of("alpha, if not a number,", self.alpha, ("auto",))
-        else:
-            real_number("alpha", self.alpha, 0, or_low=True)
+        checked_alpha(self.alpha)
         require_room_for(X, self.encoder)
         return self._training(X, y, sample_weight)
 

@@ -17,9 +17,10 @@ _MOST_HALVINGS = 20
 
 @dataclass
 class Schedule:
-    """All that a checkpoint needs. `last` is stepped from; `average` is what is judged.
+    """All that a checkpoint needs. `last` is stepped from; `average` is judged and returned.
 
-    `end` is the round at which the fit ends and `cooling` the first of the closing ones.
+    `end` is the round at which the fit ends and `cooling` the first of the closing ones. If it
+    `adapts`, the penalty `alpha` follows the gap between the held-out and the training loss.
     """
 
     lanes: int
@@ -30,6 +31,8 @@ class Schedule:
     cooling: int
     last: np.ndarray
     average: np.ndarray
+    alpha: float
+    adapts: bool = False
     round: int = 0
     halvings: int = 0
     stalls: int = 0
@@ -44,6 +47,18 @@ class Schedule:
             return self.rate, self.rate
         left, length = self.end - self.round, self.end - self.cooling
         return self.rate * left / length, self.rate * (left - 1) / length
+
+    def move(self, last: np.ndarray, average: np.ndarray) -> None:
+        """Take this round's last and mean weights.
+
+        Over the final epoch the means are pooled. A buffer of sorted rows holds the classes in
+        slightly wrong shares, and these errors cancel only over a whole epoch.
+        """
+        first = (
+            max(self.cooling, self.end - self.turns) if self.cooling < self.end else self.end // 2
+        )
+        self.last = last
+        self.average = self.average + (average - self.average) / max(1, self.round - first + 1)
 
     def diverged(self) -> None:
         """The round is dropped, and tried again at half the step."""
@@ -62,10 +77,15 @@ class Schedule:
         self.tally = self.tally + tally
         if self.round % self.turns and self.window_rows < _WINDOW_ROWS:
             return
-        trained, loss, held, held_loss, errors = self.tally
+        trained, loss, held, held_loss, errors = self.tally.tolist()
         entry = {"epoch": self.round / self.turns, "training_loss": loss / (trained or 1)}
         self.history.append(entry | ({"held_out_loss": held_loss / held} if held else {}))
         self.tally, self.window_rows = np.zeros(5), 0
+        if self.adapts and held and len(self.history) > 2:
+            # The evidence is largest at alpha = k/(n·‖w‖²) for k effective parameters, and the gap
+            # estimates k/n. Half of that did best on validation rows of the benchmarks' sets.
+            gap = max(0.0, held_loss / held - entry["training_loss"])
+            self.alpha = gap / 2 / (float(np.sum(self.average[:, :-1] ** 2)) or np.inf)
         if tol is None or not held or self.round >= self.cooling:
             return
         # A classifier's loss turns upward while its errors still fall, so either counts.

@@ -11,7 +11,7 @@ from qrff_dask.errors import InputError, real_number, whole_number
 from qrff_dask.learn.checkpoint import Checkpoint
 from qrff_dask.learn.descent import Lanes, Survey, lane_count
 from qrff_dask.learn.goals import Goal
-from qrff_dask.learn.linear import LinearModel
+from qrff_dask.learn.linear import LinearModel, checked_alpha
 from qrff_dask.learn.losses import Loss
 from qrff_dask.learn.preconditioner import SAMPLE_ROWS
 from qrff_dask.learn.schedule import Schedule
@@ -26,7 +26,7 @@ _BATCH_ROWS = 512
 
 
 class SGDModel(LinearModel):
-    alpha: float
+    alpha: float | str
     max_epochs: int
     tol: float | None
     validation_fraction: float
@@ -34,8 +34,9 @@ class SGDModel(LinearModel):
     buffer_rows: int
     n_jobs: int | None
     random_state: Any
+    alpha_: float
     _survey: Survey | None
-    _also_saved = ("history_", "n_iter_", "_rows_seen", "_center", "_scale")
+    _also_saved = ("alpha_", "history_", "n_iter_", "_rows_seen", "_center", "_scale")
 
     def _loss(self) -> Loss:
         raise NotImplementedError
@@ -46,7 +47,7 @@ class SGDModel(LinearModel):
 
     def _check_settings(self) -> None:
         self._loss()
-        real_number("alpha", self.alpha, 0, or_low=True)
+        checked_alpha(self.alpha)
         whole_number("max_epochs", self.max_epochs, 1)
         real_number("validation_fraction", self.validation_fraction, 0, 1, or_low=True)
         real_number("learning_rate", self.learning_rate, 0)
@@ -76,7 +77,16 @@ class SGDModel(LinearModel):
             end = self.max_epochs * lanes.turns
             cooling = end - max(1, end // 5)
             schedule = saved or Schedule(
-                count, lanes.turns, seed, float(self.learning_rate), end, cooling, start, start
+                count,
+                lanes.turns,
+                seed,
+                float(self.learning_rate),
+                end,
+                cooling,
+                start,
+                start,
+                alpha=checked_alpha(self.alpha) or 0.0,
+                adapts=self.alpha == "auto",
             )
             held_out = min(self.validation_fraction, _MOST_HELD_OUT / n)
             if held_out * n < _FEWEST_HELD_OUT:
@@ -84,8 +94,8 @@ class SGDModel(LinearModel):
             problem = self._problem(data, goal, mean_weight, survey, seed)
             lanes.descend(problem, schedule, held_out, self.tol, checkpoint)
         self.history_, self.n_iter_ = schedule.history, schedule.round // schedule.turns
-        self._rows_seen, self._survey = n * self.n_iter_, None
-        return self._keep(data, goal, schedule.last)
+        self._rows_seen, self._survey, self.alpha_ = n * self.n_iter_, None, schedule.alpha
+        return self._keep(data, goal, schedule.average)
 
     def _partial_fit(self, data: Training, goal: Goal, mean_weight: float) -> Self:
         """One epoch with nothing held out, at a step that falls as rows are seen."""
@@ -108,8 +118,18 @@ class SGDModel(LinearModel):
         else:
             goal, start = self._scaled_goal(goal, survey.y), np.zeros((goal.width, p + 1))
         rate = self.learning_rate / np.sqrt(1 + seen / (2 * survey.trace + p))
+        given = checked_alpha(self.alpha)
+        self.alpha_ = getattr(self, "alpha_", 0.0) if given is None else given
         schedule = Schedule(
-            lanes.count, lanes.turns, seed, rate, lanes.turns, lanes.turns, start, start
+            lanes.count,
+            lanes.turns,
+            seed,
+            rate,
+            lanes.turns,
+            lanes.turns,
+            start,
+            start,
+            self.alpha_,
         )
         lanes.descend(self._problem(data, goal, mean_weight, survey, seed), schedule, 0.0, None)
         self.n_iter_ = self.n_iter_ + 1 if going_on else 1
@@ -125,7 +145,6 @@ class SGDModel(LinearModel):
             data.source.decoder,
             goal,
             self._loss(),
-            float(self.alpha),
             mean_weight,
             survey.preconditioner,
             survey.top,

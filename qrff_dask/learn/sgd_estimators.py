@@ -21,7 +21,8 @@ class KernelSGDClassifier(LinearClassifier, SGDModel):
     ----------
     loss : "log_loss", or "hinge" or "squared_hinge" for one class against the rest.
     encoder : for raw rows, by default `QuantizedRFF()`. A store brings its own.
-    alpha : the objective is the mean loss plus alpha·‖coef‖²/2.
+    alpha : the objective is the mean loss plus alpha·‖coef‖²/2. "auto" starts at 0 and raises
+        `alpha_` as far as the held-out rows show overfitting.
     class_weight : None, "balanced" or a dict.
     max_epochs : the most passes over the rows.
     tol : the relative gain on held-out rows that counts as progress. None runs every epoch.
@@ -40,7 +41,7 @@ class KernelSGDClassifier(LinearClassifier, SGDModel):
         loss: str = "log_loss",
         *,
         encoder: QuantizedRFF | None = None,
-        alpha: float = 0.0,
+        alpha: float | str = "auto",
         class_weight: Any = None,
         max_epochs: int = 40,
         tol: float | None = 0.01,
@@ -106,7 +107,8 @@ class KernelSGDRegressor(LinearRegressor, SGDModel):
     """Regression on one or several targets of any scale, with no step size to tune.
 
     `loss` is "squared_error" or "huber", which turns linear at `epsilon` times a robust estimate of
-    the target's standard deviation. The other parameters are `KernelSGDClassifier`'s.
+    the target's standard deviation. The other parameters are `KernelSGDClassifier`'s. `alpha` is 0
+    by default, as quantization noise already acts as a penalty on least squares.
     """
 
     def __init__(
@@ -114,7 +116,7 @@ class KernelSGDRegressor(LinearRegressor, SGDModel):
         loss: str = "squared_error",
         *,
         encoder: QuantizedRFF | None = None,
-        alpha: float = 0.0,
+        alpha: float | str = 0.0,
         epsilon: float = 0.5,
         max_epochs: int = 40,
         tol: float | None = 0.01,

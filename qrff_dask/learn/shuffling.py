@@ -51,7 +51,8 @@ class _StorePool:
     def draw(self, lane: int, lanes: int, turn: int, turns: int, seed: int) -> Buffer:
         height = self.reader.manifest.chunk_rows
         first, end = self.span.start // height, -(-self.span.stop // height)
-        chunks = first + _one_of_each_stretch(end - first, turn * lanes + lane, turns * lanes, seed)
+        # The lanes of a round are evenly spaced within each stretch.
+        chunks = first + _one_of_each_stretch(end - first, lane * turns + turn, turns * lanes, seed)
         codes = self.reader.chunks("codes", chunks)
         rows = (chunks[:, None] * height + np.arange(height)).ravel() - self.span.start
         rows = rows[: len(codes)]

@@ -21,7 +21,6 @@ class Problem:
     decoder: Decoder
     goal: Goal
     loss: Loss
-    alpha: float
     mean_weight: float
     preconditioner: Preconditioner
     top: float
@@ -39,6 +38,7 @@ class Order(NamedTuple):
     turns: int
     rates: tuple[float, float]
     held_out: float
+    alpha: float
 
 
 class Outcome(NamedTuple):
@@ -67,7 +67,7 @@ def train(
     rng = np.random.default_rng([problem.seed, order.epoch, order.turn, lane])
     chosen = rng.permutation(np.flatnonzero(~held & (weights > 0)))
     with np.errstate(over="ignore", invalid="ignore"):  # Divergence is reported, not warned of.
-        last, average, loss = _descend(problem, buffer, chosen, order.rates, start)
+        last, average, loss = _descend(problem, buffer, chosen, order, start)
         tally = [weights[chosen].sum(), loss, *_judge(problem, buffer.take(held), judged)]
         stable = _is_stable(problem, buffer.take(chosen[:256]), start, last)
     return Outcome(len(y), stable, last, average, np.array(tally))
@@ -85,7 +85,7 @@ def _descend(
     problem: Problem,
     buffer: Buffer,
     chosen: np.ndarray,
-    rates: tuple[float, float],
+    order: Order,
     start: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     if not len(chosen):
@@ -97,7 +97,7 @@ def _descend(
     curvature = (
         weights.mean() * problem.top + np.mean(weights**2) / weights.mean() * problem.trace / height
     )
-    step = 1 / (problem.loss.curvature * curvature + problem.alpha / conditioner.damping)
+    step = 1 / (problem.loss.curvature * curvature + order.alpha / conditioner.damping)
 
     # Within a round only the change is summed in float32, so small terms are not rounded away.
     coef, intercept = start[:, :-1].astype(np.float32), start[:, -1] + start[:, :-1] @ mean
@@ -114,13 +114,13 @@ def _descend(
         targets = problem.goal.matrix(buffer.y[batch]).astype(np.float32)
         losses, slopes = problem.loss.evaluate(scores, targets)
         loss += float(losses @ shares)
-        rate = step * np.interp(i + 0.5, (0, len(batches)), rates)
+        rate = step * np.interp(i + 0.5, (0, len(batches)), order.rates)
         slopes *= shares[:, None] * np.float32(rate / height)
         total = slopes.sum(axis=0)
         np.matmul(slopes.T, features, out=gradient)
         gradient -= np.multiply(total[:, None], mean, out=move)
-        if problem.alpha:
-            gradient += np.multiply(now, np.float32(rate * problem.alpha), out=move)
+        if order.alpha:
+            gradient += np.multiply(now, np.float32(rate * order.alpha), out=move)
         change -= conditioner.apply(gradient, move)
         intercept -= total
         changes += change

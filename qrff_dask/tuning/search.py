@@ -159,7 +159,7 @@ class _Search:
                 "components": encoder.n_components,
                 "bytes_per_row": encoder.bytes_per_row_,
                 "loss": getattr(model, "loss", "ridge"),
-                "alpha": float(getattr(fitted, "alpha_", model.alpha)),
+                "alpha": fitted.alpha_,
                 "score": scores.get("accuracy", scores.get("r2")),
                 "seconds": round(time.monotonic() - start, 1),
             }
@@ -208,7 +208,7 @@ class _Search:
         if "sgd" in solvers:
             losses = ("log_loss", "squared_hinge") if task == "classify" else (model.loss,)
             # The strongest penalty first, since the first of equals wins.
-            alphas = (0.3 / len(self.y), 0.03 / len(self.y), 0.0)
+            alphas = (0.3 / len(self.y), 0.03 / len(self.y), 0.0, "auto")
             finalists = [clone(model).set_params(loss=f, alpha=a) for a in alphas for f in losses]
         if "ridge" in solvers and has_room(model.encoder.n_components):
             finalists.append(new_model(task, "ridge", encoder=model.encoder))

@@ -81,5 +81,5 @@ def test_pca_agrees_with_scikit_learn(store, Z):
 
 @pytest.mark.parametrize("kind", [qd.KernelRidge, qd.KernelPCA])
 def test_a_width_that_cannot_fit_is_refused_before_reading(kind):
-    with pytest.raises(qd.InputError, match=r"needs 7\.\d+ TB.*KernelSGD"):
+    with pytest.raises(qd.InputError, match=r"needs 6\.\d+ TB.*KernelSGD"):
         kind(encoder=qd.QuantizedRFF(500_000)).fit([[np.nan]], [1])

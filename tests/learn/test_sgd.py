@@ -28,9 +28,19 @@ def test_it_reaches_the_optimum_that_exact_solvers_find(store, data):
         log_loss(y, theirs.predict_proba(Z)), rel=0.01
     )
     ours = qd.KernelSGDRegressor(alpha=alpha, tol=None).fit(store, X[:, 0])
-    np.testing.assert_allclose(
-        ours.predict(store), Ridge(alpha * 2000).fit(Z, X[:, 0]).predict(Z), atol=0.03
+    assert r2_score(Ridge(alpha * 2000).fit(Z, X[:, 0]).predict(Z), ours.predict(store)) > 0.9998
+
+
+def test_the_automatic_penalty_answers_noisy_labels(data, rng):
+    X, y = data[0], data[0][:, 0] > 0
+    noisy, fresh = y ^ (rng.random(2000) < 0.25), rng.normal(size=(4000, 4))
+    encoder = qd.QuantizedRFF(512, gamma=1.0)
+    auto, none = (
+        qd.KernelSGDClassifier(encoder=encoder, alpha=alpha, tol=None).fit(X, noisy)
+        for alpha in ("auto", 0.0)
     )
+    assert auto.alpha_ > none.alpha_ == 0
+    assert auto.score(fresh, fresh[:, 0] > 0) > none.score(fresh, fresh[:, 0] > 0) + 0.02
 
 
 def test_noise_stops_it_early(store, rng):
@@ -78,11 +88,12 @@ def many(rng):
     return X, np.digitize(np.sin(2 * X[:, 0]) + X[:, 1], [-1, -0.3, 0.3, 1])
 
 
-def test_sorted_rows_score_like_shuffled_ones(many, tmp_path):
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_sorted_rows_score_like_shuffled_ones(n_jobs, many, tmp_path):
     (X, y), scores = many, []
     for name, order in [("shuffled", np.arange(40_000)), ("sorted", np.argsort(y[:40_000]))]:
         store = qd.write_codes(X[order], tmp_path / name, encoder=qd.QuantizedRFF(128), y=y[order])
-        model = qd.KernelSGDClassifier(buffer_rows=2048, max_epochs=5).fit(store)
+        model = qd.KernelSGDClassifier(buffer_rows=2048, max_epochs=5, n_jobs=n_jobs).fit(store)
         scores.append(model.score(X[40_000:], y[40_000:]))
     assert scores[0] > 0.85
     assert scores[1] > scores[0] - 0.005

@@ -15,7 +15,7 @@ import scipy.linalg.blas
 
 import qrff_dask as qd
 from workflows.benchmarks import datasets
-from workflows.benchmarks.common import fastest, one_thread, print_table, run_parts, timed, workers
+from workflows.benchmarks.common import fastest, one_thread, print_table, run_parts, workers
 from workflows.benchmarks.fashion import fashion
 
 
@@ -58,15 +58,16 @@ def tuned(options: Any) -> None:
     def rows() -> Iterator[list[Any]]:
         for name in ("letter", "ijcnn1", "kin40k"):
             data = datasets.SETS[name].load(options.data, options.scratch)
-            seconds, found = timed(partial(qd.tune, data.X, data.y))
+            found = qd.tune(data.X, data.y)
             score = found.model.fit(data.X, data.y).score(data.X_test, data.y_test)
             encoder, loss = found.encoder, getattr(found.model, "loss", "ridge")
-            chosen = (
-                f"{encoder.n_components} `{encoder.quantizer!r}`, γ={encoder.gamma:.3g}, {loss}"
-            )
-            yield [name, f"{score:.4f}", chosen, f"{seconds:.0f}"]
+            yield [
+                name,
+                f"{score:.4f}",
+                f"{encoder.n_components:,} `{encoder.quantizer!r}`, {loss}",
+            ]
 
-    header = ["set", "test accuracy or R²", "chosen", "seconds to tune"]
+    header = ["set", "test accuracy or R²", "chosen"]
     print_table("After `tune` with its defaults, on the training rows", header, rows())
 
 

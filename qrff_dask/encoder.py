@@ -231,7 +231,7 @@ class QuantizedRFF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         """X as rows, if its columns are those that were fitted."""
         self._fitted()
         rows = input_rows(X)
-        if isinstance(X, Table) and X._schema.columns != (self._schema and self._schema.columns):
+        if isinstance(X, Table) and not X._fits(self._schema):
             raise InputError(
                 "This table's columns are not scaled and encoded as the training input's were. "
                 "Read it with read(path, like=model), or like= the encoder or the store. If the "

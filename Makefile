@@ -1,13 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 
+# Modules are compiled when first imported, which is far quicker than all of them at install.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint
 
 demo: $(VENV)/has-package
 	$(VENV)/bin/qrff demo
 
 test: $(VENV)/has-test
-	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile --durations 10
 
 lint: $(VENV)/has-lint
 	$(VENV)/bin/ruff check .
@@ -18,9 +21,9 @@ lint: $(VENV)/has-lint
 $(VENV)/has-package: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "qrff_dask needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.12")'
 	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/python -m pip install --quiet -e .
+	$(VENV)/bin/python -m pip install --quiet --no-compile -e .
 	@touch $@
 
 $(VENV)/has-test $(VENV)/has-lint: $(VENV)/has-%: $(VENV)/has-package
-	$(VENV)/bin/python -m pip install --quiet -e '.[$*]'
+	$(VENV)/bin/python -m pip install --quiet --no-compile -e '.[$*]'
 	@touch $@

@@ -40,6 +40,11 @@ class Table(Described):
     def __len__(self) -> int:
         return self.X.shape[0]
 
+    @property
+    def feature_names(self) -> list[str] | None:
+        """Of X's columns, such as "size" and "town=Bonn". None for arrays and libsvm."""
+        return self._schema.feature_names
+
     def __repr__(self) -> str:
         return f"<Table of {counted(len(self), 'row')} and {counted(self.X.shape[1], 'feature')}>"
 

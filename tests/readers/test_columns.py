@@ -12,7 +12,7 @@ def column(name, values):
 
 def test_numbers_are_standardized_and_text_is_one_hot(save):
     table = qd.read(save("x,same,kind,ok\n1,7,b,TRUE\n3,7,a,false\n1,7,b,true\n3,7,c,False\n"))
-    assert table._schema.feature_names == (
+    assert table.feature_names == (
         ["x", "same", "kind=a", "kind=b", "kind=c", "ok=false", "ok=true"]
     )
     assert table.X.dtype == np.float32
@@ -64,7 +64,7 @@ def test_dates_in_both_orders_are_refused(save):
 def test_identifiers_are_left_out_unless_asked_for(save):
     path = save(column("user", [f"u{i}" for i in range(50)]))
     table = qd.read(path)
-    assert table._schema.feature_names == ["n"]
+    assert table.feature_names == ["n"]
     assert "Left out column 'user'" in table.notices[0]
     assert qd.read(path, categorical=["user", "n"]).X.shape == (50, 57)
 
@@ -77,7 +77,7 @@ def test_one_stray_word_is_an_error_even_in_a_short_column(save):
 def test_types_are_settled_on_the_whole_input(save, small_blocks, unscaled):
     rows = ["1,,2"] * 300 + ["1.5,a,more"] * 100
     table = qd.read(save("x,late,doors\n" + "\n".join(rows)))
-    assert table._schema.feature_names == ["x", "late=a", "doors=2", "doors=more"]
+    assert table.feature_names == ["x", "late=a", "doors=2", "doors=more"]
     np.testing.assert_allclose(unscaled(table)[[0, -1]], [[1, 0, 1, 0], [1.5, 1, 0, 1]], atol=1e-6)
 
 
@@ -130,6 +130,6 @@ def test_columns_go_by_name_before_position(save):
     path = save("a,0,Big Name,d\n1,2,3,4\n5,6,7,9\n")
     wanted = {"0": "0", 0: "a", "-1": "d", "big_name": "Big Name"}
     assert {key: qd.read(path, target=key)._schema.target for key in wanted} == wanted
-    assert qd.read(path, drop=["A", -1])._schema.feature_names == ["0", "Big Name"]
+    assert qd.read(path, drop=["A", -1]).feature_names == ["0", "Big Name"]
     with pytest.raises(qd.InputError, match=r"no column 'e' for the target.*'Big Name'"):
         qd.read(path, target="e")

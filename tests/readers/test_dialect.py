@@ -101,7 +101,7 @@ def test_a_header_with_numbers_for_names(save):
     with pytest.raises(qd.InputError, match=r"line 1 has both.*header=True \(--header\)"):
         qd.read(path)
     assert len(qd.read(path, header=True)) == len(qd.read(path, target="total")) == 2
-    assert qd.read(save(",0,1\n0,.5,2\n1,.7,3\n"))._schema.feature_names == ["0", "1"]
+    assert qd.read(save(",0,1\n0,.5,2\n1,.7,3\n")).feature_names == ["0", "1"]
 
 
 @pytest.mark.parametrize(
@@ -113,7 +113,7 @@ def test_a_header_with_numbers_for_names(save):
     ],
 )
 def test_tables_that_resemble_another_dialect(text, names, save):
-    assert qd.read(save(text))._schema.feature_names == names
+    assert qd.read(save(text)).feature_names == names
 
 
 def test_options_overrule_what_would_be_guessed(save, unscaled):

@@ -151,7 +151,7 @@ ARFF = """% A comment
 
 def test_arff(save):
     table = qd.read(save(ARFF), target="class")
-    assert table._schema.feature_names == ["the size", "grade=1", "grade=2", "day"]
+    assert table.feature_names == ["the size", "grade=1", "grade=2", "day"]
     assert table.X.compute().tolist() == [[-1, 1, 0, -1], [0, 0, 1, 1], [1, 0, 1, 0]]
     assert table.y.compute().tolist() == ["a, b", "it's", "a, b"]
 

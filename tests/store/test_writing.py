@@ -53,7 +53,7 @@ def unfinished(data, tmp_path, small_shards):
 def test_a_store_holds_the_codes_the_targets_and_the_encoder(store, data):
     X, y = data
     opened = qd.open_codes(store.path)
-    assert np.array_equal(opened.features(), store.encoder.transform(X))
+    assert np.array_equal(opened.features().compute(), store.encoder.transform(X))
     assert np.array_equal(opened.encoder.encode(X), encoder().fit(X).encode(X))
     assert opened[777:1300][5:-3].targets().compute().tolist() == y[782:1297].tolist()
     assert len(opened) == 2000
@@ -100,7 +100,7 @@ def test_each_shard_is_written_once_even_if_all_zero(data, tmp_path, small_shard
     ],
 )
 def test_targets_come_back_as_they_were(y, tmp_path):
-    assert np.array_equal(qd.write_codes(np.eye(6), tmp_path / "s", y=y).targets(), y)
+    assert np.array_equal(qd.write_codes(np.eye(6), tmp_path / "s", y=y).targets().compute(), y)
 
 
 @pytest.mark.parametrize(
@@ -166,7 +166,7 @@ def test_overwriting_keeps_the_old_store_until_the_new_is_complete(store, data, 
         qd.write_codes(failing_at(X, 1900), store.path, encoder=store.encoder, overwrite=True)
     assert files_of(store.path) == before
     new = qd.write_codes(-X, store.path, encoder=store.encoder, y=data[1], overwrite=True)
-    assert np.array_equal(new.features(), store.encoder.transform(-X))
+    assert np.array_equal(new.features().compute(), store.encoder.transform(-X))
     assert [path.name for path in tmp_path.iterdir()] == ["codes.zarr"]
     with pytest.raises(qd.StoreError):
         old.compute()
@@ -201,12 +201,12 @@ def test_appending_after_a_short_shard(store, data):
     other.append(da.from_array(X[:1200], 500), y=y[:1200])
     whole = qd.open_codes(store.path)
     assert np.array_equal(
-        whole.features(), store.encoder.transform(np.vstack([X, X[:3], X[:1200]]))
+        whole.features().compute(), store.encoder.transform(np.vstack([X, X[:3], X[:1200]]))
     )
     assert whole.targets().compute().tolist() == [*y, "new", "new", "new", *y[:1200]]
     assert zarr.open_group(store.path)["codes"].shape == (3203, 64)
     assert whole.verify()
-    assert np.array_equal(earlier.features(), whole[:2000].features())
+    assert np.array_equal(earlier.features().compute(), whole[:2000].features().compute())
     assert len(qd.write_codes(X, store.path, encoder=encoder(), y=y)) == 3203
 
 
@@ -215,10 +215,10 @@ def test_a_failed_append_adds_nothing_and_blocks_nothing(store, data):
     before = store.features().compute()
     with da.core.config.set(scheduler="sync"), pytest.raises(OSError, match="went away"):
         store.append(failing_at(X, 700), y)
-    assert np.array_equal(qd.open_codes(store.path).features(), before)
+    assert np.array_equal(qd.open_codes(store.path).features().compute(), before)
     assert store.verify()
     store.append(-X[:10], y[:10])
-    assert np.array_equal(store[2000:].features(), store.encoder.transform(-X[:10]))
+    assert np.array_equal(store[2000:].features().compute(), store.encoder.transform(-X[:10]))
     assert store.verify()
     assert len(list(Path(store.path, "codes/c").iterdir())) == 4
 
@@ -256,7 +256,7 @@ def test_stores_and_models_on_s3(s3, data, small_shards, cluster):
         X[:1500], url, encoder=encoder(), y=y[:1500], overwrite=True, storage_options=options
     )
     store = qd.open_codes(url, storage_options=options).append(X[1500:], y[1500:])
-    assert np.array_equal(store.features(), store.encoder.transform(X))
+    assert np.array_equal(store.features().compute(), store.encoder.transform(X))
     model = qd.KernelSGDClassifier(max_epochs=2).fit(store)
     model.save(f"{bucket}/model.zarr", storage_options=options)
     assert qd.load_model(f"{bucket}/model.zarr", storage_options=options).score(

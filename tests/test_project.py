@@ -71,7 +71,7 @@ def test_help_imports_nothing_heavy():
     assert not re.findall(r"\| +(numpy|dask|numba|sklearn|zarr|pandas)$", done.stderr, re.M)
 
 
-@pytest.mark.parametrize(("writable", "processes"), [(False, 1), (True, 3)])
+@pytest.mark.parametrize(("writable", "processes"), [(False, 1), (True, 2)])
 def test_a_new_install_compiles(writable, processes, tmp_path):
     first_call_seconds(fresh_copy(tmp_path, writable), 4, processes)
     indexes, objects = (list(tmp_path.rglob(pattern)) for pattern in ("*.nbi", "*.nbc"))

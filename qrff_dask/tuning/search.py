@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.base import clone
 
 from qrff_dask.coding.hashing import seed_of
@@ -99,26 +98,12 @@ def tune(
     start = clone(checked_encoder(encoder)).set_params(random_state=seed)
     with Stage("tune", None, "trials") as stage, silenced():
         sample, answers = sample_of([rows, targets], count, seed)
-        search = _Search(sample, answers, _held_out(answers, task, seed), stage)
+        search = _Search(sample, answers, seed, stage)
         best = search.run(new_model(task, "sgd", encoder=start, random_state=seed), formats)
         finalists = search.penalties(best, task, solvers)
     best = max(finalists, key=search.score)
     trials = [trial | {"chosen": key == _key(best)} for key, trial in search.trials.items()]
     return Tuning(best, search.score(best), trials)
-
-
-def _held_out(y: np.ndarray, task: str, seed: int) -> np.ndarray:
-    """A mask of a fifth of the rows: the last of each class, or else random ones.
-
-    Neighbouring rows are often alike, so a random fifth flatters settings that overfit. But the
-    last rows of a regression may be its largest targets.
-    """
-    if task == "classify":
-        classes = pd.Series(y.ravel()).groupby(y.ravel(), sort=False)
-        last = (classes.cumcount() >= 0.8 * classes.transform("size")).to_numpy()
-        if last.mean() > 0.1:
-            return last
-    return np.random.default_rng(seed).permutation(len(y)) < len(y) // 5
 
 
 def _formats(budget: int, widest: int) -> list[tuple[Quantizer, int]]:
@@ -155,13 +140,14 @@ def _scaled(model: Any, factor: float) -> Any:
 class _Search:
     X: Any
     y: np.ndarray
-    held: np.ndarray
+    seed: int
     stage: Stage
     trials: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
 
     def score(self, model: Any) -> float:
         if (key := _key(model)) not in self.trials:
-            held, kept = np.flatnonzero(self.held), np.flatnonzero(~self.held)
+            order = np.random.default_rng(self.seed).permutation(len(self.y))
+            held, kept = np.split(order, [len(order) // 5])
             start = time.monotonic()
             fitted = clone(model).fit(self.X[kept], self.y[kept])
             scores = fitted._scores(self.X[held], self.y[held])

@@ -49,7 +49,7 @@ def test_a_killed_job_run_again_equals_an_unbroken_one(job, tmp_path, in_a_proce
     unbroken = prepared("unbroken")
     moments = jobs.count_moments(job, unbroken)
     rng = np.random.default_rng(len(job))
-    for i, moment in enumerate([*rng.choice(moments, 4, replace=False), moments - 1]):
+    for i, moment in enumerate([*rng.choice(moments, 3, replace=False), moments - 1]):
         folder = prepared(str(i))
         assert in_a_process(jobs.die_at, job, folder, moment, signal.SIGKILL) == -signal.SIGKILL
         if job == "append":

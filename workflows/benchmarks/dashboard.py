@@ -47,7 +47,7 @@ def measure(rows: int, repeats: int) -> dict[str, list[float]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, default=200_000)
-    parser.add_argument("--repeats", type=int, default=10)
+    parser.add_argument("--repeats", type=int, default=30)
     arguments = parser.parse_args()
     seconds = measure(arguments.rows, arguments.repeats)
     for how, label in (("off", "without"), ("auto", "with")):

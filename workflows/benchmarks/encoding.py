@@ -4,7 +4,6 @@ import argparse
 import tempfile
 from collections.abc import Iterator
 from functools import partial
-from itertools import count
 from typing import Any
 
 import dask.array
@@ -12,7 +11,7 @@ import numpy as np
 from sklearn.kernel_approximation import RBFSampler
 
 import qrff_dask as qd
-from workflows.benchmarks.common import fastest, one_thread, print_table, run_parts, workers
+from workflows.benchmarks.common import fastest, one_thread, print_table, run_parts, timed, workers
 from workflows.benchmarks.startup import startup
 
 WIDTH = 4096
@@ -92,18 +91,19 @@ def speed(options: Any) -> None:
 def writing(options: Any) -> None:
     n = 64 * options.rows
     X = rows_of(n, 64)
-    encoder, numbers = qd.QuantizedRFF().fit(X[:1000]), count()
+    encoder = qd.QuantizedRFF().fit(X[:1000])
     lazy = dask.array.random.default_rng(0).standard_normal((2 * n, 64), (16384, 64), dtype="f4")
-    with tempfile.TemporaryDirectory() as folder:
 
-        def write(rows: Any) -> None:
-            qd.write_codes(rows, f"{folder}/{next(numbers)}", encoder=encoder)
+    def write(rows: Any) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            return timed(partial(qd.write_codes, rows, folder, encoder=encoder))[0]
 
-        with one_thread():
-            seconds = fastest({"memory": partial(encoder.encode, X), "disk": partial(write, X)}, 3)
-        for size in (1, 2):
-            with workers(size):
-                seconds |= fastest({size: partial(write, lazy)}, 3)
+    with one_thread():
+        turns = [(timed(partial(encoder.encode, X))[0], write(X)) for _ in range(options.repeats)]
+    seconds: dict[Any, float] = dict(zip(("memory", "disk"), np.min(turns, axis=0), strict=True))
+    for size in (1, 2):
+        with workers(size):
+            seconds[size] = min(write(lazy) for _ in range(options.repeats))
     print_table(
         "Writing a store: d=64, the default encoder",
         ["case", "rows a second", "ratio"],

@@ -3,11 +3,12 @@
 import os
 import shutil
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import IO, Any, Self
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
@@ -15,6 +16,7 @@ from fsspec.implementations.local import LocalFileSystem
 from qrff_dask.errors import InputError, StoreError
 
 PARTIAL = "ledger/partial"
+PART_BYTES = 2**21
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
 
@@ -101,7 +103,11 @@ class Location:
             return sorted(name.rstrip("/").rpartition("/")[2] for name in found)
         return []
 
-    def put(self, key: str, *parts: Any) -> None:
+    def put(self, key: str, data: Any) -> None:
+        self.put_parts(key, [data])
+
+    def put_parts(self, key: str, parts: Iterable[Any]) -> None:
+        """Write one file from buffers, which may be computed as they are asked for."""
         with self._trying("write", key):
             self._files.pipe_file(self._path(key), b"".join(parts))
 
@@ -137,16 +143,14 @@ class Local(Location):
                 file.seek(offset)
                 file.readinto(buffer)
 
-    def put(self, key: str, *parts: Any) -> None:
+    def put_parts(self, key: str, parts: Iterable[Any]) -> None:
         path, aside = self._path(key), self._path(f"{PARTIAL}/{uuid.uuid4().hex}")
         with self._trying("write", key):
             _make_folder(os.path.dirname(path))
             _make_folder(os.path.dirname(aside))
             try:
                 with open(aside, "wb") as file:
-                    file.writelines(parts)
-                    file.flush()
-                    os.fsync(file.fileno())
+                    _write_synced(file, parts)
                 os.replace(aside, path)
             finally:
                 with suppress(FileNotFoundError):
@@ -162,6 +166,22 @@ class Local(Location):
             os.rename(self.url, retired)
             os.rename(other.url, self.url)
             _sync_folder(os.path.dirname(self.url))
+
+
+def _write_synced(file: IO[bytes], parts: Iterable[Any]) -> None:
+    """The disk takes each large part while the next is computed, so little is left at the end."""
+    syncs: list[Future] = []
+    synced = 0
+    with ThreadPoolExecutor(1) as waiter:
+        for part in parts:
+            file.write(part)
+            if file.tell() - synced >= PART_BYTES // 2 and (not syncs or syncs[-1].done()):
+                synced = file.tell()
+                syncs.append(waiter.submit(os.fsync, file.fileno()))
+        file.flush()
+        os.fsync(file.fileno())
+    for sync in syncs:
+        sync.result()  # A failure is reported to only one of the calls.
 
 
 def _make_folder(path: str) -> None:

@@ -4,8 +4,8 @@ Zarr's own chunk I/O reads a missing chunk as zeros and never syncs a write, so 
 layout is only chunks end to end and then an index, are written and read here.
 """
 
-import itertools
 import json
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -47,26 +47,37 @@ def write_shard(
     manifest: Manifest,
     run: Run,
     shard: int,
-    arrays: dict[str, np.ndarray],
+    arrays: dict[str, Iterable[np.ndarray]],
     input_digest: str,
 ) -> str:
-    """Write a run's rows of one shard, and then the receipt. Returns the receipt's seal."""
+    """Write a run's rows of one shard, and then the receipt. Returns the receipt's seal.
+
+    Each array comes in parts, cut between chunks, which may be computed while others are written.
+    """
     start, stop = (row - shard * manifest.shard_rows for row in manifest.span(run, shard))
     # Rows of other runs share the shard after an append. Their own receipts keep judging them.
     rows = min(manifest.shard_rows, max(manifest.rows, run.stop) - shard * manifest.shard_rows)
     chunks = -(-rows // manifest.chunk_rows)
-    cuts = np.clip(np.arange(chunks + 1) * manifest.chunk_rows, start, stop) - start
     receipt: dict[str, Any] = {"run": run.name, "shard": shard, "input": input_digest}
-    for name, values in arrays.items():
-        key, width = shard_key(manifest, name, shard), manifest.row_bytes(name)
-        data = np.ascontiguousarray(values).reshape(stop - start, -1).view(np.uint8)
+
+    def contents(name: str, key: str) -> Iterator[Any]:
+        width, height, row = manifest.row_bytes(name), manifest.chunk_rows, start
         shared = (location.get(key) or b"") if stop - start < rows else b""
-        before = shared[: start * width].ljust(start * width, b"\0")
-        after = shared[stop * width : rows * width]
-        after = after.ljust((chunks * manifest.chunk_rows - stop) * width, b"\0")
-        location.put(key, before, data.ravel(), after, shard_index(manifest, name, chunks))
-        pieces = (data[a:b] for a, b in itertools.pairwise(cuts) if a < b)
-        receipt[name] = "".join(map(chunk_digest, pieces))
+        yield shared[: start * width].ljust(start * width, b"\0")
+        digests: list[str] = []
+        for part in arrays[name]:
+            data = np.ascontiguousarray(part).reshape(len(part), -1).view(np.uint8)
+            for top in range(-(row % height), len(data), height):
+                digests.append(chunk_digest(data[max(top, 0) : top + height]))
+            row += len(data)
+            yield data.ravel()
+        receipt[name] = "".join(digests)
+        yield shared[stop * width : rows * width].ljust((chunks * height - stop) * width, b"\0")
+        yield shard_index(manifest, name, chunks)
+
+    for name in arrays:
+        key = shard_key(manifest, name, shard)
+        location.put_parts(key, contents(name, key))
     text = json.dumps(receipt).encode()
     location.put(receipt_key(run, shard), text)
     return chunk_digest(text)

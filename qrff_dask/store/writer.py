@@ -1,6 +1,7 @@
 """One run of writing: find what is already there, encode the rest, and commit."""
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ from qrff_dask.engine.scheduler import share
 from qrff_dask.errors import StoreError
 from qrff_dask.store.activity import publishing
 from qrff_dask.store.lease import Lease
+from qrff_dask.store.location import PART_BYTES
 from qrff_dask.store.manifest import Manifest, Run, Targets
 from qrff_dask.store.reader import Damage, Reader, read_receipt
 from qrff_dask.store.shards import write_shard
@@ -153,10 +155,18 @@ def _inspect(job: _Job, shard: int, X: Any, y: Any) -> tuple[str, str | None, st
 
 def _encode(job: _Job, shard: int, X: Any, y: Any, coder: Coder) -> tuple[str, str]:
     X, arrays, input_digest = job.prepare(shard, X, y)
-    arrays["codes"] = coder.encode(X, job.manifest.span(job.run, shard)[0])
-    job.lease.check()
+    first, chunk = job.manifest.span(job.run, shard)[0], job.manifest.chunk_rows
+    height = max(1, PART_BYTES // (chunk * coder.bytes_per_row)) * chunk
+
+    def codes() -> Iterator[np.ndarray]:
+        for top in range(-(first % height), X.shape[0], height):
+            yield coder.encode(X[max(top, 0) : top + height], first + max(top, 0))
+        job.lease.check()
+
+    # The codes go first, so that the claim is checked just before anything is replaced.
+    parts: dict[str, Any] = {"codes": codes(), **{name: [a] for name, a in arrays.items()}}
     location = job.lease.location
-    return input_digest, write_shard(location, job.manifest, job.run, shard, arrays, input_digest)
+    return input_digest, write_shard(location, job.manifest, job.run, shard, parts, input_digest)
 
 
 def begin_run(lease: Lease, manifest: Manifest, run: Run) -> Manifest:

@@ -37,6 +37,13 @@ def test_the_format_page_is_enough_to_decode_a_store(quantizer, data, tmp_path, 
     np.testing.assert_allclose(names["decode"](store.path), encoder.transform(X), atol=1e-6)
 
 
+def test_shards_written_in_several_parts(rng, tmp_path):
+    X = rng.normal(size=(7000, 3))
+    store = qd.write_codes(X[:2500], tmp_path / "s").append(X[2500:])
+    assert store.verify()
+    assert np.array_equal(zarr.open_group(store.path)["codes"][:], store.encoder.encode(X))
+
+
 def test_the_hadamard_projection_is_as_the_page_says(rng, tmp_path):
     X = rng.normal(size=(5, 70))
     store = qd.write_codes(X, tmp_path / "s", encoder=qd.QuantizedRFF(650, projection="hadamard"))

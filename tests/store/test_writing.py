@@ -19,13 +19,13 @@ def encoder():
 @pytest.fixture
 def written(monkeypatch):
     """The shards that are written from here on."""
-    keys, put = [], Local.put
+    keys, put = [], Local.put_parts
 
     def counting(self, key, *parts):
         keys.extend([key] if key.startswith("codes/c") else [])
         put(self, key, *parts)
 
-    monkeypatch.setattr(Local, "put", counting)
+    monkeypatch.setattr(Local, "put_parts", counting)
     return keys
 
 

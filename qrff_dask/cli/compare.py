@@ -7,6 +7,7 @@ import click
 import qrff_dask as qd
 from qrff_dask.cli import flags as f
 from qrff_dask.cli.session import command, storage
+from qrff_dask.errors import InputError
 
 
 @command()
@@ -29,6 +30,8 @@ def mmd(a: str, b: str, permutations: int, bandwidth: tuple[float, ...], **flags
         for i, path in enumerate((a, b)):
             if sides[i] is None:
                 sides[i] = f.table_from([path], flags, like=saved[0], target=False)
+            elif not isinstance(sides[i], qd.CodeStore | qd.Reference):
+                raise InputError(f"{path} is a model, which holds no rows. Give a store or a file.")
     else:
         # Read together, so that no scale or category depends on which sample a row is from.
         from qrff_dask.readers.files import find

@@ -122,6 +122,7 @@ def test_tuning(qrff, table):
         ("predict model test.csv -o test.csv", "also an input"),
         ("predict model test.csv -o new.xlsx", ".parquet"),
         ("predict model test.csv -o new.csv --deviations", "--solver ridge"),
+        ("mmd model test.csv", "holds no rows"),
         ("evaluate test.csv model", "not a model"),
     ],
 )

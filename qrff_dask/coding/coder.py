@@ -14,7 +14,7 @@ from qrff_dask.coding.jit import loop, read_only, writable
 from qrff_dask.coding.packing import Codebook
 from qrff_dask.coding.projections import Projection
 from qrff_dask.coding.scheme import Panels, Scheme
-from qrff_dask.coding.tiles import Columns
+from qrff_dask.coding.tiles import Columns, aligned_rows
 from qrff_dask.coding.vectors import LANES
 
 Tiles = Iterator[tuple[slice, np.ndarray]]
@@ -116,9 +116,8 @@ class Coder:
             out = np.empty((X.shape[0], self.bytes_per_row), np.uint8)
         height = self.projection.tile_rows
         keys = np.zeros(height, np.uint32)
-        for top in range(-(first_row % height), X.shape[0], height):
-            rows = slice(max(top, 0), top + height)
-            tile, lead = X[rows], max(-top, 0)
+        for rows in aligned_rows(first_row, X.shape[0], height):
+            tile, lead = X[rows], (first_row + rows.start) % height
             used = slice(lead, lead + tile.shape[0])
             if self.scheme.random:
                 keys[used] = row_keys(tile, self.seed) >> np.uint64(32)

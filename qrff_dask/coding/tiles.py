@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -25,6 +26,11 @@ def scratch(role: str, *shape: int) -> np.ndarray:
         if size <= _KEPT_FLOATS:
             setattr(_kept, role, raw)
     return raw[:size].reshape(shape)
+
+
+def aligned_rows(first_row: int, count: int, height: int) -> Iterator[slice]:
+    """Cut `count` rows that start at `first_row` at the row numbers that `height` divides."""
+    return (slice(max(top, 0), top + height) for top in range(-(first_row % height), count, height))
 
 
 @dataclass(frozen=True, eq=False)

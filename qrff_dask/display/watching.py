@@ -11,7 +11,7 @@ from qrff_dask.display.pacing import View
 from qrff_dask.engine.events import Progress, Timeline
 from qrff_dask.errors import StoreError, real_number
 from qrff_dask.store.activity import timeline_in, traces
-from qrff_dask.store.location import Location, locate
+from qrff_dask.store.location import REPLACEMENT, Location, locate
 
 _POLL_SECONDS = 0.5
 _GAP_SECONDS = 2.0  # A job that starts this soon after another is followed too.
@@ -72,7 +72,7 @@ def _traces(location: Location) -> dict[str, bytes]:
     # A writer that overwrites a store builds the new one next to it, where we may have no access.
     if found:
         with suppress(StoreError):
-            found |= traces(location.sibling(".replacement"))
+            found |= traces(location.sibling(REPLACEMENT))
     return found
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from qrff_dask.engine.events import Progress, Recorder, Timeline, listening, repeating
 from qrff_dask.errors import StoreError
-from qrff_dask.store.lease import _CLAIMS
+from qrff_dask.store.lease import CLAIMS
 from qrff_dask.store.location import Location
 
 _KEY = "ledger/activity.json"
@@ -46,7 +46,7 @@ def publishing(location: Location | None) -> Iterator[None]:
 
 def traces(location: Location) -> dict[str, bytes]:
     """The files that jobs keep rewriting for as long as they live. A killed job's stay."""
-    keys = [_KEY, *(f"{_CLAIMS}/{name}" for name in location.names(_CLAIMS))]
+    keys = [_KEY, *(f"{CLAIMS}/{name}" for name in location.names(CLAIMS))]
     return {f"{location.url}/{key}": data for key in keys if (data := location.get(key))}
 
 

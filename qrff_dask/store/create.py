@@ -13,7 +13,7 @@ from qrff_dask.errors import StoreError, flag
 from qrff_dask.store.documents import CODES, kind_at, require_ours, write_group
 from qrff_dask.store.handle import CodeStore, checked_encoder, load_encoder, read_batch
 from qrff_dask.store.lease import writing
-from qrff_dask.store.location import Location, locate
+from qrff_dask.store.location import REPLACEMENT, Location, locate
 from qrff_dask.store.manifest import Manifest
 from qrff_dask.store.writer import Batch, Mismatch, begin_run, write_run
 
@@ -46,7 +46,7 @@ def write_codes(
     if fitted is None:
         fitted = clone(encoder)._fit([batch.X], schema_of(X))
 
-    staging = location.sibling(".replacement")
+    staging = location.sibling(REPLACEMENT)
     if overwrite and (kind_at(location) or kind_at(staging) == CODES):
         with writing(location, CODES):
             try:

@@ -21,7 +21,7 @@ from qrff_dask.errors import StoreError
 from qrff_dask.store.documents import group_document, kind_at, require_ours
 from qrff_dask.store.location import PARTIAL, Location
 
-_CLAIMS = "ledger/writers"
+CLAIMS = "ledger/writers"
 _BEAT_SECONDS = 2.0
 _SILENCE_SECONDS = 20.0
 
@@ -47,7 +47,7 @@ def writing(location: Location, kind: str) -> Iterator[Lease]:
     require_ours(location, kind)
     if kind_at(location) is None:
         location.put("ledger/zarr.json", group_document({"format": kind}))
-    lease = Lease(location, f"{_CLAIMS}/{uuid.uuid4().hex}")
+    lease = Lease(location, f"{CLAIMS}/{uuid.uuid4().hex}")
     stop = threading.Event()
     heart = threading.Thread(target=_keep_beating, args=(lease, stop), daemon=True)
     try:
@@ -75,7 +75,7 @@ def _claim(lease: Lease) -> None:
     for _ in range(4):
         with suppress(_Contested):
             _beat(lease)
-            for key in {f"{_CLAIMS}/{name}" for name in location.names(_CLAIMS)} - {lease.key}:
+            for key in {f"{CLAIMS}/{name}" for name in location.names(CLAIMS)} - {lease.key}:
                 if _is_alive(location, key):
                     raise _Contested
                 location.remove(key)

@@ -17,6 +17,7 @@ from qrff_dask.errors import InputError, StoreError
 
 PARTIAL = "ledger/partial"
 PART_BYTES = 2**21
+REPLACEMENT = ".replacement"  # The suffix of a store that is built to overwrite another.
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
 

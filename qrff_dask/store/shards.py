@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xxhash
 
+from qrff_dask.coding.tiles import aligned_rows
 from qrff_dask.store.location import Location
 from qrff_dask.store.manifest import Manifest, Run
 
@@ -67,8 +68,7 @@ def write_shard(
         digests: list[str] = []
         for part in arrays[name]:
             data = np.ascontiguousarray(part).reshape(len(part), -1).view(np.uint8)
-            for top in range(-(row % height), len(data), height):
-                digests.append(chunk_digest(data[max(top, 0) : top + height]))
+            digests += [chunk_digest(data[cut]) for cut in aligned_rows(row, len(data), height)]
             row += len(data)
             yield data.ravel()
         receipt[name] = "".join(digests)

@@ -11,6 +11,7 @@ import scipy.sparse
 from qrff_dask.coding.checks import clean_block
 from qrff_dask.coding.coder import Coder
 from qrff_dask.coding.saving import digest
+from qrff_dask.coding.tiles import aligned_rows
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.rows import Rows
@@ -159,8 +160,8 @@ def _encode(job: _Job, shard: int, X: Any, y: Any, coder: Coder) -> tuple[str, s
     height = max(1, PART_BYTES // (chunk * coder.bytes_per_row)) * chunk
 
     def codes() -> Iterator[np.ndarray]:
-        for top in range(-(first % height), X.shape[0], height):
-            yield coder.encode(X[max(top, 0) : top + height], first + max(top, 0))
+        for rows in aligned_rows(first, X.shape[0], height):
+            yield coder.encode(X[rows], first + rows.start)
         job.lease.check()
 
     # The codes go first, so that the claim is checked just before anything is replaced.

@@ -10,12 +10,14 @@ dependencies:
   - distributed>=2025.9
   - fsspec>=2025.9
   - locket>=1.0
+  - narwhals>=2.0
   - numba>=0.61
   - numpy>=2.0
   - pandas>=2.2
   - psutil>=5.9
   - pyarrow>=18
   - python-xxhash>=3.4
+  - python-calamine>=0.3
   - rich>=13.7
   - scikit-learn>=1.6
   - scipy>=1.13

@@ -63,6 +63,11 @@ def facts_html(title: str, facts: Mapping[str, Any]) -> str:
     return table_html(title, _cells(facts))
 
 
+def facts_of(thing: Any) -> dict[str, Any]:
+    """The table of a described object or of a model."""
+    return thing._facts()
+
+
 class Described:
     """Gives an object a table of facts. A name that ends in `_bytes` is shown as a size."""
 

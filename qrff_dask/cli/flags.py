@@ -93,6 +93,7 @@ def refuse(flags: dict[str, Any], names: Sequence[str], reason: str) -> None:
 
 def encoder_from(flags: dict[str, Any], components: int = 2048, quantizer: str = "beta") -> Any:
     from qrff_dask.coding.quantizers.base import QUANTIZERS
+    from qrff_dask.encoders.choice import recipe_of
 
     settings = given(flags, QUANTIZER_FLAGS)
     name = settings.pop("quantizer", quantizer)
@@ -106,7 +107,7 @@ def encoder_from(flags: dict[str, Any], components: int = 2048, quantizer: str =
         random_state=flags["seed"] or 0,
         **given(flags, _KERNEL_FLAGS),
     )
-    encoder._quantizer()  # Before any file is read.
+    recipe_of(encoder)  # Before any file is read.
     return encoder
 
 

@@ -79,9 +79,11 @@ def train(inputs: tuple[str, ...], output: str, tuned: bool, **flags: Any) -> di
 @contextmanager
 def _codes(data: Any, encoder: Any, kept: str | None, scratch: Any) -> Iterator[Any]:
     """The data to fit. SGD reads it many times, so codes too large for memory go to `scratch`."""
+    from qrff_dask.encoders.choice import recipe_of
     from qrff_dask.store.create import discard
+    from qrff_dask.store.handle import view_of
 
-    size = len(data) * encoder._quantizer()._resolved().bytes_per_row(encoder.n_components)
+    size = len(data) * recipe_of(encoder).bytes_per_row
     if f.is_store(data) or not (kept or (scratch and size > _MOST_CODE_BYTES_IN_MEMORY)):
         yield data
         return
@@ -92,14 +94,15 @@ def _codes(data: Any, encoder: Any, kept: str | None, scratch: Any) -> Iterator[
     store = qd.write_codes(data, kept or scratch, encoder=encoder, storage_options=storage())
     yield store
     if not kept:
-        discard(store._location)
+        discard(view_of(store).location)
 
 
 def _task(data: Any, flags: dict[str, Any]) -> str:
+    from qrff_dask.store.handle import view_of
     from qrff_dask.tuning.tasks import infer_task
 
     if f.is_store(data):
-        y, schema = data._rows("targets"), data.encoder._schema
+        y, schema = view_of(data).rows("targets"), data.encoder._schema
     elif data.y is None:
         raise InputError("Name the column to learn with --target COL, or a file with --targets.")
     else:

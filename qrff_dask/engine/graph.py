@@ -13,7 +13,7 @@ import dask.threaded
 from dask.task_spec import Task, TaskRef
 
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.scheduler import current_client, lane_hints, local_threads, worker_memory
+from qrff_dask.engine.scheduler import current_client, local_threads, slot_hints, worker_memory
 from qrff_dask.engine.threads import one_blas_thread
 
 
@@ -42,14 +42,14 @@ class Graph:
         self._self_contained = not self.tasks
         self._name = uuid.uuid4().hex
         self._counts: dict[Any, int] = {}
-        self._lanes: dict[Any, int] = {}
+        self._slots: dict[Any, int] = {}
 
     def add(
-        self, function: Callable[..., Any], *arguments: Any, count: int = 0, lane: int | None = None
+        self, function: Callable[..., Any], *arguments: Any, count: int = 0, slot: int | None = None
     ) -> TaskRef:
         """Add a task, whose end advances the stage by `count`.
 
-        On a cluster, tasks of one `lane` prefer one worker and different lanes spread out. Left to
+        On a cluster, tasks of one `slot` prefer one worker and different slots spread out. Left to
         itself the scheduler would pile them up where their shared arguments are.
         """
         label = getattr(function, "__name__", "task").strip("_")
@@ -57,8 +57,8 @@ class Graph:
         self.tasks[key] = task(key, function, *arguments)
         if count:
             self._counts[key] = count
-        if lane is not None:
-            self._lanes[key] = lane
+        if slot is not None:
+            self._slots[key] = slot
         return TaskRef(key)
 
     def fold(
@@ -66,22 +66,24 @@ class Graph:
         leaf: Callable[..., Any],
         calls: Sequence[tuple[int, tuple]],
         merge: Callable[[Any, Any], Any],
-        lanes: int | None = None,
+        chains: int | None = None,
     ) -> TaskRef:
         """Merge, in order, the results of `leaf` for each (count, arguments) of `calls`.
 
-        With `lanes`, there are only that many running totals however many calls there are. That
+        With `chains`, there are only that many running totals however many calls there are. That
         needs tasks which load their own input: a chain would let separate loads run ahead.
         """
-        if not (lanes and self._self_contained):
-            lanes = len(calls)
+        if not (chains and self._self_contained):
+            chains = len(calls)
         totals: dict[int, TaskRef] = {}
         for index, (count, arguments) in enumerate(calls):
-            lane = index * lanes // len(calls)
-            if lane in totals:
-                totals[lane] = self.add(_extend, totals[lane], merge, leaf, *arguments, count=count)
+            chain = index * chains // len(calls)
+            if chain in totals:
+                totals[chain] = self.add(
+                    _extend, totals[chain], merge, leaf, *arguments, count=count
+                )
             else:
-                totals[lane] = self.add(leaf, *arguments, count=count)
+                totals[chain] = self.add(leaf, *arguments, count=count)
         level = list(totals.values())
         while len(level) > 1:
             pairs = [level[i : i + 2] for i in range(0, len(level), 2)]
@@ -98,7 +100,7 @@ class Graph:
             # A future for the task itself would hold its result in memory to the end.
             tick = (f"count-{self._name}", key[1])
             self.tasks[tick], ticks[tick] = Task(tick, _nothing, TaskRef(key)), count
-        with dask.annotate(**lane_hints(client, self._lanes)):
+        with dask.annotate(**slot_hints(client, self._slots)):
             futures = client.get(self.tasks, [*keys, *ticks], sync=False)
         try:
             ended: queue.SimpleQueue = queue.SimpleQueue()

@@ -64,13 +64,13 @@ def resources() -> Resources:
     )
 
 
-def lane_hints(client: Any, lanes: dict[Any, int]) -> dict[str, Any]:
-    """Annotations that suggest a worker for each key's lane. Any other may still run it."""
-    threads = client.nthreads() if lanes else {}
+def slot_hints(client: Any, wanted: dict[Any, int]) -> dict[str, Any]:
+    """Annotations that suggest a worker for each key's slot. Any other may still run it."""
+    threads = client.nthreads() if wanted else {}
     slots = sorted((i, address) for address, count in threads.items() for i in range(count))
     if not slots:
         return {}
-    places = {key: [slots[lane % len(slots)][1]] for key, lane in lanes.items()}
+    places = {key: [slots[slot % len(slots)][1]] for key, slot in wanted.items()}
     return {"workers": defaultdict(list, places).__getitem__, "allow_other_workers": True}
 
 

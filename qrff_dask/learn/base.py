@@ -5,23 +5,26 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, is_classifier
+from sklearn.base import BaseEstimator, is_classifier, is_regressor
 from sklearn.utils import estimator_html_repr
 
-from qrff_dask.encoder import NotFitted, QuantizedRFF, with_default_part
+from qrff_dask.encoders.base import Encoder, set_input_attributes, with_default_part
+from qrff_dask.encoders.choice import encoder_for
+from qrff_dask.encoders.quantized import QuantizedRFF
 from qrff_dask.engine.events import job
 from qrff_dask.errors import one_of
 from qrff_dask.facts import facts_html
+from qrff_dask.feature_map import FeatureMap, HoldsMap, NotFitted, map_of
 from qrff_dask.learn.scoring import classification_scores, regression_scores
 from qrff_dask.learn.training import Training
+from qrff_dask.passes.features import Source
 from qrff_dask.store.inspection import encoder_facts
-from qrff_dask.store.source import Source
 
 
-class KernelEstimator(BaseEstimator):
-    """An estimator on the features of `encoder_`."""
+class KernelEstimator(BaseEstimator, HoldsMap):
+    """An estimator on the features of its map. `encoder_` is the caller's copy of that."""
 
-    encoder: QuantizedRFF | None
+    encoder: Encoder | None
     predict_from: str
 
     def set_params(self, **params: Any) -> Self:
@@ -35,25 +38,23 @@ class KernelEstimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _exact_factor(self, encoder: QuantizedRFF) -> float | None:
+    def _exact_factor(self) -> float | None:
         exact = one_of("predict_from", self.predict_from, ("exact", "codes")) == "exact"
-        return encoder._coder.gain if exact else None
+        return self._map.coder.gain if exact else None
 
     def _training(
         self, X: Any, y: Any, sample_weight: Any, *, supervised: bool = True, resume: bool = False
     ) -> Training:
         """With `resume`, an encoder that is in use stays."""
         one_of("predict_from", self.predict_from, ("exact", "codes"))
-        encoder = self.encoder_ if resume and self.__sklearn_is_fitted__() else self.encoder
-        return Training.of(encoder, X, y, sample_weight, supervised=supervised)
+        encoder = self._map if resume and self.__sklearn_is_fitted__() else self.encoder
+        task = "classify" if is_classifier(self) else "regress" if is_regressor(self) else None
+        return Training.of(encoder, X, y, sample_weight, supervised=supervised, task=task)
 
-    def _finish(self, encoder: QuantizedRFF) -> Self:
+    def _finish(self, fitted: FeatureMap) -> Self:
         """The last step of a fit."""
-        self.encoder_ = encoder
-        self.n_features_in_ = encoder.n_features_in_
-        self.__dict__.pop("feature_names_in_", None)
-        if hasattr(encoder, "feature_names_in_"):
-            self.feature_names_in_ = encoder.feature_names_in_
+        self._map, self.encoder_ = fitted, encoder_for(fitted, self.encoder)
+        set_input_attributes(self, fitted.layout)
         return self
 
     def _fitted(self) -> Self:
@@ -63,19 +64,19 @@ class KernelEstimator(BaseEstimator):
 
     def _apply(self, X: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
         """`function` of the features of X, lazily unless X is in memory."""
-        source = Source.of(X, self.encoder_)
+        source = Source.of(X, self._map)
         example = function(np.zeros((1, source.decoder.n_components), np.float32))
-        factor = self._exact_factor(self.encoder_)
+        factor = self._exact_factor()
         return source.apply("predict", function, example.shape[1:], example.dtype, factor)
 
     def _facts(self) -> dict[str, Any]:
-        schema = self.encoder_._schema
+        schema = self._map.schema
         return {
             "model": type(self).__name__,
             "columns": self.n_features_in_,
             "target": schema and schema.target,
             "classes": self.classes_.tolist() if hasattr(self, "classes_") else None,
-            **encoder_facts(self.encoder_._state),
+            **encoder_facts(dict(self._map.state)),
             "alpha": getattr(self, "alpha_", None),
             "epochs": getattr(self, "n_iter_", None),
         }
@@ -108,7 +109,7 @@ class Predictor(KernelEstimator):
         )
 
     def _scores(self, X: Any, y: Any = None, sample_weight: Any = None) -> dict[str, Any]:
-        data = Training.of(self._fitted().encoder_, X, y, sample_weight)
+        data = Training.of(map_of(self), X, y, sample_weight)
         predicted = self.predict(X if data.source.store is not None else data.source.rows)
         if is_classifier(self):
             return classification_scores(predicted, data, self.classes_)

@@ -7,7 +7,7 @@ import numpy as np
 
 from qrff_dask.coding.checks import as_numbers, require_finite
 from qrff_dask.errors import InputError
-from qrff_dask.store.targets import label_places
+from qrff_dask.labels import label_places
 
 
 def checked_weights(weights: Any, rows: Any) -> np.ndarray | None:

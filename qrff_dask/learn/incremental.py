@@ -13,17 +13,17 @@ from sklearn.utils.metaestimators import available_if
 
 from qrff_dask.coding.coder import Decoder
 from qrff_dask.coding.hashing import seed_of
-from qrff_dask.encoder import QuantizedRFF
+from qrff_dask.encoders.base import Encoder
 from qrff_dask.engine.events import Stage, job
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.scheduler import share
 from qrff_dask.errors import InputError, whole_number
+from qrff_dask.labels import require_present
 from qrff_dask.learn.base import Predictor
-from qrff_dask.learn.descent import Lanes
 from qrff_dask.learn.goals import checked_weights
-from qrff_dask.learn.shuffling import Pool
+from qrff_dask.learn.sgd.descent import Lanes
+from qrff_dask.learn.sgd.shuffling import Pool
 from qrff_dask.store.activity import publishing
-from qrff_dask.store.targets import require_present
 
 
 def _wrapped_has(method: str) -> Any:
@@ -49,7 +49,7 @@ class Incremental(MetaEstimatorMixin, Predictor):
         self,
         estimator: Any,
         *,
-        encoder: QuantizedRFF | None = None,
+        encoder: Encoder | None = None,
         epochs: int = 5,
         batch_size: int = 1024,
         buffer_rows: int = 16384,
@@ -99,7 +99,7 @@ class Incremental(MetaEstimatorMixin, Predictor):
                     ((estimator, rows),) = graph.compute([task], stage)
                     stage.advance(rows, epoch=(step + 1) / lanes.turns)
         self.estimator_, self.n_iter_ = estimator, epochs
-        return self._finish(data.source.encoder)
+        return self._finish(data.source.map)
 
     @_wrapped_has("predict")
     def predict(self, X: Any) -> Any:

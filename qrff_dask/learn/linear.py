@@ -9,8 +9,9 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 
 from qrff_dask import limits
 from qrff_dask.coding.saving import State, saved_array
-from qrff_dask.encoder import QuantizedRFF
+from qrff_dask.encoders.choice import encoder_for
 from qrff_dask.errors import one_of, real_number
+from qrff_dask.feature_map import FeatureMap
 from qrff_dask.learn.base import KernelEstimator, Predictor
 from qrff_dask.store.models import Saveable
 
@@ -45,9 +46,9 @@ class LinearModel(Saveable, KernelEstimator):
             settings["random_state"] = None
         return settings
 
-    def _saved(self) -> tuple[QuantizedRFF, State]:
+    def _saved(self) -> State:
         state = {
-            "settings": self._fitted()._settings(),
+            "settings": self._settings(),
             "coef": np.atleast_2d(self.coef_),
             "intercept": np.atleast_1d(self.intercept_),
             "flat": self.coef_.ndim == 1,
@@ -55,15 +56,15 @@ class LinearModel(Saveable, KernelEstimator):
         }
         if hasattr(self, "classes_"):
             state |= {"classes": self.classes_.tolist(), "classes_dtype": self.classes_.dtype.str}
-        return self.encoder_, state
+        return state
 
     @classmethod
-    def _restored(cls, encoder: QuantizedRFF, state: State) -> Self:
+    def _restored(cls, fitted: FeatureMap, state: State) -> Self:
         settings = dict(state["settings"])
         if isinstance(settings.get("class_weight"), list):
             settings["class_weight"] = dict(settings["class_weight"])
-        model, outputs = cls(encoder=encoder, **settings), len(state["intercept"])
-        coef = saved_array(state, "coef", np.float64, outputs, encoder._coder.n_components)
+        model, outputs = cls(encoder=encoder_for(fitted), **settings), len(state["intercept"])
+        coef = saved_array(state, "coef", np.float64, outputs, fitted.coder.n_components)
         model._set_weights(
             coef, saved_array(state, "intercept", np.float64, outputs), state["flat"]
         )
@@ -73,7 +74,7 @@ class LinearModel(Saveable, KernelEstimator):
             limits.within("classes", len(state["classes"]), limits.CLASSES, "")
             dtype = np.dtype(state["classes_dtype"])
             model.classes_ = np.array(state["classes"], str if dtype.kind == "U" else dtype.name)
-        return model._finish(encoder)
+        return model._finish(fitted)
 
 
 class LinearClassifier(Predictor, ClassifierMixin, LinearModel):

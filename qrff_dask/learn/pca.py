@@ -6,11 +6,11 @@ import numpy as np
 import scipy.linalg
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from qrff_dask.encoder import QuantizedRFF
+from qrff_dask.encoders.base import Encoder
 from qrff_dask.engine.events import job
 from qrff_dask.errors import whole_number
 from qrff_dask.learn.linear import LinearModel
-from qrff_dask.store.gram_pass import gram_pass, require_room_for
+from qrff_dask.passes.gram import gram_pass, require_room_for
 
 
 class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, LinearModel):
@@ -26,7 +26,7 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, LinearModel):
         self,
         n_components: int = 2,
         *,
-        encoder: QuantizedRFF | None = None,
+        encoder: Encoder | None = None,
         predict_from: str = "exact",
     ) -> None:
         self.n_components = n_components
@@ -46,7 +46,7 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, LinearModel):
         self._set_weights(components, -components @ scatter.mean)
         self.eigenvalues_ = np.maximum(values[::-1], 0)
         self.explained_variance_ratio_ = self.eigenvalues_ / (np.trace(scatter.features) or 1)
-        return self._finish(source.encoder)
+        return self._finish(source.map)
 
     def transform(self, X: Any) -> Any:
         """float64 (rows, n_components). Lazy unless X is in memory."""

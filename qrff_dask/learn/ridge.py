@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 
 from qrff_dask.coding.scatter import Scatter
-from qrff_dask.encoder import QuantizedRFF
+from qrff_dask.encoders.base import Encoder
 from qrff_dask.engine.events import Stage, job
 from qrff_dask.learn import penalty
 from qrff_dask.learn.goals import Goal, target_matrix
 from qrff_dask.learn.linear import LinearClassifier, LinearModel, LinearRegressor, checked_alpha
 from qrff_dask.learn.training import Training
-from qrff_dask.store.gram_pass import gram_pass, require_room_for
+from qrff_dask.passes.gram import gram_pass, require_room_for
 
 
 class _Ridge(LinearModel):
@@ -51,7 +51,7 @@ class KernelRidge(LinearRegressor, _Ridge):
         self,
         alpha: float | str = "auto",
         *,
-        encoder: QuantizedRFF | None = None,
+        encoder: Encoder | None = None,
         predict_from: str = "exact",
     ) -> None:
         self.alpha = alpha
@@ -69,7 +69,7 @@ class KernelRidge(LinearRegressor, _Ridge):
         # In the units of a row of average weight.
         self._whitener = (inverse * np.sqrt(unit)).astype(np.float32, order="C")
         self._mean, self._noise, self._row_weight = scatter.mean, noise / unit, 1 / len(data)
-        return self._finish(data.source.encoder)
+        return self._finish(data.source.map)
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Predictions shaped like y, in float64. Lazy unless X is in memory.
@@ -97,7 +97,7 @@ class KernelRidgeClassifier(LinearClassifier, _Ridge):
         self,
         alpha: float | str = "auto",
         *,
-        encoder: QuantizedRFF | None = None,
+        encoder: Encoder | None = None,
         class_weight: Any = None,
         predict_from: str = "exact",
     ) -> None:
@@ -114,7 +114,7 @@ class KernelRidgeClassifier(LinearClassifier, _Ridge):
         _, solution = self._solve(data, goal)
         self._set_weights(solution.coef, solution.intercept)
         self.classes_ = goal.labels
-        return self._finish(data.source.encoder)
+        return self._finish(data.source.map)
 
 
 def _with_deviation(

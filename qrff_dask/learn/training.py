@@ -5,20 +5,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.exceptions import DataConversionWarning
 
-from qrff_dask.encoder import input_rows, schema_of
+from qrff_dask.encoders.choice import recipe_of
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.inputs import companion_rows, require_rows
 from qrff_dask.engine.rows import Rows
 from qrff_dask.errors import InputError, real_number
+from qrff_dask.feature_map import FeatureMap, map_of
+from qrff_dask.intake import Dataset, take_data, with_companions
+from qrff_dask.labels import label_totals
 from qrff_dask.learn.goals import Classes, Quantities, checked_weights
-from qrff_dask.readers.table import Table
-from qrff_dask.store.handle import CodeStore, checked_encoder
-from qrff_dask.store.source import Source
-from qrff_dask.store.targets import label_totals
+from qrff_dask.passes.features import Source
+from qrff_dask.store.handle import CodeStore, view_of
 
 NO_WEIGHT = "Every sample_weight is zero. At least one row must have a positive weight."
 
@@ -35,40 +34,44 @@ class Training:
 
     @classmethod
     def of(
-        cls, encoder: Any, X: Any, y: Any, sample_weight: Any, *, supervised: bool = True
+        cls,
+        encoder: Any,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        *,
+        supervised: bool = True,
+        task: str | None = None,
     ) -> "Training":
-        """An `encoder` that is not fitted is copied and fitted, unless a store brings its own."""
-        given, encoder = encoder is not None, checked_encoder(encoder)
-        if isinstance(X, CodeStore) and not encoder.__sklearn_is_fitted__():
-            if given and (difference := X.encoder._difference(encoder)):
+        """`encoder` is a feature map or an encoder, which is fitted here unless it is already.
+
+        A store brings its own. `task` is "classify" or "regress", for an encoder that learns.
+        """
+        recipe = None if isinstance(encoder, FeatureMap) else recipe_of(encoder)
+        fitted = recipe.fitted if recipe else encoder
+        learns = bool(recipe and recipe.supervised and not fitted)
+        y = y if supervised or learns else None
+        store, stored_y = None, supervised and y is None and isinstance(X, CodeStore)
+        if isinstance(X, CodeStore):
+            asked = recipe if encoder is not None and not fitted else None
+            if asked and (difference := asked.difference(map_of(X))):
                 raise InputError(
                     f"{X.path} was made by a different encoder: {difference}. A store brings its "
                     "own, so leave out encoder=."
                 )
-            encoder = X.encoder
-        source = Source.of(X, encoder) if encoder.__sklearn_is_fitted__() else None
-        rows = (source.rows if source else input_rows(X)).counted()
-        require_rows(rows.n)
-
-        labels, stored_y = None, supervised and y is None and isinstance(X, CodeStore)
-        if not supervised:
-            y = None
-        elif stored_y:
-            y, labels = X._rows("targets"), X._labels
-        elif y is None and isinstance(X, Table):
-            y, labels = X.y, X._labels
-        if supervised and y is None:
+            fitted, store = fitted or map_of(X), view_of(X)
+            data = Dataset(Source.of(X, fitted).rows, labels=store.labels if stored_y else None)
+            data = with_companions(data, store.rows("targets") if stored_y else y, sample_weight)
+        else:
+            layout = fitted and fitted.layout
+            data = take_data(X, y, sample_weight, layout=layout, own_targets=supervised or learns)
+        if supervised and data.y is None:
             raise InputError("This estimator requires y to be passed, but the target y is None.")
-        y = None if y is None else companion_rows(y, len(rows), "y")
-        weights = None
-        if sample_weight is not None:
-            weights = companion_rows(sample_weight, len(rows), "sample_weight")
-            if weights.tail:
-                raise InputError(f"sample_weight must be 1-D, got rows of shape {weights.tail}.")
-        if source is None:
-            encoder = clone(encoder)._fit([rows], schema_of(X))
-        store = source.store if source else None
-        return cls(Source(encoder, rows, store), y, weights, labels, stored_y)
+        if not fitted:
+            assert recipe
+            fitted = recipe.for_task(task).fit([data])
+        y = data.y if supervised else None
+        return cls(Source(fitted, data.X, store), y, data.weights, data.labels, stored_y)
 
     def __len__(self) -> int:
         return len(self.source.rows)

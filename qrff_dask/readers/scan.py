@@ -101,7 +101,7 @@ def scan(
         return Survey(parts, Findings())
     graph = Graph()
     calls = [(1, (part, i, questions, required, end)) for i, part in enumerate(parts)]
-    # The number of lanes is fixed, so that sums round alike on any scheduler.
-    total = graph.fold(_scan_part, calls, _merge, lanes=256)
+    # The number of chains is fixed, so that sums round alike on any scheduler.
+    total = graph.fold(_scan_part, calls, _merge, chains=256)
     with Stage("scan input", len(parts), "blocks") as stage:
         return Survey(parts, graph.compute([total], stage)[0])

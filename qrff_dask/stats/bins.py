@@ -11,8 +11,8 @@ from qrff_dask.coding.hashing import shuffled_places
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.scheduler import resources, share
+from qrff_dask.passes.features import Source
 from qrff_dask.store.activity import publishing
-from qrff_dask.store.source import Source
 
 _ROW_BY_ROW = 1024  # Up to this many rows in all, every row is a bin.
 _FEWEST_BINS = 64  # Of the smaller sample.
@@ -57,7 +57,7 @@ def bin_samples(
     graph, totals = Graph(*(source.rows.graph for source, _ in samples)), []
     for index, (source, edges) in enumerate(samples):
         n = len(source.rows)
-        encoders = None if source.store is not None else share(coders or [source.encoder._coder])
+        encoders = None if source.store is not None else share(coders or [source.map.coder])
         shared = share(source.decoder), encoders, edges, n, 2 * seed + index, squares
         blocks = source.rows.blocks(source.block_height())
         calls = [(size, (data, first, *shared)) for size, first, data in blocks]

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from sklearn.base import clone
 
 from qrff_dask.coding.hashing import seed_of
 from qrff_dask.coding.kernels import named_kernel
 from qrff_dask.coding.quantizers.sigma_delta import SigmaDelta
-from qrff_dask.encoder import QuantizedRFF
+from qrff_dask.encoders.base import Encoder
+from qrff_dask.encoders.choice import encoder_for, recipe_of
 from qrff_dask.engine.events import job
 from qrff_dask.engine.sampling import sample_of
 from qrff_dask.errors import InputError, real_number, whole_number
 from qrff_dask.facts import Described
-from qrff_dask.store.handle import checked_encoder
+from qrff_dask.intake import take_data
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class Diagnosis(Described):
 def diagnose(
     X: Any,
     *,
-    encoder: QuantizedRFF | None = None,
+    encoder: Encoder | None = None,
     sample_rows: int = 500,
     eta: float = 1.0,
     random_state: Any = 0,
@@ -58,18 +58,18 @@ def diagnose(
     fitted to X.
     """
     eta, count = real_number("eta", eta, 0), whole_number("sample_rows", sample_rows, 2, 10_000)
-    encoder = checked_encoder(encoder)
-    if not encoder.__sklearn_is_fitted__():
-        encoder = clone(encoder).fit(X)
-    settings = encoder._state["settings"]
+    recipe = recipe_of(encoder)
+    data = take_data(X, layout=recipe.layout)
+    fitted = recipe.map_for(data)
+    encoder, settings = encoder_for(fitted), fitted.settings
     if settings["kernel"] == "custom":
         raise InputError("A sampler's kernel has no known closed form. Diagnose a named kernel.")
-    rows = encoder._matching(X).counted()
+    rows = data.X
     if len(rows) < 2:
         raise InputError("A kernel error needs at least 2 rows, got 1.")
     (sample,) = sample_of([rows], count, seed_of(random_state))
     features = np.asarray(encoder.transform(sample), np.float64)
-    columns = encoder._coder.columns
+    columns = fitted.coder.columns
     dense = sample.toarray() if scipy.sparse.issparse(sample) else sample
     scaled = (dense.astype(np.float64) - columns.center) * columns.scale
     closed_form = named_kernel(settings["kernel"], settings["nu"]).exact

@@ -17,9 +17,10 @@ from qrff_dask.engine.inputs import companion_rows
 from qrff_dask.engine.rows import block_height
 from qrff_dask.engine.scheduler import resources, share
 from qrff_dask.errors import InputError
-from qrff_dask.store.gram_pass import gram_pass
+from qrff_dask.feature_map import map_of
+from qrff_dask.passes.features import Source
+from qrff_dask.passes.gram import gram_pass
 from qrff_dask.store.handle import CodeStore
-from qrff_dask.store.source import Source
 
 _MOST_BLOCKS = 2**20
 
@@ -81,7 +82,7 @@ def feature_gram(store: CodeStore) -> np.ndarray:
     """ZᵀZ of the decoded rows Z, from one pass: float64 (n_components, n_components)."""
     if not isinstance(store, CodeStore):
         raise InputError(f"feature_gram takes a store from open_codes, got {type(store).__name__}.")
-    scatter = gram_pass(Source.of(store, store.encoder))
+    scatter = gram_pass(Source.of(store, map_of(store)))
     matrix = np.require(scatter.features, requirements="W")
     add_square(matrix, np.sqrt(scatter.weight) * scatter.mean)
     return matrix
@@ -91,9 +92,9 @@ def _sides(a: Any, b: Any) -> tuple[Source, Source, float]:
     store = next((side for side in (a, b) if isinstance(side, CodeStore)), None)
     if store is None:
         raise InputError("At least one side must be a store. Make one with write_codes(X, path).")
-    left = Source.of(a, store.encoder).counted()
-    right = left if b is None or b is a else Source.of(b, store.encoder).counted()
-    return left, right, 1 / store.encoder._coder.gain
+    left = Source.of(a, map_of(store)).counted()
+    right = left if b is None or b is a else Source.of(b, map_of(store)).counted()
+    return left, right, 1 / map_of(store).coder.gain
 
 
 def _features(tiles: Callable, block: Any, first_row: int, p: int) -> np.ndarray:

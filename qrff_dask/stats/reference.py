@@ -6,15 +6,16 @@ import numpy as np
 
 from qrff_dask.coding.hashing import seed_of
 from qrff_dask.coding.saving import State, saved_array
-from qrff_dask.encoder import QuantizedRFF
+from qrff_dask.encoders.choice import encoder_for
 from qrff_dask.engine.events import job
 from qrff_dask.errors import InputError, whole_number
 from qrff_dask.facts import Described
+from qrff_dask.feature_map import FeatureMap, map_of
+from qrff_dask.passes.features import Source
 from qrff_dask.stats.bins import Binned, bin_samples
 from qrff_dask.store.handle import CodeStore
 from qrff_dask.store.inspection import encoder_facts
 from qrff_dask.store.models import Saveable
-from qrff_dask.store.source import Source
 
 _BINS = 512
 
@@ -32,9 +33,9 @@ class Reference(Saveable, Described):
             raise InputError(
                 f"Reference takes a store from open_codes, got {type(store).__name__}."
             )
-        source = Source.of(store, store.encoder)
+        source = Source.of(store, map_of(store))
         (binned,) = bin_samples([(source, _edges(len(store)))], seed_of(random_state), squares=True)
-        self.encoder = store.encoder
+        self._map, self.encoder = source.map, encoder_for(source.map)
         self._rows, self._sums, self._squares = binned.n, binned.sums[0], binned.squares
 
     def __len__(self) -> int:
@@ -48,17 +49,18 @@ class Reference(Saveable, Described):
         return Binned(self._rows, sums[None], self._squares)
 
     def _facts(self) -> dict[str, Any]:
-        return {"model": "Reference", "rows": self._rows, **encoder_facts(self.encoder._state)}
+        return {"model": "Reference", "rows": self._rows, **encoder_facts(dict(self._map.state))}
 
-    def _saved(self) -> tuple[QuantizedRFF, State]:
-        return self.encoder, {"rows": self._rows, "sums": self._sums, "squares": self._squares}
+    def _saved(self) -> State:
+        return {"rows": self._rows, "sums": self._sums, "squares": self._squares}
 
     @classmethod
-    def _restored(cls, encoder: QuantizedRFF, state: State) -> Self:
+    def _restored(cls, fitted: FeatureMap, state: State) -> Self:
         self = cls.__new__(cls)
-        self.encoder, self._squares = encoder, float(state["squares"])
+        self._map, self.encoder = fitted, encoder_for(fitted)
+        self._squares = float(state["squares"])
         self._rows = whole_number("rows", state["rows"], 1)
-        shape = len(_edges(self._rows)) + 1, encoder._coder.n_components
+        shape = len(_edges(self._rows)) + 1, fitted.coder.n_components
         self._sums = saved_array(state, "sums", np.float64, *shape)
         return self
 

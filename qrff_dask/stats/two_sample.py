@@ -5,21 +5,24 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
 from qrff_dask.coding.hashing import seed_of
 from qrff_dask.coding.quantizers.phase import Phase
-from qrff_dask.encoder import QuantizedRFF, input_rows, require_same_columns, schema_of
+from qrff_dask.encoders.base import Encoder
+from qrff_dask.encoders.choice import recipe_of
+from qrff_dask.encoders.quantized import QuantizedRFF
 from qrff_dask.engine.events import job
 from qrff_dask.engine.inputs import require_rows
 from qrff_dask.engine.threads import one_blas_thread
 from qrff_dask.errors import InputError, flag, real_number, whole_number
 from qrff_dask.facts import Described
+from qrff_dask.feature_map import FeatureMap, map_of
+from qrff_dask.intake import take_data, take_rows
+from qrff_dask.passes.features import Source
 from qrff_dask.stats.bins import Binned, bin_samples, bin_size, equal_edges
 from qrff_dask.stats.permutation import permute
 from qrff_dask.stats.reference import Reference
-from qrff_dask.store.handle import CodeStore, checked_encoder
-from qrff_dask.store.source import Source
+from qrff_dask.store.handle import CodeStore
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,7 @@ class MMDResult(Described):
     gamma: Any
     null_distribution: np.ndarray = field(repr=False)
     _sizes: tuple[int, int, int] = field(repr=False)
-    _encoder: QuantizedRFF = field(repr=False)
+    _map: FeatureMap = field(repr=False)
     _gap: np.ndarray = field(repr=False)
 
     def witness(self, X: Any) -> Any:
@@ -45,7 +48,7 @@ class MMDResult(Described):
 
         Sort by it to find the rows in which the samples differ. Lazy unless X is in memory.
         """
-        source, factor = Source.of(X, self._encoder), 1 / self._encoder._coder.gain
+        source, factor = Source.of(X, self._map), 1 / self._map.coder.gain
         return source.apply("witness", partial(_along, self._gap), (), np.float64, factor)
 
     def _facts(self) -> dict[str, Any]:
@@ -62,7 +65,7 @@ class MMDResult(Described):
 
 
 @job()
-def mmd(a: Any, b: Any, *, unbiased: bool = False, encoder: QuantizedRFF | None = None) -> float:
+def mmd(a: Any, b: Any, *, unbiased: bool = False, encoder: Encoder | None = None) -> float:
     """MMD²: the squared distance between the mean decoded rows of two samples.
 
     `unbiased` leaves out each row's product with itself, where the quantization noise sits, and
@@ -86,7 +89,7 @@ def mmd_test(
     *,
     n_permutations: int = 999,
     random_state: Any = 0,
-    encoder: QuantizedRFF | None = None,
+    encoder: Encoder | None = None,
     bandwidths: Any = None,
     level: float = 0.05,
 ) -> MMDResult:
@@ -102,7 +105,7 @@ def mmd_test(
     count, seed = whole_number("n_permutations", n_permutations, 1, 10**7), seed_of(random_state)
     level = real_number("level", level, 0, 1)
     fitted, sides = _sides(a, b, encoder, seed)
-    encoders = [fitted]
+    maps = [fitted]
     if bandwidths is not None:
         if any(isinstance(side, CodeStore | Reference) for side in (a, b)):
             raise InputError("A store has one bandwidth. Pass raw rows to test several.")
@@ -110,13 +113,13 @@ def mmd_test(
             raise InputError(
                 f"bandwidths must list 1 to 32 factors, as (0.5, 1, 2), got {bandwidths!r}."
             )
-        encoders = [fitted._widened(real_number("each bandwidth", f, 0)) for f in bandwidths]
+        maps = [fitted.widened(real_number("each bandwidth", f, 0)) for f in bandwidths]
 
     n_a, n_b = map(_length, sides)
     size = bin_size(n_a, n_b)
     if any(isinstance(side, Reference) for side in sides):
         size = 1 << size.bit_length() - 1
-    one, two = _binned(sides, size, seed, coders=[e._coder for e in encoders])
+    one, two = _binned(sides, size, seed, coders=[e.coder for e in maps])
     with one_blas_thread():
         found = permute(one, two, count, seed)
     observed, null = found.values[found.kernel, 0], found.values[found.kernel, 1:]
@@ -126,45 +129,42 @@ def mmd_test(
         found.pvalue,
         float(np.sort(null)[-allowed]) if allowed else np.inf,
         level,
-        encoders[found.kernel].gamma_,
+        maps[found.kernel].gamma,
         null,
         (n_a, n_b, size),
-        encoders[found.kernel],
+        maps[found.kernel],
         (one.mean - two.mean)[found.kernel],
     )
 
 
-def _sides(
-    a: Any, b: Any, encoder: Any, seed: int
-) -> tuple[QuantizedRFF, list[Source | Reference]]:
+def _sides(a: Any, b: Any, encoder: Any, seed: int) -> tuple[FeatureMap, list[Source | Reference]]:
     """The one encoder of both samples, and the samples counted."""
-    made = next((side.encoder for side in (a, b) if isinstance(side, CodeStore | Reference)), None)
-    if encoder is None:
-        encoder = made or QuantizedRFF(1024, quantizer=Phase(), random_state=seed)
-    elif made and not checked_encoder(encoder).__sklearn_is_fitted__():
+    made = next((map_of(side) for side in (a, b) if isinstance(side, CodeStore | Reference)), None)
+    recipe = recipe_of(encoder or QuantizedRFF(1024, quantizer=Phase(), random_state=seed))
+    if made and encoder is not None and not recipe.fitted:
         raise InputError("A store brings its own encoder, so leave out encoder=.")
-    if not checked_encoder(encoder).__sklearn_is_fitted__():
-        rows = [input_rows(side).counted() for side in (a, b)]
-        if rows[0].tail != rows[1].tail:
+    fitted = recipe.fitted or made
+    if fitted is None:
+        samples = [take_data(side, own_targets=False) for side in (a, b)]
+        if samples[0].X.tail != samples[1].X.tail:
             raise InputError(
                 "The samples must have the same columns, got "
-                f"{rows[0].tail[0]} and {rows[1].tail[0]}."
+                f"{samples[0].X.tail[0]} and {samples[1].X.tail[0]}."
             )
-        require_same_columns(rows[1], rows[0].tail[0], rows[0].names)
-        encoder = clone(encoder)._fit(rows, schema_of(a))
-        encoder._matching(b)
-        a, b = rows
+        take_rows(b, samples[0].layout)
+        fitted = recipe.fit(samples)
+        a, b = (sample.X for sample in samples)
     sides: list[Source | Reference] = []
     for side in (a, b):
         if not isinstance(side, Reference):
-            side = Source.of(side, encoder).counted()
-        elif side.encoder._fingerprint != encoder._fingerprint:
+            side = Source.of(side, fitted).counted()
+        elif map_of(side).fingerprint != fitted.fingerprint:
             raise InputError(
                 "The reference was made by a different encoder. Use one for both samples."
             )
         require_rows(_length(side))
         sides.append(side)
-    return encoder, sides
+    return fitted, sides
 
 
 def _length(side: Source | Reference) -> int:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,7 +16,7 @@ from qrff_dask.coding.saving import State, digest
 from qrff_dask.errors import StoreError
 from qrff_dask.store.location import Location
 
-VERSION = 1
+VERSION = 2  # The newest format. What is written has the oldest one that can hold it.
 CODES, MODEL = "qrff-codes", "qrff-model"
 _KINDS = {CODES: "code store", MODEL: "model"}
 
@@ -71,8 +71,8 @@ def attributes_at(location: Location, key: str) -> dict[str, Any] | None:
         return dict(json.loads(location.get(key) or b"").get("attributes", {}))
 
 
-def write_root(location: Location, kind: str, content: dict[str, Any]) -> None:
-    attributes = {"format": kind, "format_version": VERSION, **content}
+def write_root(location: Location, kind: str, content: dict[str, Any], version: int = 1) -> None:
+    attributes = {"format": kind, "format_version": version, **content}
     location.put("zarr.json", group_document(attributes | {"checksum": digest(attributes)}))
 
 
@@ -119,7 +119,7 @@ def require_ours(location: Location, kind: str) -> None:
         )
 
 
-def write_group(location: Location, folder: str, state: State) -> dict[str, Any]:
+def write_group(location: Location, folder: str, state: Mapping[str, Any]) -> dict[str, Any]:
     """Write the arrays of `state`. Returns the description from which `read_group` restores it."""
     description: dict[str, Any] = {"folder": folder, "values": {}, "arrays": {}}
     location.put(f"{folder}/zarr.json", group_document({}))

@@ -1,27 +1,28 @@
 """`CodeStore`: an open store, or a range of its rows."""
 
 import copy
-from functools import partial
+from dataclasses import replace
 from typing import Any, Self
 
 import dask.array
 import numpy as np
 
-from qrff_dask.encoder import QuantizedRFF, input_rows
+from qrff_dask.encoders.base import decoded
+from qrff_dask.encoders.choice import encoder_for
 from qrff_dask.engine.events import job
-from qrff_dask.engine.inputs import companion_rows, require_rows
 from qrff_dask.engine.mapping import map_rows
-from qrff_dask.engine.rows import Loadable
 from qrff_dask.errors import InputError, whole_number
 from qrff_dask.facts import Described
-from qrff_dask.readers.table import Table
+from qrff_dask.feature_map import FeatureMap, HoldsMap
+from qrff_dask.intake import Dataset, take_data
 from qrff_dask.store.documents import CODES, read_group, trusting
 from qrff_dask.store.inspection import Report, store_facts, verify
 from qrff_dask.store.lease import writing
 from qrff_dask.store.location import Location, locate
 from qrff_dask.store.manifest import Manifest, Targets
-from qrff_dask.store.reader import Reader, read_rows
+from qrff_dask.store.reader import Reader
 from qrff_dask.store.targets import describe_targets
+from qrff_dask.store.view import StoreView
 from qrff_dask.store.writer import Batch, Mismatch, begin_run, write_run
 
 
@@ -30,7 +31,7 @@ def open_codes(path: Any, *, storage_options: dict[str, Any] | None = None) -> "
     return CodeStore(locate(path, storage_options))
 
 
-class CodeStore(Described):
+class CodeStore(Described, HoldsMap):
     """Packed codes in Zarr, with their targets and the `encoder` that made them.
 
     Get one from `write_codes` or `open_codes`. A handle sees the rows that the store had when it
@@ -40,23 +41,22 @@ class CodeStore(Described):
     def __init__(self, location: Location) -> None:
         if not isinstance(location, Location):
             raise InputError("Open a store with open_codes(path).")
-        self._location = location
-        self._manifest = Manifest.read(location)
-        self._manifest.require_complete(location)
-        self._range = range(self._manifest.rows)
-        self._whole = True
-        self.encoder = load_encoder(location, self._manifest)
+        manifest = Manifest.read(location)
+        manifest.require_complete(location)
+        self._view = StoreView(location, manifest, range(manifest.rows))
+        self._map = load_map(location, manifest)
+        self.encoder = encoder_for(self._map)
 
     @property
     def path(self) -> str:
         """The absolute path or the URL."""
-        return self._location.url
+        return self._view.location.url
 
     def __len__(self) -> int:
-        return len(self._range)
+        return len(self._view.span)
 
     def __repr__(self) -> str:
-        part = "" if self._whole else f"[{self._range.start}:{self._range.stop}]"
+        part = "" if self._view.whole else f"[{self._view.span.start}:{self._view.span.stop}]"
         return f"open_codes({self.path!r}){part}"
 
     def __getitem__(self, rows: slice) -> Self:
@@ -65,23 +65,23 @@ class CodeStore(Described):
                 f"A store takes a range of rows, such as store[1000:5000], got {rows!r}. For "
                 "other selections, index store.features()."
             )
-        view = copy.copy(self)
-        view._range, view._whole = self._range[rows], False
-        return view
+        part = copy.copy(self)
+        vars(part)["_view"] = replace(self._view, span=self._view.span[rows], whole=False)
+        return part
 
     def features(self) -> dask.array.Array:
         """The decoded rows, lazily: float32 (rows, n_components)."""
-        return self.encoder.decode(self._rows("codes"))
+        return decoded(self._map, self._view.rows("codes"))
 
     def targets(self) -> dask.array.Array:
         """The targets as they were given, lazily."""
-        rows = self._rows("targets")
+        rows = self._view.rows("targets")
         return map_rows("targets", rows, _copy, rows.tail, rows.dtype)
 
     @job()
     def verify(self) -> Report:
         """Read the whole store. The report is true if it is sound, and lists any `problems`."""
-        return verify(self._location)
+        return verify(self._view.location)
 
     @job()
     def append(self, X: Any, y: Any = None, *, start: int | None = None) -> Self:
@@ -90,14 +90,14 @@ class CodeStore(Described):
         `start` is the row at which they belong. With it the call is safe to repeat: if the rows
         are there already they are only compared and repaired.
         """
-        if not self._whole:
+        if not self._view.whole:
             raise InputError("A range of rows cannot be appended to. Append to the whole store.")
-        with writing(self._location, CODES) as lease:
-            manifest = Manifest.read(self._location)
-            manifest.require_complete(self._location)
-            if manifest.fingerprint != self._manifest.fingerprint:
+        with writing(self._view.location, CODES) as lease:
+            manifest = Manifest.read(self._view.location)
+            manifest.require_complete(self._view.location)
+            if manifest.fingerprint != self._view.manifest.fingerprint:
                 raise Mismatch(f"{self.path} was replaced since it was opened. Open it again.")
-            batch = read_batch(X, y, self.encoder, manifest.targets)
+            batch = read_batch(take_data(X, y, layout=self._map.layout), manifest.targets)
             if bool(batch.y) != bool(manifest.targets):
                 raise InputError(
                     f"{self.path} has {'' if manifest.targets else 'no '}targets, so y must "
@@ -107,7 +107,7 @@ class CodeStore(Described):
             if first == manifest.rows:
                 # The last shard is rewritten with the new rows after it, so it must be sound.
                 for array in manifest.arrays:
-                    Reader(self._location, manifest).rows(array, first - 1, first)
+                    Reader(self._view.location, manifest).rows(array, first - 1, first)
                 run = batch.run(manifest, first)
                 manifest = begin_run(lease, manifest, run)
             else:
@@ -118,63 +118,30 @@ class CodeStore(Described):
                         f"{self.path}, and new rows go at start={manifest.rows}."
                     )
                 run = runs[span]
-            self._manifest = write_run(lease, manifest, run, batch, self.encoder._coder)
-        self._range = range(self._manifest.rows)
+            manifest = write_run(lease, manifest, run, batch, self._map.coder)
+        self._view = replace(self._view, manifest=manifest, span=range(manifest.rows))
         return self
 
-    def _rows(self, array: str) -> Loadable:
-        """The codes or the targets, for tasks to read."""
-        targets = self._manifest.targets
-        if array not in self._manifest.arrays:
-            raise InputError(f"{self.path} has no targets. Write it with y= (or --target).")
-        require_rows(len(self))
-        dtype, tail = self._manifest.arrays[array]
-        if array == "targets" and targets and targets.labels:
-            dtype = np.dtype(object)
-        load = partial(read_rows, array, self._range.start)
-        return Loadable(n=len(self), tail=tail, dtype=dtype, load=load, origin=self._reader())
-
-    @property
-    def _labels(self) -> list[str] | None:
-        """The distinct targets, where they are known without reading them."""
-        targets = self._manifest.targets
-        return targets.labels if targets and self._whole else None
-
-    def _reader(self) -> Reader:
-        return Reader(self._location, self._manifest)
-
     def _facts(self) -> dict[str, Any]:
-        facts = store_facts(self._location, self._manifest)
-        return facts if self._whole else {"selected_rows": len(self)} | facts
+        facts = store_facts(self._view.location, self._view.manifest)
+        return facts if self._view.whole else {"selected_rows": len(self)} | facts
 
 
-def load_encoder(location: Location, manifest: Manifest) -> QuantizedRFF:
+def view_of(store: CodeStore) -> StoreView:
+    return store._view
+
+
+def load_map(location: Location, manifest: Manifest) -> FeatureMap:
     with trusting(location, "The encoder"):
-        encoder = QuantizedRFF._from_state(read_group(location, manifest.encoder))
-        if encoder.bytes_per_row_ != manifest.bytes_per_row:
+        fitted = FeatureMap.from_state(read_group(location, manifest.encoder))
+        if fitted.coder.bytes_per_row != manifest.bytes_per_row:
             raise ValueError("it makes rows of another size")
-    return encoder
+    return fitted
 
 
-def checked_encoder(encoder: Any) -> QuantizedRFF:
-    if encoder is None:
-        return QuantizedRFF()
-    if not isinstance(encoder, QuantizedRFF):
-        raise InputError(f"encoder must be a QuantizedRFF, got {encoder!r}.")
-    return encoder
-
-
-def read_batch(X: Any, y: Any, fitted: QuantizedRFF | None, before: Targets | None = None) -> Batch:
-    """X and y, counted and compared. A table brings its own y."""
-    rows = (input_rows(X) if fitted is None else fitted._matching(X)).counted()
-    require_rows(rows.n)
-    labels = None
-    if y is None and isinstance(X, Table):
-        y, labels = X.y, X._labels
-    if y is None:
-        return Batch(rows, None, None)
-    y = companion_rows(y, len(rows), "y")
-    return Batch(rows, y, describe_targets(y, labels, before))
+def read_batch(data: Dataset, before: Targets | None = None) -> Batch:
+    """Counted rows, with the form in which their targets are stored."""
+    return Batch(data.X, data.y, data.y and describe_targets(data.y, data.labels, before))
 
 
 def _copy(block: np.ndarray, first_row: int, out: np.ndarray) -> None:

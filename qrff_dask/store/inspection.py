@@ -11,7 +11,7 @@ from qrff_dask.engine.rows import spans
 from qrff_dask.engine.scheduler import share
 from qrff_dask.errors import StoreError
 from qrff_dask.facts import Described, printable
-from qrff_dask.store.documents import VERSION, read_group, trusting
+from qrff_dask.store.documents import read_group, trusting
 from qrff_dask.store.location import Location
 from qrff_dask.store.manifest import Manifest
 from qrff_dask.store.reader import Damage, Reader
@@ -105,7 +105,7 @@ def store_facts(location: Location, manifest: Manifest) -> dict[str, Any]:
     targets, pending = manifest.targets, manifest.pending
     facts = {
         "path": location.url,
-        "format_version": VERSION,
+        "format_version": manifest.format_version,
         "complete": bool(manifest.runs),
         "rows": manifest.rows,
         "columns": columns,

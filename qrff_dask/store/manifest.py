@@ -57,6 +57,7 @@ class Manifest:
     targets: Targets | None
     runs: tuple[Run, ...] = ()
     pending: Run | None = None
+    format_version: int = 1
 
     @property
     def rows(self) -> int:
@@ -98,7 +99,7 @@ class Manifest:
 
     def write(self, location: Location) -> None:
         content = dataclasses.asdict(self) | {"rows": self.rows, "complete": bool(self.runs)}
-        write_root(location, CODES, content)
+        write_root(location, CODES, content, self.format_version)
 
     @classmethod
     def read(cls, location: Location) -> Self:
@@ -113,6 +114,7 @@ class Manifest:
                 root["targets"] and Targets(**root["targets"]),
                 tuple(Run(**run) for run in root["runs"]),
                 root["pending"] and Run(**root["pending"]),
+                root["format_version"],
             )
             manifest._check()
         return manifest

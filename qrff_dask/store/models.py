@@ -4,8 +4,8 @@ import importlib
 from typing import Any, Self
 
 from qrff_dask.coding.saving import State, digest
-from qrff_dask.encoder import QuantizedRFF
 from qrff_dask.errors import StoreError
+from qrff_dask.feature_map import FeatureMap, HoldsMap, map_of
 from qrff_dask.store.documents import (
     MODEL,
     read_group,
@@ -18,20 +18,21 @@ from qrff_dask.store.lease import writing
 from qrff_dask.store.location import Location, locate
 
 
-class Saveable:
-    """A public class whose fitted state is an encoder and one more group of arrays and values."""
+class Saveable(HoldsMap):
+    """A public class whose fitted state is a feature map and a group of arrays and values."""
 
     def save(self, path: Any, *, storage_options: dict[str, Any] | None = None) -> None:
         """Save to a Zarr group. A model already there is replaced in one step."""
-        encoder, state = self._saved()
-        groups = {"encoder": encoder._state, "fit": state}
-        save_groups(locate(path, storage_options), type(self).__name__, groups)
+        fitted = map_of(self)
+        groups = {"encoder": dict(fitted.state), "fit": self._saved()}
+        location = locate(path, storage_options)
+        save_groups(location, type(self).__name__, groups, fitted.format_version)
 
-    def _saved(self) -> tuple[QuantizedRFF, State]:
+    def _saved(self) -> State:
         raise NotImplementedError
 
     @classmethod
-    def _restored(cls, encoder: QuantizedRFF, state: State) -> Self:
+    def _restored(cls, fitted: FeatureMap, state: State) -> Self:
         raise NotImplementedError
 
 
@@ -47,10 +48,10 @@ def load_model(path: Any, *, storage_options: dict[str, Any] | None = None) -> A
                 f"{location.url} holds a {name!r}, which is not a model that this release loads. "
                 "Check the path, or upgrade qrff_dask."
             )
-        return kind._restored(QuantizedRFF._from_state(groups["encoder"]), groups["fit"])
+        return kind._restored(FeatureMap.from_state(groups["encoder"]), groups["fit"])
 
 
-def save_groups(location: Location, name: str, groups: dict[str, State]) -> None:
+def save_groups(location: Location, name: str, groups: dict[str, State], version: int = 1) -> None:
     with writing(location, MODEL) as lease:
         # Folders are named by content, so the old model is whole until the root points away.
         folders = {
@@ -59,7 +60,7 @@ def save_groups(location: Location, name: str, groups: dict[str, State]) -> None
         }
         content = {group: write_group(location, folders[group], groups[group]) for group in groups}
         lease.check()
-        write_root(location, MODEL, {"class": name, "groups": content})
+        write_root(location, MODEL, {"class": name, "groups": content}, version)
         for stale in set(location.names()) - set(folders.values()):
             if stale.startswith(("encoder-", "fit-")):
                 location.remove(stale)

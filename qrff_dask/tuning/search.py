@@ -13,15 +13,16 @@ from qrff_dask.coding.quantizers.base import Quantizer
 from qrff_dask.coding.quantizers.beta import Beta
 from qrff_dask.coding.quantizers.lloyd_max import LloydMax
 from qrff_dask.coding.quantizers.phase import Phase
-from qrff_dask.encoder import QuantizedRFF, input_rows
+from qrff_dask.encoders.base import Encoder
+from qrff_dask.encoders.choice import checked_encoder
 from qrff_dask.engine.events import Stage, job, silenced
-from qrff_dask.engine.inputs import companion_rows, require_rows
 from qrff_dask.engine.sampling import sample_of
 from qrff_dask.errors import InputError, one_of, whole_number
 from qrff_dask.facts import aligned_text, table_html, value_text
-from qrff_dask.readers.table import Table
-from qrff_dask.store.gram_pass import has_room, require_room
-from qrff_dask.store.handle import CodeStore, checked_encoder
+from qrff_dask.feature_map import map_of
+from qrff_dask.intake import take_data
+from qrff_dask.passes.gram import has_room, require_room
+from qrff_dask.store.handle import CodeStore
 from qrff_dask.tuning.tasks import SOLVERS, TASKS, infer_task, new_model
 
 _PROBE_COMPONENTS = 2048
@@ -41,7 +42,7 @@ class Tuning:
     trials: list[dict[str, Any]]
 
     @property
-    def encoder(self) -> QuantizedRFF:
+    def encoder(self) -> Encoder:
         return self.model.encoder
 
     def _facts(self) -> dict[str, Any]:
@@ -67,7 +68,7 @@ def tune(
     max_components: int = 8192,
     task: str | None = None,
     solver: str | None = None,
-    encoder: QuantizedRFF | None = None,
+    encoder: Encoder | None = None,
     sample_rows: int = 40_000,
     random_state: Any = 0,
 ) -> Tuning:
@@ -83,13 +84,12 @@ def tune(
     solvers = SOLVERS if solver is None else (one_of("solver", solver, SOLVERS),)
     if isinstance(X, CodeStore):
         raise InputError("A store's γ and quantizer are fixed. Tune on the raw rows.")
-    rows = input_rows(X).counted()
-    require_rows(rows.n)
-    if isinstance(X, Table) and y is None:
-        y, task = X.y, task or X._schema.task
-    if y is None or len(rows) < 20:
+    data = take_data(X, y)
+    rows, targets = data.X, data.y
+    if data.schema and y is None:
+        task = task or data.schema.task
+    if targets is None or len(rows) < 20:
         raise InputError("Tuning needs targets y (--target) and at least 20 rows.")
-    targets = companion_rows(y, len(rows), "y")
     task = infer_task(targets) if task is None else one_of("task", task, TASKS)
 
     formats = _formats(budget, widest)
@@ -190,7 +190,7 @@ class _Search:
             fitted = _changed(probe, standardize=standardize).encoder.fit(self.X)
             starts.append(_changed(probe, standardize=standardize, gamma=fitted.gamma_))
         # Columns that are standardized already give the same start twice.
-        spread = fitted._coder.columns.scale
+        spread = map_of(fitted).state["scale"]
         same = (
             np.isclose(starts[0].encoder.gamma, starts[1].encoder.gamma, 0.02)
             and np.ptp(spread) < 0.05 * spread[0]

@@ -4,10 +4,10 @@ from typing import Any
 
 from qrff_dask.engine.rows import Rows
 from qrff_dask.errors import InputError
+from qrff_dask.labels import label_totals
 from qrff_dask.learn.ridge import KernelRidge, KernelRidgeClassifier
-from qrff_dask.learn.sgd_estimators import KernelSGDClassifier, KernelSGDRegressor
+from qrff_dask.learn.sgd.estimators import KernelSGDClassifier, KernelSGDRegressor
 from qrff_dask.readers.targets import are_classes
-from qrff_dask.store.targets import label_totals
 
 TASKS = ("classify", "regress")
 SOLVERS = ("sgd", "ridge")

@@ -59,7 +59,7 @@ def test_every_quantizer_estimates_the_kernel(quantizer, rng):
 def test_the_structured_map_is_three_signed_hadamard_matrices(d, rng):
     X = rng.normal(size=(70, d))
     encoder = qd.QuantizedRFF(1100, projection="hadamard").fit(X)
-    state = encoder._state
+    state = encoder._map.state
     signs, width = state["signs"], state["signs"].shape[1]
     H = scipy.linalg.hadamard(width, float)
     spread = np.pad((X - state["center"]) * state["scale"], ((0, 0), (0, width - d))) * signs[0] @ H

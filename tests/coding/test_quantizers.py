@@ -168,7 +168,7 @@ def test_memoryless_quantizers_follow_their_definitions(bits):
         assert qd.LloydMax(bits).noise < qd.Nearest(bits).noise
 
     encoder, X = fitted(qd.Phase(bits), 2 * p)
-    state = encoder._state
+    state = encoder._map.state
     turns = (X - state["center"]) * state["scale"] @ state["frequencies"] + state["phases"]
     angles = np.round(turns * 2**bits) * 2 * np.pi / 2**bits
     gain = math.sin(math.pi / 2**bits) / (math.pi / 2**bits)
@@ -184,7 +184,7 @@ def test_lloyd_max_has_the_known_levels():
 
 def test_unquantized_stores_the_cosines():
     encoder, X = fitted(qd.Unquantized(), 300)
-    state = encoder._state
+    state = encoder._map.state
     turns = (X - state["center"]) * state["scale"] @ state["frequencies"] + state["phases"]
     np.testing.assert_allclose(encoder.encode(X).view("<f4"), np.cos(2 * np.pi * turns), atol=1e-5)
     np.testing.assert_allclose(encoder.transform(X), encoder.rff(X) / 150**0.5, atol=1e-6)

@@ -7,7 +7,7 @@ from sklearn.metrics import log_loss, r2_score, recall_score
 from sklearn.model_selection import train_test_split
 
 import qrff_dask as qd
-from qrff_dask.learn.descent import Lanes
+from qrff_dask.learn.sgd.descent import Lanes
 from qrff_dask.learn.training import Training
 
 
@@ -156,7 +156,7 @@ def test_partial_fit_regresses_from_a_first_batch_of_one_row(store, data):
 
 
 def test_a_checkpoint_spares_the_work_done_and_belongs_to_one_fit(store, tmp_path, monkeypatch):
-    monkeypatch.setattr("qrff_dask.learn.checkpoint._WORK_PER_SAVE", 0)
+    monkeypatch.setattr("qrff_dask.learn.sgd.checkpoint._WORK_PER_SAVE", 0)
     model, events = qd.KernelSGDClassifier(max_epochs=10, tol=None, random_state=None), []
 
     def stop(event):

@@ -49,7 +49,7 @@ def _run(job, folder, at_moment):
             os, **{n: watched(getattr(os, n)) for n in ("fsync", "replace", "rename")}
         ),
         mock.patch.object(scheduler, "_BLOCK_BYTES", 2**16),
-        mock.patch("qrff_dask.learn.checkpoint._WORK_PER_SAVE", 0),
+        mock.patch("qrff_dask.learn.sgd.checkpoint._WORK_PER_SAVE", 0),
         mock.patch("qrff_dask.store.lease._BEAT_SECONDS", 1e6),
         mock.patch("qrff_dask.store.activity._EVERY_SECONDS", 1e6),
     ):

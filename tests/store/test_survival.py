@@ -123,7 +123,7 @@ def test_jobs_finish_by_themselves_when_a_worker_is_killed(tmp_path, monkeypatch
 
 def test_a_second_writer_is_refused(store, data):
     with (
-        lease.writing(store._location, CODES),
+        lease.writing(store._view.location, CODES),
         pytest.raises(qd.StoreError, match="Another writer"),
     ):
         store.append(*data)
@@ -132,7 +132,7 @@ def test_a_second_writer_is_refused(store, data):
 
 def test_a_silent_writer_on_another_machine_is_taken_over(store, data, monkeypatch):
     monkeypatch.setattr(lease, "_SILENCE_SECONDS", 0.1)
-    stale = lease.Lease(store._location, "ledger/writers/elsewhere")
+    stale = lease.Lease(store._view.location, "ledger/writers/elsewhere")
     Path(store.path, stale.key).write_text(json.dumps({"machine": "elsewhere", "pid": 1}))
     stale.check()
     assert len(store.append(*data)) == 4000
@@ -145,7 +145,7 @@ def test_a_living_writer_on_another_machine_is_respected(store, data, monkeypatc
     monkeypatch.setattr(lease, "_machine", lambda: f"machine {next(names)}")
     monkeypatch.setattr(lease, "_BEAT_SECONDS", 0.05)
     with (
-        lease.writing(store._location, CODES),
+        lease.writing(store._view.location, CODES),
         pytest.raises(qd.StoreError, match="Another writer"),
     ):
         store.append(*data)

@@ -65,7 +65,7 @@ def test_plain_zarr_and_xarray_open_it(store, data):
         warnings.simplefilter("error")
         group = zarr.open_group(store.path, mode="r")
         assert np.array_equal(group["codes"][:], store.encoder.encode(data[0]))
-        assert np.array_equal(group["encoder/center"][:], store.encoder._state["center"])
+        assert np.array_equal(group["encoder/center"][:], store.encoder._map.state["center"])
         dataset = xarray.open_zarr(store.path, consolidated=False)
     assert group["codes"].shards == (512, 64)
     labels = np.array(dataset.attrs["targets"]["labels"])
@@ -262,7 +262,7 @@ def test_stores_and_models_on_s3(s3, data, small_shards, cluster):
     assert qd.load_model(f"{bucket}/model.zarr", storage_options=options).score(
         X, y
     ) == model.score(X, y)
-    store._location.remove("codes/c/1/0")
-    store._location.put("targets/c/2", b"")
+    store._view.location.remove("codes/c/1/0")
+    store._view.location.put("targets/c/2", b"")
     assert [text.split(" of ")[0] for text in store.verify().problems] == ["Shard 1", "Shard 2"]
-    assert store._location.sibling(".replacement").names() == []
+    assert store._view.location.sibling(".replacement").names() == []

@@ -25,6 +25,7 @@ class Files(NamedTuple):
     test: str | Callable[[int], bool]
     header: bool = False
     regression: bool = False
+    drop: tuple[str, ...] = ()
 
     def paths(self, folder: Path, scratch: Path) -> tuple[Path, Path]:
         """The training file and the test file. One file is cut in two, line by line."""
@@ -33,17 +34,23 @@ class Files(NamedTuple):
             return path, folder / self.test
         data = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
         lines = data.splitlines(keepends=True)
+        top = int(self.header)
+        if path.suffix == ".arff":
+            top = 1 + next(i for i, line in enumerate(lines) if line.lower().startswith(b"@data"))
         parts = scratch / f"{path.stem}-train", scratch / f"{path.stem}-test"
         for part, testing in zip(parts, (False, True), strict=True):
-            rows = (row for i, row in enumerate(lines[self.header :]) if self.test(i) == testing)
-            part.write_bytes(b"".join([*lines[: self.header], *rows]))
+            rows = (row for i, row in enumerate(lines[top:]) if self.test(i) == testing)
+            part.write_bytes(b"".join([*lines[:top], *rows]))
         return parts
 
-    def load(self, folder: Path, scratch: Path) -> Split:
+    def tables(self, folder: Path, scratch: Path) -> tuple[Any, Any]:
         """As `qrff` reads them: standardized and one-hot encoded by the training rows alone."""
         paths = self.paths(folder, scratch)
-        train = qd.read(paths[0], target=self.target)
-        test = qd.read(paths[1], like=train)
+        train = qd.read(paths[0], target=self.target, drop=self.drop)
+        return train, qd.read(paths[1], like=train)
+
+    def load(self, folder: Path, scratch: Path) -> Split:
+        train, test = self.tables(folder, scratch)
         return Split(*(array.compute() for array in (train.X, train.y, test.X, test.y)))
 
 
@@ -59,6 +66,21 @@ SETS = {
     "wine": Files("winequality-red.csv", "quality", _fifth, header=True),
     "kin40k": Files("kin40k.csv.gz", "-1", lambda row: row >= 36_000, regression=True),
     "diamonds": Files("diamonds.csv", "price", _fifth, header=True, regression=True),
+    "bike": Files(
+        "bike-hour.csv",
+        "cnt",
+        _fifth,
+        header=True,
+        regression=True,
+        drop=("instant", "dteday", "casual", "registered"),
+    ),
+    "CASP": Files("CASP.csv", "RMSD", _fifth, header=True, regression=True),
+    "pol": Files("pol.arff", "-1", _fifth, regression=True),
+    "puma32H": Files("puma32H.arff", "-1", _fifth, regression=True),
+    "spambase": Files("spambase.arff", "-1", _fifth),
+    "flights": Files("flights.csv.gz", "late", _fifth, header=True),
+    "concrete": Files("concrete.csv", "strength", _fifth, header=True, regression=True),
+    "credit": Files("german-credit.csv", "default", _fifth, header=True),
 }
 
 

@@ -78,6 +78,19 @@ class Quantizer(BaseEstimator):
         return None
 
 
+# The ways in for the rest of the package, which keep these methods out of the public API.
+def scheme_of(quantizer: Quantizer) -> Scheme:
+    return quantizer._resolved()
+
+
+def quantizer_state(quantizer: Quantizer) -> dict[str, Any]:
+    return quantizer._state()
+
+
+def quantizer_warning(quantizer: Quantizer) -> str | None:
+    return quantizer._warning()
+
+
 def quantizer_from_state(state: dict[str, Any]) -> Quantizer:
     settings = dict(state)
     return QUANTIZERS[settings.pop("name")](**settings)

@@ -10,8 +10,8 @@ from qrff_dask.coding.hashing import mix
 from qrff_dask.coding.tiles import scratch
 from qrff_dask.learn.goals import Classes, Goal
 from qrff_dask.learn.losses import Loss
-from qrff_dask.learn.preconditioner import Preconditioner
-from qrff_dask.learn.shuffling import Buffer, Pool
+from qrff_dask.learn.sgd.preconditioner import Preconditioner
+from qrff_dask.learn.sgd.shuffling import Buffer, Pool
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from qrff_dask.coding.saving import digest
 from qrff_dask.engine.events import Stage, silenced
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.scheduler import resources, share
-from qrff_dask.learn import preconditioner
-from qrff_dask.learn.checkpoint import Checkpoint
 from qrff_dask.learn.goals import Goal
-from qrff_dask.learn.preconditioner import Preconditioner
-from qrff_dask.learn.schedule import Schedule
-from qrff_dask.learn.shuffling import Buffer, Pool, buffer_height, lane_pools
-from qrff_dask.learn.steps import Order, Outcome, Problem, train
+from qrff_dask.learn.sgd import preconditioner
+from qrff_dask.learn.sgd.checkpoint import Checkpoint
+from qrff_dask.learn.sgd.preconditioner import Preconditioner
+from qrff_dask.learn.sgd.schedule import Schedule
+from qrff_dask.learn.sgd.shuffling import Buffer, Pool, buffer_height, lane_pools
+from qrff_dask.learn.sgd.steps import Order, Outcome, Problem, train
 from qrff_dask.learn.training import Training
 
 _LANE_ROWS = 4096  # Fewer rows than this do not repay a lane of their own.
@@ -64,13 +64,13 @@ class Lanes:
 
         def sample(lane: int, salt: int, height: int) -> Any:
             drawn = (self.pools[lane], lane, self.count, turns, seed + salt, height)
-            return graph.add(_sample, *drawn, lane=lane)
+            return graph.add(_sample, *drawn, slot=lane)
 
         conditioner = share(known)
         if known is None:
             probe = graph.add(_probes, decoder, sample(0, 1, preconditioner.RANK))
             parts = [
-                graph.add(_sketch, decoder, sample(i, 2, height), probe, lane=i)
+                graph.add(_sketch, decoder, sample(i, 2, height), probe, slot=i)
                 for i in range(lanes)
             ]
             conditioner = graph.add(preconditioner.build, probe, *parts)
@@ -100,7 +100,7 @@ class Lanes:
                 graph = Graph()
                 weights = [share(w, inline_bytes=2**21) for w in (schedule.last, schedule.average)]
                 parts = [
-                    graph.add(train, shared, pool, lane, order, *weights, lane=lane)
+                    graph.add(train, shared, pool, lane, order, *weights, slot=lane)
                     for lane, pool in enumerate(self.pools)
                 ]
                 outcomes: list[Outcome] = graph.compute(parts, stage)

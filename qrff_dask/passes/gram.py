@@ -8,23 +8,25 @@ import numpy as np
 
 from qrff_dask.coding.coder import Decoder
 from qrff_dask.coding.scatter import Scatter, block_scatter, merge_scatter, scatter_bytes
+from qrff_dask.encoders.choice import recipe_of
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.rows import Rows
 from qrff_dask.engine.scheduler import local_memory, resources, share
 from qrff_dask.errors import InputError
 from qrff_dask.facts import size_text
+from qrff_dask.feature_map import map_of
+from qrff_dask.passes.features import Source
 from qrff_dask.store.activity import publishing
-from qrff_dask.store.handle import CodeStore, checked_encoder
-from qrff_dask.store.source import Source
+from qrff_dask.store.handle import CodeStore
 
 
 def require_room_for(X: Any, encoder: Any) -> int:
     """The width that X will have, once it is known to fit. No row is read."""
-    encoder = X.encoder if isinstance(X, CodeStore) else checked_encoder(encoder)
-    encoder._quantizer()
-    require_room(encoder.n_components)
-    return encoder.n_components
+    fitted = map_of(X) if isinstance(X, CodeStore) else recipe_of(encoder).fitted
+    p = fitted.coder.n_components if fitted else recipe_of(encoder).n_components
+    require_room(p)
+    return p
 
 
 def _room() -> int:

@@ -8,14 +8,14 @@ import numpy as np
 from qrff_dask.coding.hashing import seed_of
 from qrff_dask.coding.saving import digest
 from qrff_dask.errors import InputError, real_number, whole_number
-from qrff_dask.learn.checkpoint import Checkpoint
-from qrff_dask.learn.descent import Lanes, Survey, lane_count
 from qrff_dask.learn.goals import Goal
 from qrff_dask.learn.linear import LinearModel, checked_alpha
 from qrff_dask.learn.losses import Loss
-from qrff_dask.learn.preconditioner import SAMPLE_ROWS
-from qrff_dask.learn.schedule import Schedule
-from qrff_dask.learn.steps import Problem
+from qrff_dask.learn.sgd.checkpoint import Checkpoint
+from qrff_dask.learn.sgd.descent import Lanes, Survey, lane_count
+from qrff_dask.learn.sgd.preconditioner import SAMPLE_ROWS
+from qrff_dask.learn.sgd.schedule import Schedule
+from qrff_dask.learn.sgd.steps import Problem
 from qrff_dask.learn.training import Training
 from qrff_dask.store.activity import publishing
 from qrff_dask.store.location import locate
@@ -68,9 +68,7 @@ class SGDModel(LinearModel):
             count = saved.lanes if saved else lane_count(n, self.n_jobs)
             lanes = Lanes(data, count, self.buffer_rows, saved.turns if saved else None)
             if checkpoint:
-                checkpoint.claim(
-                    digest(self._settings(), source.encoder._fingerprint, lanes.identity())
-                )
+                checkpoint.claim(digest(self._settings(), source.map.fingerprint, lanes.identity()))
             survey = lanes.survey(goal, seed, None)
             goal = self._scaled_goal(goal, survey.y)
             start = np.zeros((goal.width, source.decoder.n_components + 1))
@@ -161,7 +159,7 @@ class SGDModel(LinearModel):
             self.classes_ = goal.labels
         flat = not (hasattr(goal, "labels") or data.target_shape)
         self._set_weights(weights[:, :-1], weights[:, -1] + self._center, flat)
-        return self._finish(data.source.encoder)
+        return self._finish(data.source.map)
 
 
 def _with_units(goal: Any, center: np.ndarray, scale: np.ndarray) -> Goal:

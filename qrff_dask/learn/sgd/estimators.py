@@ -5,13 +5,13 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.metaestimators import available_if
 
-from qrff_dask.encoder import QuantizedRFF
+from qrff_dask.encoders.base import Encoder
 from qrff_dask.engine.events import job
 from qrff_dask.errors import InputError, one_of, real_number
 from qrff_dask.learn import losses
 from qrff_dask.learn.goals import Quantities
 from qrff_dask.learn.linear import LinearClassifier, LinearRegressor
-from qrff_dask.learn.sgd import SGDModel
+from qrff_dask.learn.sgd.model import SGDModel
 
 
 class KernelSGDClassifier(LinearClassifier, SGDModel):
@@ -40,7 +40,7 @@ class KernelSGDClassifier(LinearClassifier, SGDModel):
         self,
         loss: str = "log_loss",
         *,
-        encoder: QuantizedRFF | None = None,
+        encoder: Encoder | None = None,
         alpha: float | str = "auto",
         class_weight: Any = None,
         max_epochs: int = 40,
@@ -115,7 +115,7 @@ class KernelSGDRegressor(LinearRegressor, SGDModel):
         self,
         loss: str = "squared_error",
         *,
-        encoder: QuantizedRFF | None = None,
+        encoder: Encoder | None = None,
         alpha: float | str = 0.0,
         epsilon: float = 0.5,
         max_epochs: int = 40,

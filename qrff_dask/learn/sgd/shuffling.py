@@ -99,14 +99,14 @@ def lane_pools(data: Training, lanes: int) -> list[Any]:
     store = data.source.store
     if store is not None:
         y = True if data.stored_y else _whole(data.y)
-        return [share(_StorePool(store._reader(), store._range, y, _whole(data.weights)))] * lanes
+        return [share(_StorePool(store.reader(), store.span, y, _whole(data.weights)))] * lanes
     graph = Graph(*(rows.graph for rows in (data.source.rows, data.y, data.weights) if rows))
     blocks = []
     for size, first, codes in data.source.code_blocks():
         beside = (rows and rows.piece(first, first + size) for rows in (data.y, data.weights))
         blocks.append(graph.add(_encode, codes, *beside, first, count=size))
     pools = [
-        graph.add(_pool, *(graph.add(_deal, block, lane, lanes) for block in blocks), lane=lane)
+        graph.add(_pool, *(graph.add(_deal, block, lane, lanes) for block in blocks), slot=lane)
         for lane in range(lanes)
     ]
     with Stage("encode", len(data)) as stage:
@@ -135,4 +135,4 @@ def _pool(*shares: Buffer) -> _MemoryPool:
 
 def buffer_height(data: Training, buffer_rows: int, budget: int) -> int:
     """The rows of a buffer: as asked, unless the memory of a task holds fewer."""
-    return max(1, min(buffer_rows, 2 * budget // data.source.encoder.bytes_per_row_))
+    return max(1, min(buffer_rows, 2 * budget // data.source.map.coder.bytes_per_row))

@@ -4,18 +4,17 @@ import time
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from sklearn.base import clone
-
 from qrff_dask.coding.scatter import scatter_bytes
-from qrff_dask.encoder import QuantizedRFF, input_rows
+from qrff_dask.encoders.base import Encoder
+from qrff_dask.encoders.choice import recipe_of
 from qrff_dask.engine.events import Stage, job
 from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.inputs import matrix_rows, require_rows
+from qrff_dask.engine.inputs import matrix_rows
 from qrff_dask.engine.rows import stack
 from qrff_dask.engine.scheduler import resources, share
 from qrff_dask.facts import Described
+from qrff_dask.intake import Dataset, take_data
 from qrff_dask.store.create import shard_layout
-from qrff_dask.store.handle import checked_encoder
 
 _PROCESS_BYTES = 400 * 10**6  # Python with Dask, scikit-learn, numba and the compiled loops.
 _TIMED_ROWS = 2048
@@ -50,31 +49,28 @@ class Plan(Described):
 
 
 @job()
-def plan(X: Any, *, encoder: QuantizedRFF | None = None) -> Plan:
+def plan(X: Any, *, encoder: Encoder | None = None) -> Plan:
     """Size up `write_codes(X, ..., encoder=encoder)` on the current scheduler.
 
     Only the first rows are read, unless the input's length is unknown.
     """
-    encoder = checked_encoder(encoder)
-    fitted = encoder.__sklearn_is_fitted__()
-    rows = (encoder._matching(X) if fitted else input_rows(X)).counted()
-    require_rows(rows.n)
+    recipe = recipe_of(encoder)
+    rows = take_data(X, layout=recipe.layout, own_targets=False).X
     n, have = len(rows), resources()
     with Stage("plan", 1, "steps") as stage:
         graph = Graph(rows.graph)
         (head,) = graph.compute([graph.add(stack, rows.piece(0, min(n, _TIMED_ROWS)))], stage)
-        if not fitted:
-            encoder = clone(encoder)._fit([matrix_rows(head)], None)
+        fitted = recipe.map_for(Dataset(matrix_rows(head)))
         graph = Graph()
-        timing = graph.add(_seconds_per_row, share(encoder._coder), share(head), count=1)
+        timing = graph.add(_seconds_per_row, share(fitted.coder), share(head), count=1)
         (seconds,) = graph.compute([timing], stage)
 
-    size, p = encoder.bytes_per_row_, encoder.n_components
+    size, p = fitted.coder.bytes_per_row, fitted.coder.n_components
     height = shard_layout(rows, size)[0]
     tasks, threads = -(-n // height), -(-have.threads // have.workers)
     # A projection is held as sent, unpickled and laid out for BLAS. Each thread has a few blocks
     # in flight, and an input chunk may be larger than a block.
-    fixed = _PROCESS_BYTES + 4 * sum(getattr(v, "nbytes", 0) for v in encoder._state.values())
+    fixed = _PROCESS_BYTES + 4 * sum(getattr(v, "nbytes", 0) for v in fitted.state.values())
     chunk = max(getattr(rows, "sizes", [0])) * rows.row_bytes // 8 * rows.dtype.itemsize
     working = 8 * min(have.block_bytes, n * (rows.row_bytes + 4 * p)) + 2 * chunk
     return Plan(

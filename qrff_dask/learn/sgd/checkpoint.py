@@ -4,7 +4,7 @@ import dataclasses
 import time
 
 from qrff_dask.errors import StoreError
-from qrff_dask.learn.schedule import Schedule
+from qrff_dask.learn.sgd.schedule import Schedule
 from qrff_dask.store.documents import MODEL, require_ours, trusting
 from qrff_dask.store.location import Location
 from qrff_dask.store.models import load_groups, save_groups

@@ -8,51 +8,52 @@ from typing import Any
 import numpy as np
 
 from qrff_dask.coding.coder import Coder, Decoder, Tiles
-from qrff_dask.encoder import QuantizedRFF
 from qrff_dask.engine.graph import inner
 from qrff_dask.engine.mapping import map_rows, shared_height
 from qrff_dask.engine.rows import Block, Rows, block_height, spans
 from qrff_dask.engine.scheduler import resources, share
 from qrff_dask.errors import InputError
-from qrff_dask.store.handle import CodeStore
+from qrff_dask.feature_map import FeatureMap, map_of
+from qrff_dask.store.handle import CodeStore, view_of
 from qrff_dask.store.location import Location
+from qrff_dask.store.view import StoreView
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
     """`rows` are the codes of `store` if there is one, and raw rows otherwise."""
 
-    encoder: QuantizedRFF
+    map: FeatureMap
     rows: Rows
-    store: CodeStore | None = None
+    store: StoreView | None = None
 
     @classmethod
-    def of(cls, data: Any, encoder: QuantizedRFF) -> "Source":
-        """`data`, if it is rows that the fitted `encoder` takes or a store that it made."""
+    def of(cls, data: Any, fitted: FeatureMap) -> "Source":
+        """`data`, if it is rows that the `fitted` map takes or a store that it made."""
         if not isinstance(data, CodeStore):
-            return cls(encoder, encoder._matching(data))
-        if data.encoder._fingerprint != encoder._fitted()._fingerprint:
+            return cls(fitted, fitted.rows(data))
+        if map_of(data).fingerprint != fitted.fingerprint:
             raise InputError(
                 f"{data.path} was made by a different encoder, so its codes mean something else. "
                 "Encode the rows again with the same one: write_codes(X, path, encoder=...), or "
                 "`qrff encode --like`."
             )
-        return cls(encoder, data._rows("codes"), data)
+        return cls(fitted, view_of(data).rows("codes"), view_of(data))
 
     @property
     def location(self) -> Location | None:
-        return None if self.store is None else self.store._location
+        return None if self.store is None else self.store.location
 
     @property
     def decoder(self) -> Decoder:
-        return self.encoder._coder.decoder
+        return self.map.coder.decoder
 
     def counted(self) -> "Source":
-        return Source(self.encoder, self.rows.counted(), self.store)
+        return Source(self.map, self.rows.counted(), self.store)
 
     @cached_property
     def _shared_coder(self) -> Any:
-        return share(self.encoder._coder)
+        return share(self.map.coder)
 
     def codes(self, start: int, stop: int) -> Any:
         """A task argument that becomes the codes of these rows."""
@@ -65,7 +66,7 @@ class Source:
         """Of blocks that fit a task and keep every thread busy."""
         n, have = len(self.rows), resources()
         raw_bytes = self.rows.row_bytes if self.store is None else 0
-        most = block_height(self.encoder.bytes_per_row_ + raw_bytes, have.block_bytes)
+        most = block_height(self.map.coder.bytes_per_row + raw_bytes, have.block_bytes)
         return shared_height(n, -(-n // (most * have.threads)) * have.threads, most)
 
     def code_blocks(self) -> list[Block]:
@@ -81,8 +82,8 @@ class Source:
         if self.store is not None:
             return partial(_decoded, self.decoder)
         if exact_factor is None:
-            return self.encoder._coder.quantized_tiles
-        return partial(self.encoder._coder.exact_tiles, factor=exact_factor)
+            return self.map.coder.quantized_tiles
+        return partial(self.map.coder.exact_tiles, factor=exact_factor)
 
     def apply(
         self,

@@ -1,0 +1,1 @@
+"""Encoders: settings in, a feature map out."""

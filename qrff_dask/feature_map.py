@@ -1,0 +1,177 @@
+"""The fitted, immutable map from rows to features, which stores, models and references hold."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from sklearn.exceptions import NotFittedError
+
+from qrff_dask.aliases import Data, Json
+from qrff_dask.coding.coder import Coder
+from qrff_dask.coding.hashing import mix
+from qrff_dask.coding.quantizers.base import (
+    Quantizer,
+    quantizer_from_state,
+    quantizer_state,
+    scheme_of,
+)
+from qrff_dask.coding.saving import State, coder_from_state, coder_state, digest, saved_array
+from qrff_dask.engine.rows import Rows
+from qrff_dask.errors import InputError, one_of, real_number, whole_number
+from qrff_dask.intake import Layout, take_rows
+from qrff_dask.readers.schema import Schema
+
+FIXED, LEARNED = "fixed", "learned"
+_FORMAT_VERSIONS = {FIXED: 1, LEARNED: 2}
+
+
+class NotFitted(InputError, NotFittedError):
+    """An estimator was used before `fit`."""
+
+
+class Head(NamedTuple):
+    """What learning a map leaves for the fits that follow.
+
+    `weights` is float64 (outputs, p + 1) on decoded rows, with the intercept last. It gives
+    numeric targets in their own units, or the logits of the sorted `labels`; of two labels, only
+    the second's. A seeded `share` of the row numbers was kept from shaping the map.
+    """
+
+    weights: np.ndarray
+    labels: list[Json] | None
+    seed: int
+    share: float
+
+    def held_out(self, rows: np.ndarray) -> np.ndarray:
+        """Which of these row numbers can still judge a fit fairly."""
+        return held_out(rows, self.seed, self.share)
+
+
+def held_out(rows: np.ndarray, seed: int, share: float) -> np.ndarray:
+    """A seeded `share` of row numbers, as a mask."""
+    return mix(rows, seed) < share * 2.0**64
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureMap:
+    """Make one with `from_state`, whether the state is new or was saved. Its arrays are read-only.
+
+    `state` is all that is saved: the coder's arrays, `kind`, the encoder's `settings`, `gamma`,
+    `projection`, `feature_names` and `schema`.
+    """
+
+    state: Mapping[str, Json]
+    coder: Coder
+    layout: Layout
+    head: Head | None
+
+    @classmethod
+    def from_state(cls, given: State) -> Self:
+        state = {"kind": FIXED} | {name: _frozen(value) for name, value in given.items()}
+        learned = one_of("kind", state["kind"], _FORMAT_VERSIONS) == LEARNED
+        quantizer = quantizer_from_state(state["settings"]["quantizer"])
+        coder = coder_from_state(state, scheme_of(quantizer))
+        layout = Layout(
+            count=len(coder.columns.center),
+            names=tuple(state["feature_names"]) if state["feature_names"] else None,
+            schema=Schema.from_json(state["schema"]) if state["schema"] else None,
+        )
+        return cls(state, coder, layout, _head(state, coder.n_components) if learned else None)
+
+    def __reduce__(self) -> tuple:
+        return self.from_state, (dict(self.state),)
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        return self
+
+    @property
+    def kind(self) -> str:
+        return self.state["kind"]
+
+    @property
+    def format_version(self) -> int:
+        """The oldest format that can hold it."""
+        return _FORMAT_VERSIONS[self.kind]
+
+    @property
+    def settings(self) -> dict[str, Json]:
+        return self.state["settings"]
+
+    @property
+    def schema(self) -> Schema | None:
+        return self.layout.schema
+
+    @property
+    def gamma(self) -> float | np.ndarray:
+        gamma = self.state["gamma"]
+        return np.array(gamma) if isinstance(gamma, list) else gamma
+
+    @property
+    def quantizer(self) -> Quantizer:
+        return quantizer_from_state(self.settings["quantizer"])
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the mathematics. Codes are comparable only if theirs are equal."""
+        mathematics = sorted(coder_state(self.coder).items())
+        return digest(quantizer_state(self.quantizer), *(value for _, value in mathematics))
+
+    def rows(self, X: Data) -> Rows:
+        """X as rows, if it has the columns that were fitted."""
+        return take_rows(X, self.layout).X
+
+    def widened(self, factor: float) -> Self:
+        """The map whose kernel's length scale is `factor` times this one's."""
+        if self.kind == LEARNED:
+            raise InputError("A learned kernel has no bandwidth to vary. Leave out bandwidths=.")
+        power = 1 if self.settings["kernel"] == "laplacian" else 2
+        gamma = (np.asarray(self.gamma) / factor**power).tolist()
+        return self.from_state(
+            {**self.state, "scale": self.state["scale"] / factor, "gamma": gamma}
+        )
+
+
+class HoldsMap:
+    """A public object that has a feature map once it is fitted. `map_of` reads it."""
+
+    _map: FeatureMap
+
+    @property
+    def _schema(self) -> Schema | None:
+        return self._map.schema
+
+
+def map_of(holder: HoldsMap) -> FeatureMap:
+    """The map of an encoder, a store, a model or a reference."""
+    try:
+        return holder._map
+    except AttributeError:
+        name = type(holder).__name__
+        raise NotFitted(f"This {name} is not fitted yet. Call fit first.") from None
+
+
+def layout_state(layout: Layout) -> State:
+    return {
+        "feature_names": layout.names and list(layout.names),
+        "schema": layout.schema and layout.schema.to_json(),
+    }
+
+
+def _frozen(value: Json) -> Json:
+    if not isinstance(value, np.ndarray):
+        return copy.deepcopy(value)
+    view = value.view()
+    view.flags.writeable = False
+    return view
+
+
+def _head(state: State, p: int) -> Head:
+    return Head(
+        weights=saved_array(state, "head", np.float64, len(state["head"]), p + 1),
+        labels=state["labels"],
+        seed=whole_number("seed", state["seed"], 0),
+        share=real_number("held_out", state["held_out"], 0, 1, or_low=True),
+    )

@@ -1,0 +1,71 @@
+"""Class labels: the distinct ones of y, and their positions in a list."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qrff_dask import limits
+from qrff_dask.coding.checks import as_numbers, require_finite, row_number
+from qrff_dask.engine.events import Stage
+from qrff_dask.engine.graph import Graph
+from qrff_dask.engine.rows import InMemory, Rows
+from qrff_dask.errors import InputError
+
+
+def label_totals(y: Rows, weights: Rows | None = None) -> pd.Series:
+    """The total weight of each distinct label, sorted by label, from one pass over y alone."""
+    if isinstance(y, InMemory) and (weights is None or isinstance(weights, InMemory)):
+        totals = _tally(y.array, 0, weights.array if weights else None)
+    else:
+        graph = Graph(y.graph, weights.graph if weights else {})
+        calls = [
+            (b.size, (b.data, b.first, weights and weights.piece(b.first, b.first + b.size)))
+            for b in y.blocks(2**20)
+        ]
+        with Stage("find labels", len(y)) as stage:
+            (totals,) = graph.compute([graph.fold(_tally, calls, _add_tallies)], stage)
+    if len({isinstance(label, str) for label in totals.index}) > 1:
+        raise InputError("y mixes text with numbers. Convert all its values to one or the other.")
+    return totals.sort_index()
+
+
+def _tally(y: np.ndarray, first_row: int, weights: np.ndarray | None) -> pd.Series:
+    require_present(y, first_row)
+    places, labels = pd.factorize(
+        y.ravel() if y.dtype.kind == "i" and y.dtype.isnative else y.ravel().astype(object)
+    )
+    totals = np.bincount(places, None if weights is None else as_numbers(weights, "sample_weight"))
+    return _limited(pd.Series(totals, pd.Index(labels.tolist(), dtype=object), float))
+
+
+def _add_tallies(a: pd.Series, b: pd.Series) -> pd.Series:
+    return _limited(pd.concat([a, b]).groupby(level=0, sort=False).sum())
+
+
+def _limited(totals: pd.Series) -> pd.Series:
+    remedy = "If y is a quantity, pass it as numbers and use a regressor."
+    limits.within("distinct labels", len(totals), limits.CLASSES, remedy)
+    return totals
+
+
+def require_present(y: np.ndarray, rows: int | np.ndarray) -> None:
+    require_finite(y, rows, "y")
+    if y.dtype.kind == "O" and (missing := np.argwhere(pd.isna(y))).size:
+        raise InputError(
+            f"y has a missing value (NaN or None) at row {row_number(rows, missing[0, 0])} "
+            "(counting from 0). Fill it in or drop the row."
+        )
+
+
+def label_places(y: np.ndarray, labels: Any, rows: int | np.ndarray) -> np.ndarray:
+    """The position in `labels` of each value of y."""
+    places = pd.Index(labels, dtype=object).get_indexer(pd.Index(y.ravel(), dtype=object))
+    if (places < 0).any():
+        at = int(np.argmin(places))
+        raise InputError(
+            f"y has the label {y.ravel()[at : at + 1].tolist()[0]!r} at row "
+            f"{row_number(rows, at * len(y) // y.size)}, which is not one of the known classes. "
+            "List every class at the start."
+        )
+    return places.reshape(y.shape)

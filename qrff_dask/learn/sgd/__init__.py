@@ -1,0 +1,1 @@
+"""Stochastic gradient descent: its estimators, solver and preconditioner."""

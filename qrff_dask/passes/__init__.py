@@ -1,0 +1,1 @@
+"""Passes over rows or a store, which learners and statistics share."""

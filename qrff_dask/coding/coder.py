@@ -12,10 +12,11 @@ from qrff_dask.coding.cosine import condense
 from qrff_dask.coding.hashing import Matrix, row_keys
 from qrff_dask.coding.jit import loop, read_only, writable
 from qrff_dask.coding.packing import Codebook
+from qrff_dask.coding.processor import LANES
 from qrff_dask.coding.projections import Projection
 from qrff_dask.coding.scheme import Panels, Scheme
 from qrff_dask.coding.tiles import Columns, aligned_rows
-from qrff_dask.coding.vectors import LANES
+from qrff_dask.coding.vectors import prefer_wide
 
 Tiles = Iterator[tuple[slice, np.ndarray]]
 """Rows of a block and their float32 features. A tile is valid only until the next is drawn."""
@@ -71,6 +72,7 @@ class Decoder:
 @loop(read_only("float32", 2), read_only("uint16"), writable("float32"), writable("float64", 2))
 def _add_runs(tile: np.ndarray, bins: np.ndarray, run: np.ndarray, sums: np.ndarray) -> None:
     # A run of up to 32 rows of one bin is summed in float32, which is twice as fast.
+    prefer_wide()
     for c in range(run.size):
         run[c] = 0
     for r in range(len(tile)):

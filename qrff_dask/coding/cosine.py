@@ -1,20 +1,25 @@
 """The cosine of an angle in turns, as a polynomial that vectorizes where libm's does not."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from qrff_dask.coding.jit import inline, loop, read_only, writable
+from qrff_dask.coding.vectors import Vectors, multiply_add, nearest, prefer_wide
 
 Terms = tuple[float, float, float, float, float, float]
 
-# cos(2πt) as a polynomial of degree 5 in t², for |t| ≤ 1/2. The error is below 2e-6.
-_TERMS: tuple[Any, ...] = tuple(
-    Chebyshev.interpolate(lambda square: np.cos(2 * np.pi * np.sqrt(square)), 5, domain=[0, 0.25])
-    .convert(kind=Polynomial)
-    .coef
-)
+
+def _fitted_terms(function: Callable[[np.ndarray], np.ndarray]) -> tuple[float, ...]:
+    """An even function of |t| ≤ 1/2 as a polynomial of degree 5 in t²."""
+    series = Chebyshev.interpolate(lambda square: function(np.sqrt(square)), 5, domain=[0, 0.25])
+    return tuple(series.convert(kind=Polynomial).coef)
+
+
+# cos(2πt) and sin(2πt)/t. The errors of the cosine and the sine are below 2e-6.
+_TERMS = _fitted_terms(lambda t: np.cos(2 * np.pi * t))
+_SINE_TERMS = _fitted_terms(lambda t: np.sin(2 * np.pi * t) / t)
 
 
 @inline
@@ -38,12 +43,34 @@ def cosine(turns: float, c: Terms) -> float:
     return ((((c[5] * s + c[4]) * s + c[3]) * s + c[2]) * s + c[1]) * s + c[0]
 
 
+@inline
+def _polynomial(s: Vectors, c: Terms) -> Vectors:
+    high = multiply_add(multiply_add(multiply_add(c[5], s, c[4]), s, c[3]), s, c[2])
+    return multiply_add(multiply_add(high, s, c[1]), s, c[0])
+
+
+@inline
+def cosines(turns: Vectors) -> Vectors:
+    """The cosines of 2π·turns, in registers."""
+    t = turns - nearest(turns)
+    return _polynomial(t * t, _TERMS)
+
+
+@inline
+def cosines_and_sines(turns: Vectors) -> tuple[Vectors, Vectors]:
+    """Both for less than twice the cost."""
+    t = turns - nearest(turns)
+    s = t * t
+    return _polynomial(s, _TERMS), t * _polynomial(s, _SINE_TERMS)
+
+
 @loop(read_only("float64"), read_only("float32", 2), "int64", writable("float32", 2))
 def condense(weights: np.ndarray, turns: np.ndarray, first: int, out: np.ndarray) -> None:
     """Sum the weighted cosines of each block of frequencies into a row of `out`.
 
     `turns` is (frequencies, rows) and starts at frequency `first`; `out` is (components, rows).
     """
+    prefer_wide()
     for f in range(turns.shape[0]):
         component, place = divmod(first + f, weights.size)
         terms = cosine_terms(weights[place], 0.0)

@@ -6,12 +6,15 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from qrff_dask.coding.butterflies import transposed, walsh_down
 from qrff_dask.coding.hashing import Matrix
 from qrff_dask.coding.jit import inline, loop, read_only, writable
+from qrff_dask.coding.processor import LANES
 from qrff_dask.coding.tiles import Columns, scratch
-from qrff_dask.coding.vectors import LANES, butterfly, scale_and_shift, transpose_square
+from qrff_dask.coding.vectors import load, load_rows, multiply_add, store, store_rows, zeros
 
 _PANEL = 1024  # Short transforms go several to a call, as a call costs more than one of them.
+_CACHED_FLOATS = 2**13  # Longer transforms go a part at a time, to stay in the first-level cache.
 
 
 def padded_width(d: int) -> int:
@@ -58,23 +61,33 @@ class Hadamard:
 
 
 @inline
-def _transform(source: np.ndarray, signs: np.ndarray, out: np.ndarray) -> None:
-    """out = H·diag(signs)·source, for (width, LANES) arrays: few enough rows to stay in cache."""
-    size = signs.size * LANES
-    for row in range(0, signs.size, 8):
-        butterfly(8, source, out, row * LANES, LANES, signs, row)
-    step = 8 * LANES
+def butterflies(values: np.ndarray, first: int, size: int, step: int) -> None:
+    """Finish a transform of `size` elements from `first`, whose spans below `step` are done."""
     while step < size:
         # Sixteen would be left for radix 8 and radix 2, where two passes of radix 4 are cheaper.
-        radix = 4 if size // step in (4, 16) else 8
-        for group in range(0, size, radix * step):
-            if radix == 8:
-                for start in range(group, group + step, LANES):
-                    butterfly(8, out, out, start, step, None, 0)
-            else:
-                for start in range(group, group + step, LANES):
-                    butterfly(4, out, out, start, step, None, 0)
+        radix = 2 if size == 2 * step else 4 if size // step in (4, 16) else 8
+        for group in range(first, first + size, radix * step):
+            for at in range(group, group + step, LANES):
+                if radix == 8:
+                    store_rows(values, at, step, walsh_down(load_rows(values, at, step, 8, LANES)))
+                elif radix == 4:
+                    store_rows(values, at, step, walsh_down(load_rows(values, at, step, 4, LANES)))
+                else:
+                    store_rows(values, at, step, walsh_down(load_rows(values, at, step, 2, LANES)))
         step *= radix
+
+
+@inline
+def _transform(source: np.ndarray, signs: np.ndarray, out: np.ndarray) -> None:
+    """out = H·diag(signs)·source, for (width, LANES) arrays."""
+    size = signs.size * LANES
+    part = size if size <= _CACHED_FLOATS else _CACHED_FLOATS // 2
+    for first in range(0, size, part):
+        for at in range(first, first + part, 8 * LANES):
+            signed = load_rows(source, at, LANES, 8, LANES) * load_rows(signs, at // LANES, 1, 8, 1)
+            store_rows(out, at, LANES, walsh_down(signed))
+        butterflies(out, first, part, 8 * LANES)
+    butterflies(out, 0, size, part)
 
 
 @loop(read_only("float32", 2), read_only("float32"), writable("float32", 3))
@@ -83,10 +96,10 @@ def _spread(tile: np.ndarray, signs: np.ndarray, out: np.ndarray) -> None:
     for strip in range(len(out)):
         rows = out[strip]
         for c in range(0, d, LANES):
-            transpose_square(tile, strip * LANES * d + c, d, rows, c * LANES, LANES)
+            square = load_rows(tile, strip * LANES * d + c, d, LANES, LANES)
+            store_rows(rows, c * LANES, LANES, transposed(square))
         for c in range(d, signs.size):
-            for lane in range(LANES):
-                rows[np.uint64(c), lane] = 0
+            store(rows, c * LANES, zeros(1, LANES))
         _transform(rows, signs, rows)
 
 
@@ -108,6 +121,6 @@ def _rotate(
             for later in range(2):
                 _transform(work if later else spread[strip], signs[2 * run + later], work)
             for k in range(min(width, radii.size - run * width)):
-                f = run * width + k
-                to = (f * len(spread) + strip) * LANES
-                scale_and_shift(work, k * LANES, radii, phases, f, turns, to)
+                f = np.uint64(run * width + k)
+                angles = multiply_add(load(work, k * LANES, LANES), radii[f], phases[f])
+                store(turns, ((run * width + k) * len(spread) + strip) * LANES, angles)

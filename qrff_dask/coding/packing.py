@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from qrff_dask.coding.jit import inline, loop, read_only, writable
-from qrff_dask.coding.vectors import four_bytes
+from qrff_dask.coding.vectors import four_bytes, prefer_wide
 
 EXACT_BITS = 24  # Bits gather in a float32, which holds whole numbers of this size exactly.
 FIELD_BITS = 12  # A decoding table of this many bits stays in the first-level cache.
@@ -20,6 +20,7 @@ FIELD_BITS = 12  # A decoding table of this many bits stays in the first-level c
 @inline
 def flush(pending: np.ndarray, position: int, width: int, words: np.ndarray) -> None:
     """Append each row's `pending` number of `width` bits at bit `position`, and zero it."""
+    prefer_wide()
     word, shift = position >> 5, np.uint32(position & 31)
     if shift + width > 32:
         for r in range(pending.size):

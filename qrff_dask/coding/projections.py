@@ -12,12 +12,14 @@ from qrff_dask.coding.hadamard import Hadamard, padded_width
 from qrff_dask.coding.hashing import Matrix
 from qrff_dask.coding.jit import loop, read_only, writable
 from qrff_dask.coding.kernels import Kernel
+from qrff_dask.coding.processor import LANES
 from qrff_dask.coding.tiles import Columns, scratch
-from qrff_dask.coding.vectors import STRIP, affine_strip
+from qrff_dask.coding.vectors import load, multiply_add, store, zeros
 from qrff_dask.errors import InputError, one_of
 
 NAMES = ("auto", "gaussian", "orthogonal", "hadamard")
 _PANEL = 256
+_STRIP = 8 * LANES  # Rows whose sums stay in registers.
 _STRUCTURED_FROM = 32  # Columns from which the structured map is faster, and as accurate.
 _ORTHOGONAL_BELOW = 100  # Beyond this many columns, drawing takes longer than it is worth.
 
@@ -49,7 +51,7 @@ class Dense:
             tile[:, -1] = 1
             product: Callable[..., Any] = np.matmul
             operand = tile.T
-            if d < _STRUCTURED_FROM and height % STRIP == 0:
+            if d < _STRUCTURED_FROM and height % _STRIP == 0:
                 product, operand = _short_product, scratch("columns", d, height)
                 operand[:] = tile.T[:-1]
             for first in range(0, m, _PANEL):
@@ -121,9 +123,13 @@ def _orthogonal(d: int, m: int, rng: np.random.Generator) -> np.ndarray:
 @loop(read_only("float32", 2), read_only("float32", 2), writable("float32", 2))
 def _short_product(weights: np.ndarray, tile: np.ndarray, turns: np.ndarray) -> None:
     # With few columns, BLAS spends as long clearing and reloading the result as multiplying.
+    d, height = tile.shape
     for f in range(len(turns)):
-        for row in range(0, turns.shape[1], STRIP):
-            affine_strip(weights, f, tile, row, turns)
+        for row in range(0, height, _STRIP):
+            sums = zeros(1, _STRIP) + weights[f, np.uint64(d)]
+            for c in range(d):
+                sums = multiply_add(load(tile, c * height + row, _STRIP), weights[f, c], sums)
+            store(turns, f * height + row, sums)
 
 
 @loop(

@@ -1,168 +1,274 @@
-"""Explicit machine operations, for what the compiler does not find by itself."""
+"""Values in vector registers, for the loops that the compiler does not vectorize well by itself.
 
-from typing import Any
+A `Vectors` value is a small float32 matrix whose shape, (rows, lanes), is known when a loop is
+compiled: give constants for both. A row of more than `LANES` lanes takes several registers. `+`,
+`-`, `*`, `abs` and the functions here broadcast as NumPy does, over numbers too. Places and steps
+count the elements of a C-ordered array as if it were flat, and are not checked.
+
+    sums = zeros(4, LANES)
+    for c in range(0, width, LANES):
+        sums = multiply_add(load_rows(A, c, width, 4, LANES), load(x, c, LANES), sums)
+    products = totals(sums)  # A[:4] @ x
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic as _intrinsic
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 
-intrinsic: Any = _intrinsic  # Callers leave out the first argument, which numba's types deny.
-LANES = 8
-STRIP = 8 * LANES
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+from qrff_dask.coding.processor import LANES
 
+Arguments: TypeAlias = Sequence[ir.Value]
+Emitter: TypeAlias = Callable[[BaseContext, ir.IRBuilder, Signature, Arguments], ir.Value | None]
+Typed: TypeAlias = tuple[Signature, Emitter] | None
+"""An operation's signature and the emitter of its code, or None for arguments that do not suit."""
 
-class _Floats:
-    """Emits loads and stores of whole vectors in a C-ordered array of 32-bit elements."""
+Kind: TypeAlias = Any
+"""The numba type of an argument. numba's own annotations leave out their attributes."""
 
-    def __init__(self, context: Any, builder: Any, kind: Any, array: Any) -> None:
-        data = context.make_array(kind)(context, builder, array).data
-        self.builder = builder
-        self.data = builder.bitcast(data, ir.FloatType().as_pointer())
-
-    def _at(self, start: Any, step: Any, k: int) -> Any:
-        b = self.builder
-        return b.gep(self.data, [b.add(start, b.mul(step, step.type(k)))])
-
-    def load(self, start: Any, step: Any, k: int) -> Any:
-        b = self.builder
-        return b.load(b.bitcast(self._at(start, step, k), _VECTOR.as_pointer()), align=4)
-
-    def splat(self, start: Any, step: Any, k: int) -> Any:
-        b = self.builder
-        one = b.insert_element(_VECTOR(None), b.load(self._at(start, step, k)), ir.IntType(32)(0))
-        return _shuffle(b, one, one, [0] * LANES)
-
-    def store(self, start: Any, step: Any, k: int, vector: Any) -> None:
-        b = self.builder
-        b.store(vector, b.bitcast(self._at(start, step, k), _VECTOR.as_pointer()), align=4)
+_FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 
 
-def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+def operation(function: Callable[..., Typed]) -> Callable[..., Any]:
+    """Make machine code callable from compiled loops, which leave out the first argument."""
+    return extending.intrinsic(prefer_literal=True)(function)
 
 
-def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), LANES)(lanes))
+class Vectors(types.Type):
+    """numba's type for `rows` vectors of `lanes` float32 numbers."""
+
+    def __init__(self, rows: int, lanes: int) -> None:
+        self.rows, self.lanes = rows, lanes
+        super().__init__(f"Vectors({rows}, {lanes})")
 
 
-@intrinsic
-def four_bytes(typing: Any, source: Any, start: Any) -> Any:
+@extending.register_model(Vectors)
+class _Model(extending.models.PrimitiveModel):
+    def __init__(self, manager: object, kind: Vectors) -> None:
+        super().__init__(manager, kind, ir.ArrayType(ir.VectorType(_FLOAT, kind.lanes), kind.rows))
+
+
+def _shaped(rows: Kind, lanes: Kind) -> Vectors | None:
+    known = isinstance(rows, types.IntegerLiteral) and isinstance(lanes, types.IntegerLiteral)
+    return Vectors(rows.literal_value, lanes.literal_value) if known else None
+
+
+def shuffle(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, lanes: Sequence[int]) -> ir.Value:
+    """Emit the vector of these lanes of `a` and `b` laid end to end."""
+    return builder.shuffle_vector(a, b, ir.VectorType(_INDEX, len(lanes))(list(lanes)))
+
+
+def call(builder: ir.IRBuilder, name: str, *vectors: ir.Value) -> ir.Value:
+    """Emit a call of one of LLVM's functions of vectors."""
+    kind = vectors[0].type
+    signature = ir.FunctionType(kind, [kind] * len(vectors))
+    name = f"llvm.{name}.v{kind.count}f32"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), vectors)
+
+
+# Memory
+
+
+def _addresses(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    array_kind: Kind,
+    array: ir.Value,
+    at: ir.Value,
+    step: ir.Value,
+    shape: Vectors,
+) -> list[ir.Value]:
+    data = context.make_array(array_kind)(context, builder, array).data
+    pointer = ir.VectorType(_FLOAT, shape.lanes).as_pointer()
+    places = (builder.add(at, builder.mul(step, step.type(row))) for row in range(shape.rows))
+    return [builder.bitcast(builder.gep(data, [place]), pointer) for place in places]
+
+
+def _holds_floats(array: Kind) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+
+
+def _load(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Arguments) -> ir.Value:
+    # With one row, the third argument stands in for a step that is never taken.
+    array, at, step = args[:3]
+    addresses = _addresses(context, builder, sig.args[0], array, at, step, sig.return_type)
+    return cgutils.pack_array(builder, [builder.load(address, align=4) for address in addresses])
+
+
+def _store(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Arguments) -> None:
+    array, at, step = args[0], args[1], args[-2]
+    addresses = _addresses(context, builder, sig.args[0], array, at, step, sig.args[-1])
+    for row, address in zip(cgutils.unpack_tuple(builder, args[-1]), addresses, strict=True):
+        builder.store(row, address, align=4)
+
+
+@operation
+def load(_: object, array: Kind, at: Kind, lanes: Kind) -> Typed:
+    """One row: the `lanes` elements from `at` on."""
+    shape = _shaped(types.literal(1), lanes)
+    return (shape(array, types.intp, lanes), _load) if shape and _holds_floats(array) else None
+
+
+@operation
+def load_rows(_: object, array: Kind, at: Kind, step: Kind, rows: Kind, lanes: Kind) -> Typed:
+    """Rows that start `step` elements apart. With one lane they are a column, which broadcasts."""
+    shape = _shaped(rows, lanes)
+    if shape is None or not _holds_floats(array):
+        return None
+    return shape(array, types.intp, types.intp, rows, lanes), _load
+
+
+@operation
+def store(_: object, array: Kind, at: Kind, value: Kind) -> Typed:
+    """Write one row from `at` on."""
+    suits = _holds_floats(array) and array.mutable and value.rows == 1
+    return (types.void(array, types.intp, value), _store) if suits else None
+
+
+@operation
+def store_rows(_: object, array: Kind, at: Kind, step: Kind, value: Kind) -> Typed:
+    """Write rows that start `step` elements apart."""
+    suits = _holds_floats(array) and array.mutable
+    return (types.void(array, types.intp, types.intp, value), _store) if suits else None
+
+
+@operation
+def zeros(_: object, rows: Kind, lanes: Kind) -> Typed:
+    """Add a number to fill them with it."""
+    shape = _shaped(rows, lanes)
+    return shape and (shape(rows, lanes), lambda context, *_: context.get_value_type(shape)(None))
+
+
+@operation
+def four_bytes(_: object, source: Kind, start: Kind) -> Typed:
     """The uint32 at any byte of a C-ordered uint8 array, in one unaligned load."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: object, args: Arguments) -> ir.Value:
         address = builder.gep(context.make_array(source)(context, builder, args[0]).data, [args[1]])
-        return builder.load(builder.bitcast(address, ir.IntType(32).as_pointer()), align=1)
+        return builder.load(builder.bitcast(address, _INDEX.as_pointer()), align=1)
 
     return types.uint32(source, types.intp), emit
 
 
-@intrinsic
-def transpose_square(
-    typing: Any, source: Any, start: Any, step: Any, target: Any, to: Any, to_step: Any
-) -> Any:
-    """Transpose 8 × 8 elements. Starts and steps between rows count elements of the flat arrays."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        rows = [
-            _Floats(context, builder, source, args[0]).load(args[1], args[2], k) for k in range(8)
-        ]
-        stages = (
-            (1, [0, 8, 1, 9, 4, 12, 5, 13], 2),
-            (2, [0, 1, 8, 9, 4, 5, 12, 13], 2),
-            (4, [0, 1, 2, 3, 8, 9, 10, 11], 4),
-        )
-        for span, low, gap in stages:
-            for k in (k for k in range(8) if not k & span):
-                pair = rows[k], rows[k + span]
-                rows[k] = _shuffle(builder, *pair, low)
-                rows[k + span] = _shuffle(builder, *pair, [lane + gap for lane in low])
-        out = _Floats(context, builder, target, args[3])
-        for k, column in enumerate((0, 2, 1, 3, 4, 6, 5, 7)):
-            out.store(args[4], args[5], column, rows[k])
-
-    return types.void(source, types.intp, types.intp, target, types.intp, types.intp), emit
+# Arithmetic
 
 
-@intrinsic
-def scale_and_shift(
-    typing: Any, source: Any, start: Any, factors: Any, terms: Any, at: Any, target: Any, to: Any
-) -> Any:
-    """The vector at `start`, times factors[at] plus terms[at], is stored at `to`."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        read, factor, term, write = (
-            _Floats(context, builder, signature.args[i], args[i]) for i in (0, 2, 3, 5)
-        )
-        zero = args[1].type(0)
-        scalars = factor.splat(args[4], zero, 0), term.splat(args[4], zero, 0)
-        write.store(args[6], zero, 0, _multiply_add(builder, read.load(args[1], zero, 0), *scalars))
-
-    return types.void(source, types.intp, factors, terms, types.intp, target, types.intp), emit
-
-
-@intrinsic
-def affine_strip(typing: Any, weights: Any, f: Any, tile: Any, row: Any, out: Any) -> Any:
-    """out[f, strip] = weights[f, :-1] @ tile[:, strip] + weights[f, -1], summed in registers.
-
-    The strip is the `STRIP` elements from `row` on. `tile` and `out` are equally wide.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        factors, read, write = (
-            _Floats(context, builder, signature.args[i], args[i]) for i in (0, 2, 4)
-        )
-        shape = context.make_array(tile)(context, builder, args[2]).shape
-        count, width = cgutils.unpack_tuple(builder, shape)
-        zero, one, lanes = (count.type(number) for number in (0, 1, LANES))
-        first = builder.mul(args[1], builder.add(count, one))
-        term = factors.splat(builder.add(first, count), zero, 0)
-        sums = [cgutils.alloca_once_value(builder, term) for _ in range(STRIP // LANES)]
-        with cgutils.for_range(builder, count) as step:
-            factor = factors.splat(builder.add(first, step.index), zero, 0)
-            start = builder.add(builder.mul(step.index, width), args[3])
-            for k, total in enumerate(sums):
-                added = _multiply_add(
-                    builder, read.load(start, lanes, k), factor, builder.load(total)
-                )
-                builder.store(added, total)
-        to = builder.add(builder.mul(args[1], width), args[3])
-        for k, total in enumerate(sums):
-            write.store(to, lanes, k, builder.load(total))
-
-    return types.void(weights, types.intp, tile, types.intp, out), emit
-
-
-@intrinsic(prefer_literal=True)
-def butterfly(
-    typing: Any, size: Any, source: Any, target: Any, start: Any, step: Any, signs: Any, at: Any
-) -> Any:
-    """A Walsh-Hadamard transform of `size` vectors, a literal power of two, held in registers.
-
-    The vectors lie `step` elements apart from `start`. Unless `signs` is None, they are first
-    multiplied by its elements from `at` on.
-    """
-    if not isinstance(size, types.IntegerLiteral):
+def _common_shape(*kinds: Kind) -> Vectors | None:
+    shapes = [kind for kind in kinds if not isinstance(kind, types.Number)]
+    if not shapes or not all(isinstance(shape, Vectors) for shape in shapes):
         return None
-    count = size.literal_value
+    rows, lanes = max(shape.rows for shape in shapes), max(shape.lanes for shape in shapes)
+    fit = all(shape.rows in (1, rows) and shape.lanes in (1, lanes) for shape in shapes)
+    return Vectors(rows, lanes) if fit else None
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        read = _Floats(context, builder, source, args[1])
-        rows = [read.load(args[3], args[4], k) for k in range(count)]
-        if signs != types.none:
-            factors, one = _Floats(context, builder, signs, args[5]), args[6].type(1)
-            rows = [
-                builder.fmul(row, factors.splat(args[6], one, k), flags=["contract"])
-                for k, row in enumerate(rows)
-            ]
-        for span in (1 << stage for stage in range(count.bit_length() - 1)):
-            for k in (k for k in range(count) if not k & span):
-                a, b = rows[k], rows[k + span]
-                rows[k] = builder.fadd(a, b, flags=["contract"])
-                rows[k + span] = builder.fsub(a, b, flags=["contract"])
-        write = _Floats(context, builder, target, args[2])
-        for k, row in enumerate(rows):
-            write.store(args[3], args[4], k, row)
 
-    return types.void(size, source, target, types.intp, types.intp, signs, types.intp), emit
+def _broadcast(
+    context: BaseContext, builder: ir.IRBuilder, kind: Kind, value: ir.Value, shape: Vectors
+) -> list[ir.Value]:
+    if isinstance(kind, Vectors):
+        rows = cgutils.unpack_tuple(builder, value)
+    else:
+        number = context.cast(builder, value, kind, types.float32)
+        rows = [builder.insert_element(ir.VectorType(_FLOAT, 1)(None), number, _INDEX(0))]
+    if rows[0].type.count < shape.lanes:
+        rows = [shuffle(builder, row, row, [0] * shape.lanes) for row in rows]
+    return rows * (shape.rows // len(rows))
+
+
+def _lane_by_lane(emit_row: Callable[..., ir.Value]) -> Emitter:
+    def emit(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Arguments) -> Any:
+        operands = [
+            _broadcast(context, builder, kind, value, sig.return_type)
+            for kind, value in zip(sig.args, args, strict=True)
+        ]
+        rows = [emit_row(builder, *row) for row in zip(*operands, strict=True)]
+        return cgutils.pack_array(builder, rows)
+
+    return emit
+
+
+def _applied(emit_row: Callable[..., ir.Value], *kinds: Kind) -> Typed:
+    shape = _common_shape(*kinds)
+    return shape and (shape(*kinds), _lane_by_lane(emit_row))
+
+
+def _define_operators() -> None:
+    """Each rounds its result. To fuse a product and a sum, use `multiply_add`."""
+    for functions, emit_row in (
+        ((operator.add, operator.iadd), ir.IRBuilder.fadd),
+        ((operator.sub, operator.isub), ir.IRBuilder.fsub),
+        ((operator.mul, operator.imul), ir.IRBuilder.fmul),
+    ):
+        for function in functions:
+            extending.type_callable(function)(lambda _: lambda a, b: _common_shape(a, b))
+            for pair in ((Vectors, Vectors), (Vectors, types.Number), (types.Number, Vectors)):
+                extending.lower_builtin(function, *pair)(_lane_by_lane(emit_row))
+    for unary, emit_row in (
+        (operator.neg, ir.IRBuilder.fneg),
+        (abs, lambda builder, row: call(builder, "fabs", row)),
+    ):
+        extending.type_callable(unary)(lambda _: lambda a: _common_shape(a))
+        extending.lower_builtin(unary, Vectors)(_lane_by_lane(emit_row))
+
+
+_define_operators()
+
+
+@operation
+def multiply_add(_: object, a: Kind, b: Kind, c: Kind) -> Typed:
+    """a·b + c, in one instruction where the processor has one."""
+    return _applied(lambda builder, *rows: call(builder, "fmuladd", *rows), a, b, c)
+
+
+@operation
+def nearest(_: object, a: Kind) -> Typed:
+    """The nearest whole numbers."""
+    return _applied(lambda builder, row: call(builder, "rint", row), a)
+
+
+@operation
+def maximum(_: object, a: Kind, b: Kind) -> Typed:
+    """The greater of each pair, or `b` where either is NaN."""
+    return _applied(lambda to, x, y: to.select(to.fcmp_ordered(">", x, y), x, y), a, b)
+
+
+@operation
+def minimum(_: object, a: Kind, b: Kind) -> Typed:
+    """The lesser of each pair, or `b` where either is NaN."""
+    return _applied(lambda to, x, y: to.select(to.fcmp_ordered("<", x, y), x, y), a, b)
+
+
+@operation
+def totals(_: object, value: Kind) -> Typed:
+    """A tuple of each row's sum, taken by halves. The lanes must be a power of two."""
+    result = types.UniTuple(types.float32, value.rows)
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: object, args: Arguments) -> ir.Value:
+        sums = []
+        for row in cgutils.unpack_tuple(builder, args[0]):
+            while (count := row.type.count) > 1:
+                halves = range(count // 2), range(count // 2, count)
+                row = builder.fadd(*(shuffle(builder, row, row, half) for half in halves))
+            sums.append(builder.extract_element(row, _INDEX(0)))
+        return context.make_tuple(builder, result, sums)
+
+    return (result(value), emit) if value.lanes.bit_count() == 1 else None
+
+
+@operation
+def prefer_wide(_: object) -> Typed:
+    """Let the compiler vectorize the calling function's plain loops to `LANES` lanes.
+
+    Left alone, it stops at 256 bits on most processors with AVX-512. Helpers need their own call.
+    """
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, *_: object) -> None:
+        # llvmlite's own `add` knows only the attributes that take no value.
+        set.add(builder.function.attributes, f'"prefer-vector-width"="{32 * LANES}"')
+
+    return types.void(), emit

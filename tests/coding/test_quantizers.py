@@ -116,13 +116,13 @@ def test_dither_is_a_uniform_first_state():
     [
         (1, GOLDEN, 8, 88, 7),
         (1, GOLDEN, 12, 609, 10),
-        (2, GOLDEN, 5, None, 8),
-        (1, PLASTIC, 10, None, 8),
+        (2, GOLDEN, 5, 142, 8),
+        (1, PLASTIC, 10, 196, 8),
     ],
 )
 def test_short_codes_are_ranks_among_the_distinct_values(bits, beta, block, count, width):
     quantizer, values = qd.Beta(bits, beta, block), slow.distinct_values(bits, beta, block)
-    assert len(values) == (count or len(values))
+    assert len(values) == count
     assert quantizer.bits_per_component == width == math.ceil(math.log2(len(values)))
     encoder, X = fitted(quantizer, 5, rows=10)
     indices = [slow.beta(z, bits, beta, block, "stable")[0] for z in encoder.rff(X).astype(float)]

@@ -10,6 +10,7 @@ from qrff_dask.coding.jit import loop, read_only
 from qrff_dask.coding.packing import Codebook, flush_gathered, gather_factor
 from qrff_dask.coding.quantizers.base import Quantizer, top_level
 from qrff_dask.coding.scheme import PACK_ARGUMENTS, Scheme
+from qrff_dask.coding.vectors import prefer_wide
 
 
 class LloydMax(Quantizer, name="lloyd-max"):
@@ -60,6 +61,7 @@ def _pack(
     state: np.ndarray,
     words: np.ndarray,
 ) -> None:
+    prefer_wide()
     angle = state[0]
     for f in range(len(turns)):
         factor = gather_factor(f, bits)

@@ -8,6 +8,7 @@ from qrff_dask.coding.jit import loop
 from qrff_dask.coding.packing import Codebook, flush_gathered, gather_factor
 from qrff_dask.coding.quantizers.base import Quantizer, top_level
 from qrff_dask.coding.scheme import PACK_ARGUMENTS, Scheme
+from qrff_dask.coding.vectors import prefer_wide
 
 
 class Phase(Quantizer, name="phase"):
@@ -36,6 +37,7 @@ def _pack(
     state: np.ndarray,
     words: np.ndarray,
 ) -> None:
+    prefer_wide()
     steps = np.float32(1 << bits)
     for f in range(len(turns)):
         factor = gather_factor(f, bits)

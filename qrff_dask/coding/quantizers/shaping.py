@@ -8,6 +8,7 @@ import numpy as np
 
 from qrff_dask.coding.cosine import cosine, cosine_terms
 from qrff_dask.coding.jit import inline
+from qrff_dask.coding.vectors import prefer_wide
 from qrff_dask.errors import InputError, real_number
 
 
@@ -39,6 +40,7 @@ def shape(
     pending: np.ndarray,
 ) -> None:
     """Quantize one frequency of every row, adding `factor` times the level index to `pending`."""
+    prefer_wide()
     terms = cosine_terms(scale * top / 2, (top + 1 - feedback) / 2)
     carried, highest = np.float32(feedback), np.float32(top)
     # As one loop the chain of dependent instructions is too long to overlap, and takes half again.

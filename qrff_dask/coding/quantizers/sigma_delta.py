@@ -12,6 +12,7 @@ from qrff_dask.coding.packing import EXACT_BITS, Codebook, flush
 from qrff_dask.coding.quantizers.base import Quantizer, top_level
 from qrff_dask.coding.quantizers.shaping import input_scale, shape
 from qrff_dask.coding.scheme import PACK_ARGUMENTS, Scheme
+from qrff_dask.coding.vectors import prefer_wide
 from qrff_dask.errors import InputError, flag, whole_number
 
 
@@ -112,6 +113,7 @@ def _pack(
     state: np.ndarray,
     words: np.ndarray,
 ) -> None:
+    prefer_wide()
     ring, rows = state.shape  # The states that the taps reach back to, by frequency modulo `ring`.
     for f in range(len(turns)):
         i = first + f

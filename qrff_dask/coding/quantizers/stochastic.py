@@ -11,6 +11,7 @@ from qrff_dask.coding.packing import Codebook, flush_gathered, gather_factor
 from qrff_dask.coding.quantizers.base import Quantizer, top_level
 from qrff_dask.coding.quantizers.shaping import level_index
 from qrff_dask.coding.scheme import PACK_ARGUMENTS, Scheme
+from qrff_dask.coding.vectors import prefer_wide
 
 
 class Stochastic(Quantizer, name="stochastic"):
@@ -38,6 +39,7 @@ def _pack(
     state: np.ndarray,
     words: np.ndarray,
 ) -> None:
+    prefer_wide()
     top = np.float32((1 << bits) - 1)
     terms = cosine_terms(top / 2, top / 2)
     for f in range(len(turns)):

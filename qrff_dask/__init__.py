@@ -8,7 +8,7 @@ from typing import Any
 
 from qrff_dask.engine import events as _events
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported at first use, so that `qrff --help` need not wait for Dask, numba and scikit-learn.
 _HOMES = {

@@ -1,80 +1,102 @@
 """What fitting learns from the rows: column moments, a sample, and from them γ."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
 from sklearn.metrics import pairwise_distances
 from sklearn.utils.sparsefuncs import mean_variance_axis
 
+from qrff_dask.aliases import Gamma
+from qrff_dask.coding.far_cells import Bulk
 from qrff_dask.coding.hashing import Matrix, row_keys
 from qrff_dask.errors import InputError, one_of, real_number
 
-_SAMPLE_ROWS = 1000
+_MEDIAN_ROWS = 1000
+_TILE_CELLS = 2**15
+_ROUNDING = 1e-15
+
+
+class Sample(NamedTuple):
+    """The `rows` with the smallest distinct `keys`, at most `size` of them."""
+
+    keys: np.ndarray
+    rows: Matrix
+    size: int
+
+    @classmethod
+    def of(cls, keys: np.ndarray, rows: Matrix, size: int) -> Self:
+        distinct, where = np.unique(keys, return_index=True)
+        return cls(distinct[:size].copy(), rows[where[:size]], size)
+
+    def merged(self, other: Self) -> Self:
+        parts = [self.rows, other.rows]
+        if any(map(scipy.sparse.issparse, parts)):
+            rows = scipy.sparse.vstack(list(map(scipy.sparse.csr_array, parts)), format="csr")
+        else:
+            rows = np.concatenate(parts)
+        return self.of(np.concatenate([self.keys, other.keys]), rows, self.size)
 
 
 @dataclass(frozen=True)
 class Moments:
     """Of `n` rows: each column's mean and sum of squared deviations, and perhaps a sample.
 
-    The sample is the distinct rows with the smallest seeded hashes, `keys`. It depends neither on
-    the order of the rows nor on how they are cut.
+    The sample's keys are seeded hashes of the rows, so it depends neither on their order nor on
+    how they are cut.
     """
 
     n: int
     mean: np.ndarray
     squares: np.ndarray
-    keys: np.ndarray | None = None
-    sample: Any = None
+    sample: Sample | None = None
+
+    @classmethod
+    def of(cls, X: Matrix, sample_seed: int | None) -> Self:
+        """Of a block with at least one row."""
+        n, d = X.shape
+        if isinstance(X, np.ndarray):
+            # Measured from the first row, an offset costs no digits and a constant has no variance.
+            origin, sums, squares = X[0].astype(np.float64), np.zeros(d), np.zeros(d)
+            height = max(1, _TILE_CELLS // d)
+            origins = np.tile(origin, (min(n, height), 1))  # Broadcasting a narrow row is slow.
+            for start in range(0, n, height):
+                tile = np.subtract(X[start : start + height], origins[: n - start], order="C")
+                sums += np.einsum("ij->j", tile)
+                squares += np.einsum("ij,ij->j", tile, tile)
+            mean, squares = origin + sums / n, np.maximum(squares - sums**2 / n, 0)
+        else:
+            mean, variance = mean_variance_axis(X.astype(np.float64), axis=0)
+            squares = variance * n
+        if sample_seed is None:
+            return cls(n, mean, squares)
+        return cls(n, mean, squares, Sample.of(row_keys(X, sample_seed), X, _MEDIAN_ROWS))
+
+    def merged(self, other: Self) -> Self:
+        n, gap = self.n + other.n, other.mean - self.mean
+        return type(self)(
+            n=n,
+            mean=self.mean + gap * (other.n / n),
+            squares=self.squares + other.squares + gap**2 * (self.n * other.n / n),
+            sample=self.sample and other.sample and self.sample.merged(other.sample),
+        )
+
+    def with_columns(self, bulks: Mapping[int, Bulk]) -> Self:
+        """With these columns' means and variances taken from a part of their cells."""
+        mean, squares = self.mean.copy(), self.squares.copy()
+        for column, bulk in bulks.items():
+            mean[column], squares[column] = bulk.mean, bulk.squares * (self.n / bulk.n)
+        return replace(self, mean=mean, squares=squares)
 
     @property
     def variance(self) -> np.ndarray:
         variance = self.squares / self.n
-        return np.where(variance > (1e-15 * self.mean) ** 2, variance, 0)
+        return np.where(variance > (_ROUNDING * self.mean) ** 2, variance, 0)
 
 
-def block_moments(X: Matrix, sample_seed: int | None) -> Moments:
-    n, d = X.shape
-    if not n:
-        return Moments(0, np.zeros(d), np.zeros(d))
-    if isinstance(X, np.ndarray):
-        # Measured from the first row, an offset costs no digits and a constant has no variance.
-        origin, sums, squares = X[0].astype(np.float64), np.zeros(d), np.zeros(d)
-        height = max(1, 2**15 // d)
-        for start in range(0, n, height):
-            tile = np.subtract(X[start : start + height], origin, order="C")
-            sums += np.einsum("ij->j", tile)
-            squares += np.einsum("ij,ij->j", tile, tile)
-        mean, squares = origin + sums / n, np.maximum(squares - sums**2 / n, 0)
-    else:
-        mean, variance = mean_variance_axis(X.astype(np.float64), axis=0)
-        squares = variance * n
-    if sample_seed is None:
-        return Moments(n, mean, squares)
-    return Moments(n, mean, squares, *_smallest(row_keys(X, sample_seed), X))
-
-
-def merge_moments(a: Moments, b: Moments) -> Moments:
-    if not (a.n and b.n):
-        return a if a.n else b
-    n, gap = a.n + b.n, b.mean - a.mean
-    pooled = n, a.mean + gap * (b.n / n), a.squares + b.squares + gap**2 * (a.n * b.n / n)
-    if a.keys is None or b.keys is None:
-        return Moments(*pooled)
-    if scipy.sparse.issparse(a.sample) or scipy.sparse.issparse(b.sample):
-        rows = scipy.sparse.vstack([scipy.sparse.csr_array(m.sample) for m in (a, b)], format="csr")
-    else:
-        rows = np.concatenate([a.sample, b.sample])
-    return Moments(*pooled, *_smallest(np.concatenate([a.keys, b.keys]), rows))
-
-
-def _smallest(keys: np.ndarray, rows: Matrix) -> tuple[np.ndarray, Matrix]:
-    distinct, where = np.unique(keys, return_index=True)
-    return distinct[:_SAMPLE_ROWS].copy(), rows[where[:_SAMPLE_ROWS]]
-
-
-def checked_gamma(gamma: Any, d: int) -> str | float | np.ndarray:
+def checked_gamma(gamma: Gamma, d: int) -> str | float | np.ndarray:
     if isinstance(gamma, str):
         return one_of("gamma, if not a number,", gamma, ("scale", "median"))
     if np.ndim(gamma) == 0:
@@ -104,7 +126,8 @@ def resolve_gamma(
         variance = np.mean(moments.variance * scale**2) + (0 if standardize else moments.mean.var())
         typical = len(scale) * variance ** (power / 2)
     else:
-        sample = moments.sample
+        assert moments.sample is not None
+        sample = moments.sample.rows
         sample = (sample - moments.mean if isinstance(sample, np.ndarray) else sample) * scale
         if scipy.sparse.issparse(sample):
             sample = scipy.sparse.csr_matrix(sample)

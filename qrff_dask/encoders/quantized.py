@@ -3,13 +3,13 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from qrff_dask.aliases import Data, Gamma, Seed, Values
 from qrff_dask.coding import bandwidth
-from qrff_dask.coding.checks import clean_block
+from qrff_dask.coding.blindness import BlindKernelWarning, blindness
 from qrff_dask.coding.coder import Coder
 from qrff_dask.coding.hashing import seed_of
 from qrff_dask.coding.kernels import Sampler, named_kernel, sampled_kernel
@@ -24,17 +24,15 @@ from qrff_dask.coding.quantizers.beta import Beta
 from qrff_dask.coding.saving import coder_state
 from qrff_dask.coding.tiles import Columns
 from qrff_dask.encoders.base import Encoder, Recipe
-from qrff_dask.engine.events import Stage, job
-from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.inputs import require_rows
-from qrff_dask.engine.rows import Rows, block_height
+from qrff_dask.encoders.measuring import Measures, measure, near_columns
+from qrff_dask.engine.events import job
+from qrff_dask.engine.rows import Rows
 from qrff_dask.engine.threads import one_blas_thread
 from qrff_dask.errors import flag, real_number
 from qrff_dask.feature_map import FIXED, FeatureMap, layout_state
 from qrff_dask.intake import Dataset, take_rows
 
 _STREAM = 0x52FF
-_FIT_BLOCK_BYTES = 2**24  # Fixed, so that the sums and their last bits are the same everywhere.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,8 +53,9 @@ class _Drawing(Recipe):
         if warning := quantizer_warning(self.quantizer):
             warnings.warn(warning, stacklevel=4)
 
-        by_median = isinstance(gamma, str) and gamma == "median"
-        moments = _moments([sample.X for sample in samples], seed if by_median else None)
+        rows, rule = [sample.X for sample in samples], gamma if isinstance(gamma, str) else None
+        measures = measure(rows, seed if rule == "median" else None)
+        moments = _without_far_cells(rows, measures, standardize, earlier)
         gamma = bandwidth.resolve_gamma(gamma, moments, standardize, kernel.power)
         scale = bandwidth.column_scales(moments, standardize)
         if sampler:
@@ -67,6 +66,17 @@ class _Drawing(Recipe):
         rng = np.random.default_rng([seed, _STREAM])
         with one_blas_thread():
             projection = draw_projection(name, kernel, d, m, rng)
+        warning = kernel.exact and blindness(
+            measures.probes.rows,
+            moments,
+            scale,
+            kernel.exact,
+            rule=rule,
+            standardized=standardize,
+            names=layout.schema.feature_names if layout.schema else layout.names,
+        )
+        if warning:
+            warnings.warn(warning, BlindKernelWarning, stacklevel=4)
         coder = Coder(
             columns=Columns(moments.mean, scale),
             projection=projection,
@@ -79,24 +89,77 @@ class _Drawing(Recipe):
         return FeatureMap.from_state(coder_state(coder) | resolved | layout_state(layout))
 
 
+def _without_far_cells(
+    rows: Sequence[Rows], measures: Measures, standardize: bool, earlier: FeatureMap | None
+) -> bandwidth.Moments:
+    """But with them, to go on with an `earlier` map of release 0.1, which counted every cell."""
+    whole = measures.moments
+    near = whole.with_columns(near_columns(rows, measures.ends, standardize))
+
+    def made_earlier(moments: bandwidth.Moments) -> bool:
+        if earlier is None or earlier.layout.count != len(moments.mean):
+            return False
+        return np.allclose(earlier.state["center"], moments.mean, rtol=1e-13, atol=1e-15)
+
+    if made_earlier(whole) and not made_earlier(near):
+        warnings.warn(
+            "The store was begun with an encoder whose centre and bandwidth count far cells, and "
+            "goes on with it. For better features, write it anew with overwrite=True.",
+            stacklevel=5,
+        )
+        return whole
+    return near
+
+
 class QuantizedRFF(Encoder):
     """Random Fourier features, quantized and bit-packed.
 
-    Inner products of decoded rows estimate the kernel. X may be NumPy, SciPy sparse or pandas,
-    which give NumPy results, or a Dask array or frame, Zarr, HDF5, a memory map or a table from
-    `read`, which give lazy Dask arrays.
+    Inner products of decoded rows estimate the kernel. Rows in memory (NumPy, SciPy sparse or a
+    frame) give NumPy results. A Dask array or frame, Zarr, HDF5, a memory map or a table from
+    `read` gives lazy Dask arrays.
 
     Parameters
     ----------
-    n_components : the width p of a decoded row.
-    quantizer : by default `Beta()`, at 4 bits a component.
-    kernel : "rbf", "laplacian", "cauchy", "matern", or a function (rng, shape, gamma) that
-        returns frequencies of that shape, (columns, frequencies).
-    gamma : a number, one number a column, "scale" or "median".
-    nu : the smoothness of "matern".
-    projection : "gaussian" (independent frequencies), "orthogonal", "hadamard" or "auto".
-    standardize : whether to scale each column to unit variance first.
-    random_state : the seed of the projection and of any randomness in the quantizer.
+    n_components : int, default=2048
+        The width of a decoded row.
+    quantizer : Quantizer, optional
+        By default `Beta()`, at 4 bits a component.
+    kernel : {"rbf", "laplacian", "cauchy", "matern"} or callable, default="rbf"
+        A function ``(rng, shape, gamma)`` returns frequencies of that shape, which is (columns,
+        frequencies).
+    gamma : {"scale", "median"}, float or array of shape (columns,), default="scale"
+        The inverse bandwidth. "scale" is scikit-learn's rule, from the variance of all entries
+        together, and "median" the median heuristic on a sample.
+    nu : float, default=1.5
+        The smoothness of "matern".
+    projection : {"auto", "gaussian", "orthogonal", "hadamard"}, default="auto"
+        How the frequencies are drawn. Those of "gaussian" are independent.
+    standardize : bool, default=False
+        Whether to scale each column to unit variance first.
+    random_state : int, Generator, RandomState or None, default=0
+        The seed of the projection and of any randomness in the quantizer.
+
+    Attributes
+    ----------
+    gamma_ : float or array of shape (n_features_in_,)
+        The value that `gamma` came to.
+    projection_ : str
+        The projection that was drawn.
+    quantizer_ : Quantizer
+    bytes_per_row_ : int
+        The size of a row's packed code.
+    n_features_in_ : int
+    feature_names_in_ : array of shape (n_features_in_,)
+        Only if X had column names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import qrff_dask as qd
+    >>> X = np.random.default_rng(0).normal(size=(100, 3))
+    >>> encoder = qd.QuantizedRFF(256).fit(X)
+    >>> encoder.encode(X).shape, encoder.transform(X).shape
+    ((100, 128), (100, 256))
     """
 
     _default_quantizer = Beta
@@ -124,7 +187,21 @@ class QuantizedRFF(Encoder):
 
     @job()
     def fit(self, X: Data, y: Values = None) -> Self:
-        """Read X once for its column means and γ, and draw the projection."""
+        """Read X for its column means and γ, and draw the projection.
+
+        Far cells, such as a sentinel of 999999, count toward neither. X is read once, and again
+        only if it may hold some. A kernel that is nearly 1, or nearly 0, for all sampled pairs of
+        rows gets a warning.
+
+        Parameters
+        ----------
+        X : array, frame or table of shape (rows, columns)
+        y : ignored
+
+        Returns
+        -------
+        self : QuantizedRFF
+        """
         return self._adopt(self._recipe().fit([take_rows(X)]))
 
     def _recipe(self) -> Recipe:
@@ -145,24 +222,3 @@ class QuantizedRFF(Encoder):
             fitted=self._unchanged_map(),
             sampler=self.kernel if callable(self.kernel) else None,
         )
-
-
-def _moments(samples: list[Rows], sample_seed: int | None) -> bandwidth.Moments:
-    d = samples[0].tail[0]
-    blocks = [
-        block
-        for rows in samples
-        for block in rows.blocks(block_height(rows.row_bytes, _FIT_BLOCK_BYTES))
-    ]
-    known = all(rows.n for rows in samples)
-    calls = [(b.size if known else 1, (b.data, b.first, d, sample_seed)) for b in blocks]
-    graph = Graph(*(rows.graph for rows in samples))
-    total = graph.fold(_measure, calls, bandwidth.merge_moments)
-    with Stage("fit", sum(count for count, _ in calls), "rows" if known else "blocks") as stage:
-        (moments,) = graph.compute([total], stage)
-    require_rows(moments.n)
-    return moments
-
-
-def _measure(X: Any, first_row: int, d: int, sample_seed: int | None) -> bandwidth.Moments:
-    return bandwidth.block_moments(clean_block(X, first_row, d), sample_seed)

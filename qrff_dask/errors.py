@@ -6,15 +6,62 @@ from numbers import Integral, Real
 
 
 class QrffError(Exception):
-    """Base of every error that this package raises on purpose."""
+    """Base of every error that this package raises on purpose.
+
+    Attributes
+    ----------
+    args : tuple
+        The message.
+
+    Examples
+    --------
+    >>> import qrff_dask as qd
+    >>> try:
+    ...     qd.Phase(bits=9).gain
+    ... except qd.QrffError as error:
+    ...     print(type(error).__name__)
+    InputError
+    """
 
 
 class InputError(QrffError, ValueError):
-    """A parameter or the data is wrong. The message names the cause and the remedy."""
+    """A parameter or the data is wrong. The message names the cause and the remedy.
+
+    It is also a `ValueError`.
+
+    Attributes
+    ----------
+    args : tuple
+        The message.
+
+    Examples
+    --------
+    >>> import qrff_dask as qd
+    >>> try:
+    ...     qd.Phase(bits=9).gain
+    ... except qd.InputError as error:
+    ...     print(error)
+    bits must be a whole number from 1 to 8, got 9.
+    """
 
 
 class StoreError(QrffError):
-    """A store or a saved model is missing, unfinished, damaged or cannot be written."""
+    """A store or a saved model is missing, unfinished, damaged or cannot be written.
+
+    Attributes
+    ----------
+    args : tuple
+        The message.
+
+    Examples
+    --------
+    >>> import qrff_dask as qd
+    >>> try:
+    ...     qd.open_codes("nowhere.zarr")
+    ... except qd.StoreError as error:
+    ...     print("nowhere.zarr" in str(error))
+    True
+    """
 
 
 def whole_number(name: str, value: object, low: int, high: float = math.inf) -> int:

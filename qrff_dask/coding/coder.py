@@ -22,6 +22,7 @@ Tiles = Iterator[tuple[slice, np.ndarray]]
 """Rows of a block and their float32 features. A tile is valid only until the next is drawn."""
 
 _DECODED_TILE_BYTES = 2**18
+_MULTIPLIED_TILE_FLOATS = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,10 @@ class Decoder:
         for start in range(0, len(codes), height):
             part = codes[start : start + height]
             yield slice(start, start + len(part)), self.decode(part, buffer[: len(part)])
+
+    def large_tiles(self, codes: np.ndarray, first_row: int = 0) -> Tiles:
+        """Tiles high enough for BLAS to multiply well."""
+        return self.tiles(codes, max(64, _MULTIPLIED_TILE_FLOATS // self.n_components))
 
     def add_rows(
         self,

@@ -80,3 +80,17 @@ def condense(weights: np.ndarray, turns: np.ndarray, first: int, out: np.ndarray
         else:
             for r in range(turns.shape[1]):
                 out[component, r] += cosine(turns[f, r], terms)
+
+
+@loop("float64", read_only("float32", 2), "int64", writable("float32", 2))
+def pair_up(factor: float, turns: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Like `condense`, but each frequency makes two rows of `out`: its cosines and its sines."""
+    prefer_wide()
+    terms = cosine_terms(factor, 0.0)
+    for f in range(turns.shape[0]):
+        pair = np.uint64(2 * (first + f))
+        for r in range(turns.shape[1]):
+            out[pair, r] = cosine(turns[f, r], terms)
+        for r in range(turns.shape[1]):
+            angle = turns[f, r] - np.rint(turns[f, r])
+            out[pair + np.uint64(1), r] = cosine(angle - np.float32(0.25), terms)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from qrff_dask.coding.cosine import condense
+from qrff_dask.coding.cosine import condense, pair_up
 from qrff_dask.coding.jit import read_only, writable
 from qrff_dask.coding.packing import Codebook
 from qrff_dask.coding.tiles import scratch
@@ -70,10 +70,9 @@ class Scheme:
         out = np.empty((n_components, rows), np.float32)
         for first, turns in panels:
             if self.codebook.symbol_components == 2:
-                turns = turns - np.rint(turns)
-                pairs = np.stack([turns, turns - np.float32(0.25)], axis=1)
-                first, turns = 2 * first, pairs.reshape(-1, rows)
-            condense(weights, turns, first, out)
+                pair_up(factor, turns, first, out)
+            else:
+                condense(weights, turns, first, out)
         return out.T
 
     def measure(self) -> tuple[float, float]:

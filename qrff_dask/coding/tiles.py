@@ -10,19 +10,26 @@ import numpy as np
 from qrff_dask.coding.jit import inline, loop, read_only, writable
 
 _KEPT_FLOATS = 2**21
+_LINE_FLOATS = 16
 _kept = threading.local()
 
 
+def aligned_empty(*shape: int) -> np.ndarray:
+    """An empty float32 array that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    raw = np.empty(size + _LINE_FLOATS, np.float32)
+    return raw[-raw.ctypes.data // 4 % _LINE_FLOATS :][:size].reshape(shape)
+
+
 def scratch(role: str, *shape: int) -> np.ndarray:
-    """An empty float32 array, valid until this thread next asks for the same `role`.
+    """An empty aligned array, valid until this thread next asks for the same `role`.
 
     Dask's workers return freed memory to the system at once, so a new array for every tile would
-    cost as much in page faults as the arithmetic. It starts on a cache line.
+    cost as much in page faults as the arithmetic.
     """
     size, raw = math.prod(shape), getattr(_kept, role, None)
     if raw is None or raw.size < size:
-        raw = np.empty(size + 16, np.float32)
-        raw = raw[-raw.ctypes.data % 64 // 4 :]
+        raw = aligned_empty(size)
         if size <= _KEPT_FLOATS:
             setattr(_kept, role, raw)
     return raw[:size].reshape(shape)

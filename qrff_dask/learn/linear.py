@@ -1,26 +1,33 @@
 """Models that are linear in the features: prediction, saving and loading."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.utils import Tags
 
 from qrff_dask import limits
+from qrff_dask.aliases import Array, Data, Json
+from qrff_dask.coding.readout import RowReadout
 from qrff_dask.coding.saving import State, saved_array
 from qrff_dask.encoders.choice import encoder_for
 from qrff_dask.errors import one_of, real_number
-from qrff_dask.feature_map import FeatureMap
+from qrff_dask.feature_map import FeatureMap, map_of
 from qrff_dask.learn.base import KernelEstimator, Predictor
+from qrff_dask.passes.features import Source, TileFunction
 from qrff_dask.store.models import Saveable
+
+# Apart from the models, so that predicting changes neither their attributes nor their pickles.
+_READOUTS: WeakKeyDictionary["LinearModel", tuple[tuple, RowReadout]] = WeakKeyDictionary()
 
 
 class LinearModel(Saveable, KernelEstimator):
-    """Outputs are features @ coef_.T + intercept_, in float64."""
+    """Outputs are features @ coef_.T + intercept_."""
 
     coef_: np.ndarray
-    intercept_: Any
+    intercept_: np.ndarray
     _also_saved: ClassVar[tuple[str, ...]] = ()
 
     def _set_weights(self, coef: np.ndarray, intercept: np.ndarray, flat: bool = False) -> None:
@@ -28,10 +35,29 @@ class LinearModel(Saveable, KernelEstimator):
         coef = np.ascontiguousarray(coef, np.float64)
         self.coef_, self.intercept_ = (coef[0], intercept[0]) if flat else (coef, intercept)
 
-    def _outputs(self, X: Any, then: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Any:
-        return self._apply(X, partial(_affine, self._fitted().coef_, self.intercept_, then))
+    def _outputs(self, X: Data, then: TileFunction = np.asarray) -> Array:
+        """`then` of the outputs for X, lazily unless X is in memory."""
+        source = Source.of(X, map_of(self))
+        if self.coef_.ndim == 1:
+            then = partial(_of_single_output, then)
+        return source.read_out("predict", self._readout(), then)
 
-    def _settings(self) -> dict[str, Any]:
+    def _readout(self) -> RowReadout:
+        """Prepared once, and again whenever a fit or the caller has changed the weights."""
+        coef, intercept = np.asarray(self.coef_, float), np.asarray(self.intercept_, float)
+        made_from = self._map, self._exact_factor(), coef.tobytes(), intercept.tobytes()
+        kept = _READOUTS.get(self)
+        if kept is None or kept[0] != made_from:
+            readout = RowReadout(
+                coef=np.array(coef, ndmin=2),
+                intercept=np.array(intercept, ndmin=1),
+                coder=self._map.coder,
+                exact=self._exact_factor() is not None,
+            )
+            kept = _READOUTS[self] = made_from, readout
+        return kept[1]
+
+    def _settings(self) -> dict[str, Json]:
         """The parameters other than the encoder, as JSON values."""
         settings = {
             name: value.item() if isinstance(value, np.generic) else value
@@ -63,36 +89,68 @@ class LinearModel(Saveable, KernelEstimator):
         settings = dict(state["settings"])
         if isinstance(settings.get("class_weight"), list):
             settings["class_weight"] = dict(settings["class_weight"])
-        model, outputs = cls(encoder=encoder_for(fitted), **settings), len(state["intercept"])
+        model = cls(encoder=encoder_for(fitted), **settings)
+        return model._restore(fitted, state)
+
+    def _restore(self, fitted: FeatureMap, state: State) -> Self:
+        outputs = len(state["intercept"])
         coef = saved_array(state, "coef", np.float64, outputs, fitted.coder.n_components)
-        model._set_weights(
-            coef, saved_array(state, "intercept", np.float64, outputs), state["flat"]
-        )
-        for name in cls._also_saved:
-            setattr(model, name, state[name.strip("_")])
+        self._set_weights(coef, saved_array(state, "intercept", np.float64, outputs), state["flat"])
+        for name in self._also_saved:
+            setattr(self, name, state[name.strip("_")])
         if "classes" in state:
             limits.within("classes", len(state["classes"]), limits.CLASSES, "")
             dtype = np.dtype(state["classes_dtype"])
-            model.classes_ = np.array(state["classes"], str if dtype.kind == "U" else dtype.name)
-        return model._finish(fitted)
+            self.classes_ = np.array(state["classes"], str if dtype.kind == "U" else dtype.name)
+        return self._finish(fitted)
 
 
 class LinearClassifier(Predictor, ClassifierMixin, LinearModel):
-    def decision_function(self, X: Any) -> Any:
-        """Scores (rows, classes); with two classes (rows,), positive for the second."""
+    def decision_function(self, X: Data) -> Array:
+        """Compute each class's score.
+
+        Parameters
+        ----------
+        X : array, frame, table or store
+
+        Returns
+        -------
+        scores : float64 array of shape (rows, classes)
+            With two classes (rows,), positive for the second. Lazy unless X is in memory.
+        """
         return self._outputs(X, _drop_single_axis)
 
-    def predict(self, X: Any) -> Any:
-        """The labels, (rows,). Lazy unless X is in memory."""
+    def predict(self, X: Data) -> Array:
+        """Predict the class of each row.
+
+        Parameters
+        ----------
+        X : array, frame, table or store
+
+        Returns
+        -------
+        labels : array of shape (rows,)
+            Lazy unless X is in memory.
+        """
         return self._outputs(X, partial(_best_class, self._fitted().classes_))
 
 
 class LinearRegressor(Predictor, RegressorMixin, LinearModel):
-    def predict(self, X: Any) -> Any:
-        """Predictions shaped like y, in float64. Lazy unless X is in memory."""
+    def predict(self, X: Data) -> Array:
+        """Predict the targets of each row.
+
+        Parameters
+        ----------
+        X : array, frame, table or store
+
+        Returns
+        -------
+        y : float64 array of shape (rows,) or (rows, targets)
+            Shaped like the y that was fitted. Lazy unless X is in memory.
+        """
         return self._outputs(X)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
@@ -106,8 +164,13 @@ def checked_alpha(alpha: object) -> float | None:
     return real_number("alpha", alpha, 0, or_low=True)
 
 
-def _affine(coef: np.ndarray, intercept: Any, then: Callable, features: np.ndarray) -> np.ndarray:
-    return then(features @ coef.T + intercept)
+def best_places(scores: np.ndarray) -> np.ndarray:
+    """The number of each row's class, from (rows, outputs)."""
+    return (scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(axis=1)
+
+
+def _of_single_output(then: TileFunction, outputs: np.ndarray) -> np.ndarray:
+    return then(outputs[:, 0])
 
 
 def _drop_single_axis(scores: np.ndarray) -> np.ndarray:
@@ -115,6 +178,4 @@ def _drop_single_axis(scores: np.ndarray) -> np.ndarray:
 
 
 def _best_class(classes: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    return classes[
-        (scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(axis=1)
-    ]
+    return classes[best_places(scores)]

@@ -3,11 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from qrff_dask.aliases import Argument, Array, Data
 from qrff_dask.coding.coder import Coder, Decoder, Tiles
+from qrff_dask.coding.hashing import Matrix
+from qrff_dask.coding.readout import RowReadout
 from qrff_dask.engine.graph import inner
 from qrff_dask.engine.mapping import map_rows, shared_height
 from qrff_dask.engine.rows import Block, Rows, block_height, spans
@@ -17,6 +21,11 @@ from qrff_dask.feature_map import FeatureMap, map_of
 from qrff_dask.store.handle import CodeStore, view_of
 from qrff_dask.store.location import Location
 from qrff_dask.store.view import StoreView
+
+TileMaker = Callable[[Matrix, int], Tiles]
+"""From a block and the number of its first row to its tiles."""
+
+TileFunction = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +37,7 @@ class Source:
     store: StoreView | None = None
 
     @classmethod
-    def of(cls, data: Any, fitted: FeatureMap) -> "Source":
+    def of(cls, data: Data, fitted: FeatureMap) -> Self:
         """`data`, if it is rows that the `fitted` map takes or a store that it made."""
         if not isinstance(data, CodeStore):
             return cls(fitted, fitted.rows(data))
@@ -52,10 +61,10 @@ class Source:
         return Source(self.map, self.rows.counted(), self.store)
 
     @cached_property
-    def _shared_coder(self) -> Any:
+    def _shared_coder(self) -> Argument:
         return share(self.map.coder)
 
-    def codes(self, start: int, stop: int) -> Any:
+    def codes(self, start: int, stop: int) -> Argument:
         """A task argument that becomes the codes of these rows."""
         data = self.rows.piece(start, stop)
         return (
@@ -74,13 +83,13 @@ class Source:
         cuts = spans(0, len(self.rows), self.block_height())
         return [Block(b - a, a, self.codes(a, b)) for a, b in cuts]
 
-    def tiles(self, exact_factor: float | None) -> Callable[[Any, int], Tiles]:
-        """From a block of `rows` and its first row's number to features.
+    def tiles(self, exact_factor: float | None) -> TileMaker:
+        """The features of a block of `rows`.
 
         Raw rows give their exact features times `exact_factor`, or with None their quantized ones.
         """
         if self.store is not None:
-            return partial(_decoded, self.decoder)
+            return self.decoder.large_tiles
         if exact_factor is None:
             return self.map.coder.quantized_tiles
         return partial(self.map.coder.exact_tiles, factor=exact_factor)
@@ -88,20 +97,24 @@ class Source:
     def apply(
         self,
         name: str,
-        function: Callable[[np.ndarray], np.ndarray],
+        function: TileFunction,
         tail: tuple[int, ...],
-        dtype: Any,
+        dtype: DTypeLike,
         exact_factor: float | None,
-    ) -> Any:
+    ) -> Array:
         """`function` of each tile of features: (rows, *tail), lazy unless rows are in memory."""
         fill = partial(_fill, self.tiles(exact_factor), function)
         return map_rows(name, self.rows, fill, tail, dtype)
 
+    def read_out(self, name: str, readout: RowReadout, then: TileFunction) -> Array:
+        """`then` of a linear model's outputs, for which no features are written out."""
+        example = then(np.zeros((1, len(readout.coef))))
+        fill = partial(_fill, readout if self.store is None else readout.of_codes, then)
+        return map_rows(name, self.rows, fill, example.shape[1:], example.dtype)
 
-def _decoded(decoder: Decoder, codes: np.ndarray, first_row: int) -> Tiles:
-    return decoder.tiles(codes, max(64, 2**18 // decoder.n_components))
 
-
-def _fill(tiles: Callable, function: Callable, block: Any, first_row: int, out: np.ndarray) -> None:
+def _fill(
+    tiles: TileMaker, function: TileFunction, block: Matrix, first_row: int, out: np.ndarray
+) -> None:
     for rows, tile in tiles(block, first_row):
         out[rows] = function(tile)

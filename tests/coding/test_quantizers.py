@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import qrff_dask as qd
+from qrff_dask.coding.quantizers.base import scheme_of
 from tests import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(overloads|drowns)")
@@ -20,7 +21,7 @@ def fitted(quantizer, p, seed=0, rows=40):
 
 def encode_cosines(quantizer, z, p):
     """Run the compiled packer on given cosines."""
-    scheme = quantizer._resolved()
+    scheme = scheme_of(quantizer)
     turns = (np.arccos(z) / (2 * np.pi)).astype(np.float32)[:, None]
     codes = scheme.encode_tile([(0, turns)], np.zeros(1, np.uint32), scheme.bytes_per_row(p))
     codes = codes.copy()
@@ -178,7 +179,7 @@ def test_memoryless_quantizers_follow_their_definitions(bits):
 
 def test_lloyd_max_has_the_known_levels():
     np.testing.assert_allclose(lloyd_levels(2)[2:], [0.2972, 0.8541], atol=1e-4)
-    values = qd.LloydMax(2)._resolved().codebook.table[2:, 0]
+    values = scheme_of(qd.LloydMax(2)).codebook.table[2:, 0]
     assert values[0] / values[1] == pytest.approx(0.2972 / 0.8541, abs=1e-4)
 
 

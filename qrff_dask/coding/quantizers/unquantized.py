@@ -9,7 +9,23 @@ from qrff_dask.coding.scheme import Scheme
 
 
 class Unquantized(Quantizer, name="unquantized"):
-    """Each cosine stored as a float32: ordinary random Fourier features."""
+    """Each cosine stored as a float32: ordinary random Fourier features.
+
+    Attributes
+    ----------
+    bits_per_component : float
+        The bits that are stored for each component.
+    gain : float
+        E[decoded·exact] / E[exact²] under uniform phases.
+    noise : float
+        The noise-to-signal power, once the gain is divided out.
+
+    Examples
+    --------
+    >>> import qrff_dask as qd
+    >>> qd.Unquantized().bits_per_component
+    32.0
+    """
 
     def _scheme(self) -> Scheme:
         return Scheme(_pack, Codebook((32,), np.empty((0, 1))), gain=1.0)

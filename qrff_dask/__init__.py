@@ -1,59 +1,30 @@
 """Kernel machines on data too large for memory.
 
-The names in `__all__` are the public interface. Every submodule is private.
+The names that `__init__.pyi` lists are the public interface. Every submodule is private.
 """
 
+import ast
 import importlib
-from typing import Any
+import pkgutil
 
 from qrff_dask.engine import events as _events
 
 __version__ = "0.2.0"
 
-# Imported at first use, so that `qrff --help` need not wait for Dask, numba and scikit-learn.
+# Each is imported at first use, so that `qrff --help` need not wait for Dask, numba and the rest.
 _HOMES = {
-    "QrffError": "errors",
-    "InputError": "errors",
-    "StoreError": "errors",
-    "Beta": "coding.quantizers.beta",
-    "SigmaDelta": "coding.quantizers.sigma_delta",
-    "Stochastic": "coding.quantizers.stochastic",
-    "Nearest": "coding.quantizers.nearest",
-    "LloydMax": "coding.quantizers.lloyd_max",
-    "Phase": "coding.quantizers.phase",
-    "Unquantized": "coding.quantizers.unquantized",
-    "read": "readers.table",
-    "QuantizedRFF": "encoders.quantized",
-    "CodeStore": "store.handle",
-    "open_codes": "store.handle",
-    "write_codes": "store.create",
-    "plan": "planning",
-    "load_model": "store.models",
-    "KernelSGDClassifier": "learn.sgd.estimators",
-    "KernelSGDRegressor": "learn.sgd.estimators",
-    "KernelRidge": "learn.ridge",
-    "KernelRidgeClassifier": "learn.ridge",
-    "KernelPCA": "learn.pca",
-    "Incremental": "learn.incremental",
-    "gram": "stats.gram",
-    "gram_product": "stats.gram",
-    "feature_gram": "stats.gram",
-    "mmd": "stats.two_sample",
-    "mmd_test": "stats.two_sample",
-    "Reference": "stats.reference",
-    "diagnose": "stats.diagnostics",
-    "tune": "tuning.search",
-    "progress": "display.choice",
-    "watch": "display.watching",
-    "plot": "display.plots",
+    alias.name: statement.module
+    for statement in ast.parse(pkgutil.get_data(__name__, "__init__.pyi")).body
+    if isinstance(statement, ast.ImportFrom)
+    for alias in statement.names
 }
 __all__ = list(_HOMES)
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
     return globals()[name]
 
 

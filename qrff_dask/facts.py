@@ -2,7 +2,11 @@
 
 import html
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Protocol
+
+from qrff_dask.aliases import Facts, Json
+
+_MOST_ITEMS = 12
 
 
 def size_text(n_bytes: float) -> str:
@@ -19,24 +23,27 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
-def value_text(name: str, value: Any) -> str:
+def value_text(name: str, value: Json) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int):
         return size_text(value) if name.endswith("_bytes") else f"{value:,}"
     if isinstance(value, float):
         return f"{value:.4g}"
+    if isinstance(value, Mapping):
+        return value_text(name, [f"{key} {value_text(name, v)}" for key, v in value.items()])
     if isinstance(value, list | tuple):
-        more = f", … ({len(value):,} in all)" if len(value) > 12 else ""
-        return ", ".join(value_text(name, item) for item in value[:12]) + more
+        more = f", … ({len(value):,} in all)" if len(value) > _MOST_ITEMS else ""
+        return ", ".join(value_text(name, item) for item in value[:_MOST_ITEMS]) + more
     return printable(str(value)).replace("\n", "\\n")
 
 
-def _cells(facts: Mapping[str, Any]) -> list[list[str]]:
+def _cells(facts: Mapping[str, Json]) -> list[list[str]]:
+    """A name and a text for each fact that has something to show."""
     return [
-        [name.removesuffix("_bytes").replace("_", " "), value_text(name, value)]
+        [name.removesuffix("_bytes").replace("_", " "), text]
         for name, value in facts.items()
-        if value is not None
+        if value is not None and (text := value_text(name, value))
     ]
 
 
@@ -45,7 +52,7 @@ def aligned_text(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def facts_text(facts: Mapping[str, Any]) -> str:
+def facts_text(facts: Mapping[str, Json]) -> str:
     return aligned_text(_cells(facts))
 
 
@@ -59,11 +66,15 @@ def table_html(title: str, rows: Sequence[Sequence[str]]) -> str:
     return f"<div><strong>{html.escape(title)}</strong><table>{body}</table></div>"
 
 
-def facts_html(title: str, facts: Mapping[str, Any]) -> str:
+def facts_html(title: str, facts: Mapping[str, Json]) -> str:
     return table_html(title, _cells(facts))
 
 
-def facts_of(thing: Any) -> dict[str, Any]:
+class HasFacts(Protocol):
+    def _facts(self) -> Facts: ...
+
+
+def facts_of(thing: HasFacts) -> Facts:
     """The table of a described object or of a model."""
     return thing._facts()
 
@@ -71,7 +82,7 @@ def facts_of(thing: Any) -> dict[str, Any]:
 class Described:
     """Gives an object a table of facts. A name that ends in `_bytes` is shown as a size."""
 
-    def _facts(self) -> dict[str, Any]:
+    def _facts(self) -> Facts:
         """Values that JSON can hold."""
         raise NotImplementedError
 

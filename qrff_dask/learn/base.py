@@ -1,13 +1,13 @@
 """What all estimators share: an encoder, features to predict from, and a description."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, is_classifier, is_regressor
-from sklearn.utils import estimator_html_repr
+from sklearn.utils import Tags, estimator_html_repr
 
+from qrff_dask.aliases import Array, Data, Facts, Values
 from qrff_dask.encoders.base import Encoder, set_input_attributes, with_default_part
 from qrff_dask.encoders.choice import encoder_for
 from qrff_dask.encoders.quantized import QuantizedRFF
@@ -15,9 +15,9 @@ from qrff_dask.engine.events import job
 from qrff_dask.errors import one_of
 from qrff_dask.facts import facts_html
 from qrff_dask.feature_map import FeatureMap, HoldsMap, NotFitted, map_of
-from qrff_dask.learn.scoring import classification_scores, regression_scores
+from qrff_dask.learn.scoring import classification_scores, regression_scores, unseen_text
 from qrff_dask.learn.training import Training
-from qrff_dask.passes.features import Source
+from qrff_dask.passes.features import Source, TileFunction
 from qrff_dask.store.inspection import encoder_facts
 
 
@@ -27,13 +27,14 @@ class KernelEstimator(BaseEstimator, HoldsMap):
     encoder: Encoder | None
     predict_from: str
 
-    def set_params(self, **params: Any) -> Self:
+    def set_params(self, **params: object) -> Self:
+        """Change parameters, those of the encoder too. They take effect at the next fit."""
         return super().set_params(**with_default_part(self, params, "encoder", QuantizedRFF))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "encoder_")
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
@@ -43,7 +44,13 @@ class KernelEstimator(BaseEstimator, HoldsMap):
         return self._map.coder.gain if exact else None
 
     def _training(
-        self, X: Any, y: Any, sample_weight: Any, *, supervised: bool = True, resume: bool = False
+        self,
+        X: Data,
+        y: Values,
+        sample_weight: Values,
+        *,
+        supervised: bool = True,
+        resume: bool = False,
     ) -> Training:
         """With `resume`, an encoder that is in use stays."""
         one_of("predict_from", self.predict_from, ("exact", "codes"))
@@ -62,14 +69,14 @@ class KernelEstimator(BaseEstimator, HoldsMap):
             raise NotFitted(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         return self
 
-    def _apply(self, X: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
+    def _apply(self, X: Data, function: TileFunction) -> Array:
         """`function` of the features of X, lazily unless X is in memory."""
         source = Source.of(X, self._map)
         example = function(np.zeros((1, source.decoder.n_components), np.float32))
         factor = self._exact_factor()
         return source.apply("predict", function, example.shape[1:], example.dtype, factor)
 
-    def _facts(self) -> dict[str, Any]:
+    def _facts(self) -> Facts:
         schema = self._map.schema
         return {
             "model": type(self).__name__,
@@ -86,7 +93,7 @@ class KernelEstimator(BaseEstimator, HoldsMap):
             return facts_html(type(self).__name__, self._facts())
         return estimator_html_repr(self)
 
-    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+    def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
 
@@ -94,23 +101,34 @@ class Predictor(KernelEstimator):
     """An estimator with `predict`."""
 
     @job()
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Accuracy for a classifier, R² for a regressor. A store or a table brings its own y."""
-        scores = self._scores(X, y, sample_weight)
-        if scores.get("unseen_label_rows"):
-            warnings.warn(self._unseen_text(scores), stacklevel=3)
+    def score(self, X: Data, y: Values = None, sample_weight: Values = None) -> float:
+        """Score the predictions, out of core.
+
+        Parameters
+        ----------
+        X : array, frame, table or store
+        y : array of shape (rows,) or (rows, targets), optional
+            A store or a table brings its own.
+        sample_weight : array of shape (rows,), optional
+
+        Returns
+        -------
+        score : float
+            Accuracy for a classifier, and R² for a regressor.
+        """
+        scores = scores_of(self, X, y, sample_weight)
+        if warning := unseen_text(scores):
+            warnings.warn(warning, stacklevel=3)
         return scores["accuracy" if is_classifier(self) else "r2"]
 
-    @staticmethod
-    def _unseen_text(scores: dict[str, Any]) -> str:
-        return (
-            f"{scores['unseen_label_rows']:,} rows have labels that the model never saw, such as "
-            f"{scores['unseen_labels']}. They count as wrong."
-        )
+    def _scores(self, X: Data, y: Values = None) -> Facts:
+        return scores_of(self, X, y)
 
-    def _scores(self, X: Any, y: Any = None, sample_weight: Any = None) -> dict[str, Any]:
-        data = Training.of(map_of(self), X, y, sample_weight)
-        predicted = self.predict(X if data.source.store is not None else data.source.rows)
-        if is_classifier(self):
-            return classification_scores(predicted, data, self.classes_)
-        return regression_scores(predicted, data)
+
+def scores_of(model: Predictor, X: Data, y: Values = None, sample_weight: Values = None) -> Facts:
+    """`score` and what comes with it from the same pass."""
+    data = Training.of(map_of(model), X, y, sample_weight)
+    predicted = model.predict(X if data.source.store is not None else data.source.rows)
+    if is_classifier(model):
+        return classification_scores(predicted, data, model.classes_)
+    return regression_scores(predicted, data)

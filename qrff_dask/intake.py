@@ -3,8 +3,10 @@
 from dataclasses import dataclass, replace
 
 from qrff_dask.aliases import Data, Json, Values
-from qrff_dask.engine.inputs import companion_rows, matrix_rows, require_rows
+from qrff_dask.engine.inputs import companion_rows, is_lazy, matrix_rows, require_rows
+from qrff_dask.engine.ordering import in_fixed_order
 from qrff_dask.engine.rows import Rows
+from qrff_dask.engine.scheduler import place_job
 from qrff_dask.errors import InputError
 from qrff_dask.readers.schema import Schema
 from qrff_dask.readers.table import Table
@@ -51,7 +53,9 @@ class Dataset:
 def take_rows(X: Data, layout: Layout | None = None) -> Dataset:
     """X alone and not yet counted, in the `layout` that something was fitted on, if any."""
     table = X if isinstance(X, Table) else None
-    rows = matrix_rows(X if table is None else table.X)
+    names = tuple(getattr(X, "columns", ()))
+    names = names if names and all(isinstance(name, str) for name in names) else None
+    rows = matrix_rows(in_fixed_order(X, stable=False)[0] if table is None else table.X, names)
     if layout is not None:
         if table is not None and not table._fits(layout.schema):
             raise InputError(
@@ -72,6 +76,8 @@ def take_data(
     own_targets: bool = True,
 ) -> Dataset:
     """X, y and weights, counted and paired. With `own_targets`, a table brings its own y."""
+    place_job(not any(isinstance(v, Table) or is_lazy(v) for v in (X, y, weights)))
+    X, y, weights = in_fixed_order(X, y, weights)
     data = take_rows(X, layout)
     data = replace(data, X=data.X.counted())
     if own_targets and y is None and isinstance(X, Table):
@@ -79,8 +85,20 @@ def take_data(
     return with_companions(data, y, weights)
 
 
+def take_samples(a: Data, b: Data) -> tuple[Dataset, Dataset]:
+    """Two counted samples that nothing was fitted on, the second in the columns of the first."""
+    first, second = (take_data(side, own_targets=False) for side in (a, b))
+    if first.X.tail != second.X.tail:
+        raise InputError(
+            f"The samples must have the same columns, got {first.X.tail[0]} and {second.X.tail[0]}."
+        )
+    take_rows(b, first.layout)
+    return first, second
+
+
 def with_companions(data: Dataset, y: Values, weights: Values) -> Dataset:
     """Counted rows with the given targets and weights beside them."""
+    y, weights = in_fixed_order(y, weights)
     n = len(data.X)
     require_rows(n)
     if y is not None:

@@ -1,16 +1,20 @@
-"""Class labels: the distinct ones of y, and their positions in a list."""
+"""Class labels: the distinct ones of y, their positions in a list, and their saved form."""
 
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from qrff_dask import limits
+from qrff_dask.aliases import Json
 from qrff_dask.coding.checks import as_numbers, require_finite, row_number
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.rows import InMemory, Rows
 from qrff_dask.errors import InputError
+
+_BLOCK_ROWS = 2**20
+_BYTES, _INTERVALS = "bytes as Latin-1", "intervals"  # No dtype of NumPy has these names.
 
 
 def label_totals(y: Rows, weights: Rows | None = None) -> pd.Series:
@@ -21,7 +25,7 @@ def label_totals(y: Rows, weights: Rows | None = None) -> pd.Series:
         graph = Graph(y.graph, weights.graph if weights else {})
         calls = [
             (b.size, (b.data, b.first, weights and weights.piece(b.first, b.first + b.size)))
-            for b in y.blocks(2**20)
+            for b in y.blocks(_BLOCK_ROWS)
         ]
         with Stage("find labels", len(y)) as stage:
             (totals,) = graph.compute([graph.fold(_tally, calls, _add_tallies)], stage)
@@ -58,7 +62,9 @@ def require_present(y: np.ndarray, rows: int | np.ndarray) -> None:
         )
 
 
-def label_places(y: np.ndarray, labels: Any, rows: int | np.ndarray) -> np.ndarray:
+def label_places(
+    y: np.ndarray, labels: Sequence | np.ndarray, rows: int | np.ndarray
+) -> np.ndarray:
     """The position in `labels` of each value of y."""
     places = pd.Index(labels, dtype=object).get_indexer(pd.Index(y.ravel(), dtype=object))
     if (places < 0).any():
@@ -69,3 +75,40 @@ def label_places(y: np.ndarray, labels: Any, rows: int | np.ndarray) -> np.ndarr
             "List every class at the start."
         )
     return places.reshape(y.shape)
+
+
+def require_plain(labels: Iterable[object]) -> None:
+    """Refuse labels that are neither numbers nor text, and so cannot be stored."""
+    for label in labels:
+        if not isinstance(label, str | int | float | np.number | np.bool_):
+            convert = "y.astype(str)" if not isinstance(label, bytes) else "np.char.decode(y)"
+            raise InputError(
+                f"y must hold numbers or text to be stored, got {label!r:.60}. Pass {convert}."
+            )
+
+
+def saved_classes(classes: np.ndarray) -> dict[str, Json]:
+    """A model's classes as JSON values."""
+    labels, kind = classes.tolist(), classes.dtype.str
+    if all(isinstance(label, bytes) for label in labels):
+        labels, kind = [label.decode("latin-1") for label in labels], _BYTES
+    elif all(
+        isinstance(x, pd.Interval) and isinstance(x.left, int | float | np.number) for x in labels
+    ):
+        labels = [[*np.array([x.left, x.right]).tolist(), x.closed] for x in labels]
+        kind = _INTERVALS
+    else:
+        require_plain(labels)
+    return {"classes": labels, "classes_dtype": kind}
+
+
+def restored_classes(state: Mapping[str, Json]) -> np.ndarray:
+    """From what `saved_classes` gave."""
+    labels, kind = state["classes"], state["classes_dtype"]
+    limits.within("classes", len(labels), limits.CLASSES, "")
+    if kind == _BYTES:
+        return np.array([label.encode("latin-1") for label in labels])
+    if kind == _INTERVALS:
+        return np.array([pd.Interval(*label) for label in labels], object)
+    dtype = np.dtype(kind)
+    return np.array(labels, str if dtype.kind == "U" else dtype.name)

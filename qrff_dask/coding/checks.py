@@ -1,19 +1,23 @@
 """Checking one block of input, where it is first used."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.sparse
+from numpy.typing import ArrayLike
 
-from qrff_dask.coding.hashing import Matrix
 from qrff_dask.errors import InputError
+
+if TYPE_CHECKING:
+    from qrff_dask.coding.hashing import Matrix
 
 _LARGEST = 1e30  # Beyond this, a product in float32 could overflow.
 
 
-def clean_block(X: Any, first_row: int, n_columns: int) -> Matrix:
+def clean_block(X: "Matrix", first_row: int, n_columns: int) -> "Matrix":
     """A block of X as finite numbers, dense or canonical CSR. The block itself is not changed."""
-    if scipy.sparse.issparse(X):
+    if hasattr(X, "tocsr"):
+        import scipy.sparse
+
         X = scipy.sparse.csr_array(X)
         if not X.has_canonical_format:
             X = X.copy()
@@ -29,9 +33,11 @@ def clean_block(X: Any, first_row: int, n_columns: int) -> Matrix:
     return X
 
 
-def as_numbers(values: Any, name: str) -> np.ndarray:
+def as_numbers(values: ArrayLike, name: str) -> np.ndarray:
+    if type(values) is np.ndarray and values.dtype.kind in "biuf":
+        return values
     if np.ma.is_masked(values):
-        values = np.ma.filled(values.astype(float), np.nan)
+        values = np.ma.asarray(values, float).filled(np.nan)
     values = np.asarray(values)
     if values.dtype.kind in "biuf":
         return values
@@ -48,7 +54,7 @@ def row_number(rows: int | np.ndarray, place: int) -> int:
     return int(rows[place] if isinstance(rows, np.ndarray) else rows + place)
 
 
-def require_finite(block: Matrix, rows: int | np.ndarray, name: str) -> None:
+def require_finite(block: "Matrix", rows: int | np.ndarray, name: str) -> None:
     values = block if isinstance(block, np.ndarray) else block.data
     if values.dtype.kind != "f" or not values.size:
         return
@@ -60,7 +66,9 @@ def require_finite(block: Matrix, rows: int | np.ndarray, name: str) -> None:
         at = np.searchsorted(block.indptr, at[0], side="right") - 1, block.indices[at[0]]
     what = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"{value:g}"
     column = f", column {at[1]}" if len(at) > 1 else ""
+    fills = name == "X" and np.isnan(value)
+    also = " qd.read(frame) fills in the missing values of a frame or a file." if fills else ""
     raise InputError(
         f"{name} has {what} at row {row_number(rows, at[0])}{column} (counting from 0). "
-        f"Values must be finite and smaller than {_LARGEST:g}: fill it in or drop the row."
+        f"Values must be finite and smaller than {_LARGEST:g}: fill it in or drop the row.{also}"
     )

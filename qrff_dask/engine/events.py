@@ -4,10 +4,18 @@ import itertools
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+T = TypeVar("T")
+
+WorkerMemory = dict[str, Any]
+"""A worker process's `name`, `memory` and `limit`."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +37,7 @@ class Progress:
     unit: str
     seconds: float
     metrics: dict[str, float] = field(default_factory=dict)
-    workers: tuple[dict[str, Any], ...] = ()
+    workers: tuple[WorkerMemory, ...] = ()
     dashboard: str | None = None
 
     @property
@@ -43,18 +51,47 @@ class Progress:
         return max(0, self.total - self.done) / self.rate if self.total and self.rate else None
 
 
+class Job:
+    """What the graphs of one outermost call have in common.
+
+    `stays` says whether it keeps to the thread of the task that made it, once that is settled.
+    """
+
+    def __init__(self) -> None:
+        self.client: Client | None = None
+        self.stays: bool | None = None
+        self.checked_releases = False
+        self._exits: ExitStack | None = None
+        self._held: dict[str, Any] = {}
+
+    def holding(self, name: str, make: Callable[[], AbstractContextManager[T]]) -> T:
+        """The context of this name, which is entered at first use and left when the job ends."""
+        if name not in self._held:
+            self._exits = self._exits or ExitStack()
+            self._held[name] = self._exits.enter_context(make())
+        return self._held[name]
+
+    def close(self) -> None:
+        """A context that was copied may outlive the job, so nothing of it is kept."""
+        self.client, self._held = None, {}
+        if self._exits:
+            self._exits.close()
+
+
 Listener = Callable[[Progress], None]
 
 _listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
-_job: ContextVar[int | None] = ContextVar("job", default=None)
+_job: ContextVar[Job | None] = ContextVar("job", default=None)
+_job_number: ContextVar[int | None] = ContextVar("job number", default=None)
 _job_numbers = itertools.count(1)
+_SILENT = -1
 
 standing_listeners: list[Listener] = []
 """Listeners that hear every call of the process."""
 
 
 @contextmanager
-def _setting(variable: ContextVar, value: Any) -> Iterator[None]:
+def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -72,14 +109,36 @@ def listening(listener: Listener) -> Iterator[None]:
 @contextmanager
 def job() -> Iterator[None]:
     """Group the stages inside as one call. It also serves as a decorator."""
-    with _setting(_job, _job.get() or next(_job_numbers)):
+    if _job.get() is not None:
         yield
+        return
+    new = Job()
+    job_token, number_token = (
+        _job.set(new),
+        _job_number.set(_job_number.get() or next(_job_numbers)),
+    )
+    try:
+        yield
+    finally:
+        _job.reset(job_token)
+        _job_number.reset(number_token)
+        new.close()
+
+
+def current_job() -> Job:
+    """Outside any, one that is forgotten at once."""
+    return _job.get() or Job()
+
+
+def leave_job() -> None:
+    """Make this context no part of the job that it was copied from."""
+    _job.set(None)
 
 
 @contextmanager
 def silenced() -> Iterator[None]:
     """Hide the stages inside, which are steps of an outer stage."""
-    with _setting(_job, -1):
+    with _setting(_job_number, _SILENT):
         yield
 
 
@@ -91,10 +150,10 @@ class Stage:
         self.done = 0
         self.metrics: dict[str, float] = {}
         self.per_row: dict[str, float] = {}  # Metrics that grow in step with `done`.
-        self.workers: tuple[dict[str, Any], ...] = ()
+        self.workers: tuple[WorkerMemory, ...] = ()
         self.dashboard: str | None = None
         self.workers_seen = -float("inf")
-        self._job = _job.get() or next(_job_numbers)
+        self._job = _job_number.get() or next(_job_numbers)
         self._start = time.monotonic()
 
     def __enter__(self) -> Self:
@@ -116,19 +175,19 @@ class Stage:
         self._emit("running")
 
     def _emit(self, state: str) -> None:
-        if self._job < 0:
+        if self._job == _SILENT:
             return
         event = Progress(
-            self._job,
-            self.name,
-            state,
-            self.done,
-            self.total,
-            self.unit,
-            time.monotonic() - self._start,
-            self.metrics | {name: self.done * size for name, size in self.per_row.items()},
-            self.workers,
-            self.dashboard,
+            job=self._job,
+            stage=self.name,
+            state=state,
+            done=self.done,
+            total=self.total,
+            unit=self.unit,
+            seconds=time.monotonic() - self._start,
+            metrics=self.metrics | {name: self.done * size for name, size in self.per_row.items()},
+            workers=self.workers,
+            dashboard=self.dashboard,
         )
         for listener in (*standing_listeners, *_listeners.get()):
             listener(event)

@@ -1,51 +1,59 @@
 """Building one Dask graph, and running it with progress on whichever scheduler is current."""
 
-import queue
 import time
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import dask.base
-import dask.callbacks
-import dask.local
-import dask.threaded
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import Alias, DataNode, Task, TaskRef
+from dask.typing import Key
 
+from qrff_dask.aliases import Argument
+from qrff_dask.engine import cluster
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.scheduler import current_client, local_threads, slot_hints, worker_memory
+from qrff_dask.engine.local import run_locally
+from qrff_dask.engine.scheduler import Get, current_client, current_scheduler, worker_memory
+from qrff_dask.engine.sharing import shared_in
 from qrff_dask.engine.threads import one_blas_thread
+from qrff_dask.engine.upstream import needed
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_REPORT_SECONDS = 1.0  # How often a stage's figures of memory are renewed.
 
 
-def inner(function: Callable[..., Any], *arguments: Any) -> Task:
+def inner(function: Callable[..., Any], *arguments: Argument) -> Task:
     """A call that is made inside the task that takes it as an argument."""
     return Task(None, function, *arguments)
 
 
-def task(key: Any, function: Callable[..., Any], *arguments: Any) -> Task:
+def task(key: Key, function: Callable[..., Any], *arguments: Argument) -> Task:
     """A task that keeps BLAS to one thread. It may run twice, so it must not change arguments."""
     return Task(key, _limited, function, *arguments)
 
 
-def _limited(function: Callable[..., Any], *arguments: Any) -> Any:
+def _limited(function: Callable[..., Any], *arguments: object) -> object:
     with one_blas_thread():
         return function(*arguments)
 
 
 class Graph:
-    """Tasks on top of the `upstream` graphs of their input."""
+    """Tasks on top of the `upstream` graphs of their input, of which they take what they need."""
 
     def __init__(self, *upstream: Mapping) -> None:
-        self.tasks: dict[Any, Any] = {}
-        for tasks in upstream:
-            self.tasks.update(tasks)
-        self._self_contained = not self.tasks
+        self.tasks: dict[Key, Task] = {}
+        self._upstream = list({id(graph): graph for graph in upstream if graph}.values())
         self._name = uuid.uuid4().hex
-        self._counts: dict[Any, int] = {}
-        self._slots: dict[Any, int] = {}
+        self._counts: dict[Key, int] = {}
+        self._slots: dict[Key, int] = {}
 
     def add(
-        self, function: Callable[..., Any], *arguments: Any, count: int = 0, slot: int | None = None
+        self,
+        function: Callable[..., Any],
+        *arguments: Argument,
+        count: int = 0,
+        slot: int | None = None,
     ) -> TaskRef:
         """Add a task, whose end advances the stage by `count`.
 
@@ -73,7 +81,7 @@ class Graph:
         With `chains`, there are only that many running totals however many calls there are. That
         needs tasks which load their own input: a chain would let separate loads run ahead.
         """
-        if not (chains and self._self_contained):
+        if not chains or self._upstream:
             chains = len(calls)
         totals: dict[int, TaskRef] = {}
         for index, (count, arguments) in enumerate(calls):
@@ -92,61 +100,61 @@ class Graph:
 
     def compute(self, wanted: Sequence[TaskRef], stage: Stage, *, keep: bool = False) -> list[Any]:
         """The results. With `keep` they stay on the cluster, fit only to be arguments of tasks."""
-        keys, client = [ref.key for ref in wanted], current_client()
+        client = current_client()
         if client is None:
-            return self.compute_here(wanted, stage, dask.base.get_scheduler())
-        ticks = {}
-        for key, count in self._counts.items():
-            # A future for the task itself would hold its result in memory to the end.
-            tick = (f"count-{self._name}", key[1])
-            self.tasks[tick], ticks[tick] = Task(tick, _nothing, TaskRef(key)), count
-        with dask.annotate(**slot_hints(client, self._slots)):
-            futures = client.get(self.tasks, [*keys, *ticks], sync=False)
-        try:
-            ended: queue.SimpleQueue = queue.SimpleQueue()
-            for future in futures:
-                future.add_done_callback(ended.put)
-            left = len(futures)
-            while left:
-                try:
-                    future = ended.get(timeout=0.5)
-                except queue.Empty:
-                    _report(stage, client, 0)
-                    continue
-                left -= 1
-                if future.status in ("error", "cancelled"):
-                    future.result()
-                if future.key in ticks:
-                    _report(stage, client, ticks[future.key])
-            return futures[: len(keys)] if keep else client.gather(futures[: len(keys)])
-        except BaseException:
-            client.cancel(futures)
-            raise
+            return self.compute_here(wanted, stage, current_scheduler())
+        with cluster.using(client):
+            return self._compute_on(client, [ref.key for ref in wanted], stage, keep)
 
-    def compute_here(self, wanted: Sequence[TaskRef], stage: Stage, get: Any = None) -> list[Any]:
+    def compute_here(
+        self, wanted: Sequence[TaskRef], stage: Stage, get: Get | None = None
+    ) -> list[Any]:
         """The results, from a scheduler of this process: by default its threads."""
 
-        def ended(key: Any, *_: Any) -> None:
+        def ended(key: Key) -> None:
             if key in self._counts:
                 _report(stage, None, self._counts[key])
 
-        alone = len(self.tasks) == 1 or local_threads() == 1
-        get = get or (dask.local.get_sync if alone else dask.threaded.get)
-        callbacks = [*dask.callbacks.Callback.active, (None, None, None, ended, None)]
-        with one_blas_thread():
-            return list(get(self.tasks, [ref.key for ref in wanted], callbacks=callbacks))
+        tasks, _ = needed(self._upstream, self.tasks.values())
+        tasks |= self.tasks
+        tasks |= {s.key: DataNode(s.key, s.value) for s in shared_in(self.tasks.values())}
+        return run_locally(tasks, [ref.key for ref in wanted], ended, get)
+
+    def _compute_on(self, client: "Client", keys: list[Key], stage: Stage, keep: bool) -> list[Any]:
+        tasks, annotations = needed(self._upstream, self.tasks.values())
+        tasks |= self.tasks
+        for shared in shared_in(self.tasks.values()):
+            tasks[shared.key] = Alias(shared.key, shared.uploaded(client).key)
+        # A future for a counted task itself would hold its result in memory to the end.
+        ticks: dict[Key, int] = {}
+        for number, (key, count) in enumerate(self._counts.items()):
+            tick = (f"count-{self._name}", number)
+            tasks[tick], ticks[tick] = Task(tick, _nothing, TaskRef(key)), count
+
+        def ended(key: Key | None) -> None:
+            if key is None or key in ticks:
+                _report(stage, client, 0 if key is None else ticks[key])
+
+        annotations |= cluster.slot_hints(client, self._slots)
+        futures = cluster.submit(client, tasks, annotations, [*keys, *ticks])
+        try:
+            cluster.wait(client, futures, ended)
+            return futures[: len(keys)] if keep else client.gather(futures[: len(keys)])
+        except BaseException:
+            cluster.cancel(client, futures)
+            raise
 
 
-def _extend(total: Any, merge: Callable, leaf: Callable, *arguments: Any) -> Any:
+def _extend(total: object, merge: Callable, leaf: Callable, *arguments: object) -> object:
     return merge(total, leaf(*arguments))
 
 
-def _nothing(_: Any) -> None:
+def _nothing(_: object) -> None:
     return None
 
 
-def _report(stage: Stage, client: Any, count: int) -> None:
-    if time.monotonic() - stage.workers_seen > 1:
+def _report(stage: Stage, client: "Client | None", count: int) -> None:
+    if time.monotonic() - stage.workers_seen > _REPORT_SECONDS:
         stage.workers_seen = time.monotonic()
         stage.workers = worker_memory(client)
         if client and "dashboard" in client.scheduler_info().get("services", ()):

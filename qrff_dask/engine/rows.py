@@ -5,36 +5,54 @@ import dataclasses
 import itertools
 import math
 import operator
+import sys
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, NamedTuple, Self
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
-import scipy.sparse
+from dask.core import flatten
 from dask.task_spec import Task, TaskRef
+from dask.typing import Key
 
+from qrff_dask.aliases import Argument
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph, inner
 from qrff_dask.engine.scheduler import share
+from qrff_dask.engine.upstream import stacked
 from qrff_dask.errors import InputError
+
+if TYPE_CHECKING:
+    import dask.array
+
+Piece: TypeAlias = Any
+"""Some rows in memory: a NumPy array or a SciPy sparse matrix, which have no type in common."""
+
+Size: TypeAlias = Any
+"""A number of rows, or NaN where Dask does not know it."""
+
+Look = Callable[[Piece], None]
+
+_GATHERED_ROWS = 2**20
+_SPARSE_VALUES = 2048  # A generous guess at the values in a sparse row.
 
 
 class Block(NamedTuple):
-    """`data` and `first` become the rows and the first's number once they are a task's arguments.
+    """`data` and `first` become the rows and the first's number as a task's arguments."""
 
-    `size` is NaN where it is not known.
-    """
-
-    size: Any
-    first: Any
-    data: Any
+    size: Size
+    first: Argument
+    data: Argument
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Rows:
-    """`n` is None until the rows are counted. `tail` is the shape of one row."""
+    """`n` is None until the rows are counted. `tail` is the shape of one row.
+
+    `graph` makes what the pieces refer to.
+    """
 
     n: int | None
     tail: tuple[int, ...]
@@ -50,17 +68,21 @@ class Rows:
     def __bool__(self) -> bool:
         return True
 
-    def piece(self, start: int, stop: int) -> Any:
+    def piece(self, start: int, stop: int) -> Argument:
         """A task argument that becomes these rows."""
         raise NotImplementedError
 
     def counted(self) -> Self:
         return self
 
-    def gathered(self) -> Any:
+    def inspected(self, look: Look) -> Self:
+        """The same rows, the first of which are shown to `look` once they are read anyway."""
+        return self
+
+    def gathered(self) -> Piece:
         """All the rows, in this process."""
         graph = Graph(self.graph)
-        parts = [graph.add(stack, block.data, count=block.size) for block in self.blocks(2**20)]
+        parts = [graph.add(stack, b.data, count=b.size) for b in self.blocks(_GATHERED_ROWS)]
         with Stage("load", len(self)) as stage:
             return stack(*graph.compute(parts, stage))
 
@@ -74,18 +96,28 @@ class Rows:
 
     @property
     def row_bytes(self) -> int:
-        """A row's size as float64; for sparse rows a generous guess."""
-        return 8 * min(math.prod(self.tail), 2048 if self.sparse else 2**63)
+        """A row's size as float64; for sparse rows a guess."""
+        values = math.prod(self.tail)
+        return 8 * (min(values, _SPARSE_VALUES) if self.sparse else values)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class InMemory(Rows):
-    array: Any
+    array: Piece
 
-    def gathered(self) -> Any:
+    @classmethod
+    def of(cls, array: Piece) -> Self:
+        n, *tail = array.shape
+        return cls(n=n, tail=tuple(tail), dtype=array.dtype, sparse=is_sparse(array), array=array)
+
+    def inspected(self, look: Look) -> Self:
+        look(self.array)
+        return self
+
+    def gathered(self) -> Piece:
         return self.array
 
-    def piece(self, start: int, stop: int) -> Any:
+    def piece(self, start: int, stop: int) -> Argument:
         return share(self.array[start:stop])
 
 
@@ -93,27 +125,65 @@ class InMemory(Rows):
 class Loadable(Rows):
     """Rows that each task reads by itself, with `load(origin, start, stop)`."""
 
-    load: Callable[[Any, int, int], Any]
-    origin: Any
+    load: Callable[[Any, int, int], Piece]
+    origin: object
 
     @cached_property
-    def _shared_origin(self) -> Any:
+    def _shared_origin(self) -> Argument:
         return share(self.origin)
 
-    def piece(self, start: int, stop: int) -> Any:
+    def piece(self, start: int, stop: int) -> Argument:
         return inner(self.load, self._shared_origin, start, stop)
+
+    def inspected(self, look: Look) -> Self:
+        return dataclasses.replace(self, load=partial(_load_and_look, self.load, look))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Chunked(Rows):
-    """The chunks of a Dask collection: a key and a size, perhaps NaN, for each."""
+    """The chunks of a Dask collection: a key and a size for each. Make one with `of`.
 
-    keys: list[Any]
-    sizes: tuple[Any, ...]
+    While the sizes are unknown, `firsts` become the number of each chunk's first row.
+    """
+
+    keys: list[Key]
+    sizes: tuple[Size, ...]
+    firsts: tuple[Argument, ...] = ()
+
+    @classmethod
+    def of(cls, array: "dask.array.Array") -> Self:
+        """`array` must be cut along its rows only."""
+        keys, graph = list(flatten(array.__dask_keys__())), array.__dask_graph__()
+        known, firsts = not math.isnan(array.shape[0]), list[Argument]([0])
+        if not known:  # Without a pass to count them, row numbers are a running sum in the graph.
+            name, sums = f"first-row-{uuid.uuid4().hex}", {}
+            for i, key in enumerate(keys[:-1]):
+                height = inner(_height, TaskRef(key))
+                sums[name, i] = Task((name, i), operator.add, firsts[-1], height)
+                firsts.append(TaskRef((name, i)))
+            graph = stacked(name, sums, [graph])
+        meta = array._meta
+        return cls(
+            n=array.shape[0] if known else None,
+            tail=array.shape[1:],
+            dtype=array.dtype,
+            sparse=is_sparse(meta) or is_instance(meta, "sparse", "SparseArray"),
+            graph=graph,
+            keys=keys,
+            sizes=array.chunks[0],
+            firsts=tuple(firsts),
+        )
 
     @cached_property
     def _starts(self) -> list[int]:
         return [0, *itertools.accumulate(self.sizes)]
+
+    def inspected(self, look: Look) -> Self:
+        keys, name = list(self.keys), f"inspect-{uuid.uuid4().hex}"
+        first = next((i for i, size in enumerate(self.sizes) if size), 0)
+        looking = {name: Task(name, _look, look, inner(_plain, TaskRef(keys[first])))}
+        keys[first] = name
+        return dataclasses.replace(self, graph=stacked(name, looking, [self.graph]), keys=keys)
 
     def counted(self) -> Self:
         if self.n is not None:
@@ -124,7 +194,7 @@ class Chunked(Rows):
             sizes = tuple(graph.compute(heights, stage))
         return dataclasses.replace(self, n=sum(sizes), sizes=sizes)
 
-    def piece(self, start: int, stop: int) -> Any:
+    def piece(self, start: int, stop: int) -> Argument:
         parts = []
         for i in range(bisect.bisect_right(self._starts, start) - 1, len(self.keys)):
             if self._starts[i] >= stop:
@@ -136,15 +206,8 @@ class Chunked(Rows):
     def blocks(self, height: int) -> list[Block]:
         if self.n is not None:
             return super().blocks(height)
-        # Without a pass to count them, row numbers are a running sum within the graph.
-        name, blocks = f"first-row-{uuid.uuid4().hex}", []
-        tasks: dict = self.graph  # type: ignore[assignment]
-        first: Any = 0
-        for i, key in enumerate(self.keys):
-            blocks.append(Block(math.nan, first, TaskRef(key)))
-            tasks[name, i] = Task((name, i), operator.add, first, inner(_height, TaskRef(key)))
-            first = TaskRef((name, i))
-        return blocks
+        pairs = zip(self.firsts, self.keys, strict=True)
+        return [Block(math.nan, first, inner(_plain, TaskRef(key))) for first, key in pairs]
 
     def own_blocks(self, height: int) -> list[Block]:
         if self.n is None:
@@ -162,22 +225,58 @@ def block_height(row_bytes: int, budget: int) -> int:
     return 1 << min(16, max(1, budget // row_bytes).bit_length() - 1)
 
 
-def stack(*parts: Any) -> Any:
+def is_instance(value: object, module: str, name: str) -> bool:
+    """isinstance, without importing a library that the caller does not use."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def is_sparse(value: object) -> bool:
+    """Whether it is one of SciPy's sparse matrices or arrays."""
+    return any(is_instance(value, "scipy.sparse", name) for name in ("sparray", "spmatrix"))
+
+
+def stack(*parts: Piece) -> Piece:
     if len(parts) == 1:
         return parts[0]
-    if any(scipy.sparse.issparse(part) for part in parts):
+    if any(map(is_sparse, parts)):
+        import scipy.sparse
+
         return scipy.sparse.vstack([scipy.sparse.csr_array(p) for p in parts], format="csr")
     return np.concatenate(parts)
 
 
-def _height(chunk: Any) -> int:
+def _look(look: Look, piece: Piece) -> Piece:
+    look(piece)
+    return piece
+
+
+def _load_and_look(load: Callable, look: Look, origin: object, start: int, stop: int) -> Piece:
+    piece = load(origin, start, stop)
+    return piece if start else _look(look, piece)
+
+
+def _height(chunk: Piece) -> int:
     return chunk.shape[0]
 
 
-def _cut(chunk: Any, size: int, span: slice) -> Any:
+def _plain(chunk: Piece) -> Piece:
+    """A chunk of any library as NumPy, or as CSR if it is a sparse matrix."""
+    if is_instance(chunk, "sparse", "SparseArray"):
+        return from_pydata(chunk)
+    return chunk.tocsr() if is_sparse(chunk) else np.asanyarray(chunk)
+
+
+def from_pydata(array: Piece) -> Piece:
+    """An array of pydata/sparse. SciPy's can leave out zeros only."""
+    if array.ndim == 2 and array.fill_value == 0:
+        return array.asformat("coo").tocsr()
+    return array.todense()
+
+
+def _cut(chunk: Piece, size: int, span: slice) -> Piece:
     if chunk.shape[0] != size:
         raise InputError(
             f"A chunk of the Dask array has {chunk.shape[0]:,} rows where its `chunks` say "
             f"{size:,}. Correct the chunks, for example with compute_chunk_sizes()."
         )
-    return (chunk.tocsr() if scipy.sparse.issparse(chunk) else np.asanyarray(chunk))[span]
+    return _plain(chunk)[span]

@@ -1,32 +1,120 @@
 """What the current Dask scheduler offers: its threads, its memory and a place for large values."""
 
 import os
-import pickle
 import sys
-import uuid
-from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 import dask.base
 import dask.local
 import dask.system
+import dask.threaded
 import psutil
 
+from qrff_dask.aliases import Argument
+from qrff_dask.engine.events import WorkerMemory, current_job
+from qrff_dask.engine.forks import inherited_clients
+from qrff_dask.engine.sharing import Shared, pickled_size
+from qrff_dask.errors import QrffError
+
+if TYPE_CHECKING:
+    from distributed import Client, Worker
+
 _BLOCK_BYTES = 2**25
-_PIECE_BYTES = 2**22
+_INLINE_BYTES = 2**17
+
+Get = Callable[..., Any]
+"""A scheduler, in Dask's form: it takes a graph and keys, and returns their results."""
 
 
-def current_client() -> Any:
-    """The `distributed.Client` that Dask would use now, or None."""
-    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+def current_worker() -> "Worker | None":
+    """The worker in one of whose tasks this call is made."""
     distributed = sys.modules.get("distributed")
-    return owner if distributed and isinstance(owner, distributed.Client) else None
+    try:
+        return distributed.get_worker() if distributed else None
+    except ValueError:
+        return None
+
+
+def place_job(in_memory: bool) -> None:
+    """Let the job's first input decide whether a job inside a task stays in that task's thread.
+
+    Its rows are on that worker already, and the other threads belong to other tasks: to the
+    other candidates of a search, say.
+    """
+    job = current_job()
+    if job.stays is None:
+        job.stays = in_memory and (current_worker() is not None or _is_a_workers(_client_of_dask()))
+        if job.stays:
+            job.client = None
+
+
+def current_scheduler() -> Get | None:
+    """None stands for this process's threads."""
+    if current_job().stays:
+        return dask.local.get_sync
+    client = current_client()
+    if client is not None:
+        return client.get
+    get = _scheduler_of_dask()
+    return None if getattr(get, "__self__", None) in inherited_clients else get
+
+
+def runs_here() -> bool:
+    """Whether tasks run in this process, so that their arguments need not be pickled."""
+    return current_scheduler() in (None, dask.local.get_sync, dask.threaded.get)
+
+
+def current_client() -> "Client | None":
+    """The client that Dask would use now. A job keeps its first, even if that closes."""
+    job = current_job()
+    if job.stays:
+        return None
+    if job.client is None:
+        job.client = _client_of_dask()
+    if job.client is not None:
+        require_running(job.client)
+    return job.client
+
+
+def _scheduler_of_dask() -> Get | None:
+    # Dask would import `distributed`, which is slow, only to learn that there is no client.
+    if "distributed" in sys.modules or dask.config.get("scheduler", None):
+        return dask.base.get_scheduler()
+    return None
+
+
+def _client_of_dask() -> "Client | None":
+    owner = getattr(_scheduler_of_dask(), "__self__", None)
+    distributed = sys.modules.get("distributed")
+    usable = distributed and isinstance(owner, distributed.Client)
+    return owner if usable and owner not in inherited_clients else None
+
+
+def _is_a_workers(client: "Client | None") -> bool:
+    """Such a client is current in threads that a task has started."""
+    return client is not None and client.id.startswith("Client-worker-")
+
+
+def require_running(client: "Client") -> None:
+    if client.status != "running":
+        raise cluster_lost()
+
+
+def cluster_lost() -> QrffError:
+    return QrffError(
+        "The Dask cluster closed, or its client lost the scheduler, before the work was done. "
+        "Start a cluster and repeat the call: a store that was being written resumes, and so does "
+        "a fit with a checkpoint."
+    )
 
 
 def local_threads() -> int:
-    if dask.base.get_scheduler() is dask.local.get_sync:
+    if current_worker() is not None or current_job().stays:
+        return 1
+    if _scheduler_of_dask() is dask.local.get_sync:
         return 1
     return dask.config.get("num_workers", None) or dask.system.CPU_COUNT
 
@@ -54,27 +142,28 @@ class Resources:
 
 def resources() -> Resources:
     client = current_client()
-    workers = client.scheduler_info(n_workers=-1)["workers"].values() if client else ()
-    if not workers:  # A cluster that is still empty is taken to be like this machine.
-        return Resources(1, local_threads(), local_memory() // local_threads())
-    return Resources(
-        len(workers),
-        sum(w["nthreads"] for w in workers),
-        min((w["memory_limit"] or local_memory()) // w["nthreads"] for w in workers),
-    )
+    if workers := list(workers_of(client).values()) if client else []:
+        return Resources(
+            workers=len(workers),
+            threads=sum(w["nthreads"] for w in workers),
+            memory=min((w["memory_limit"] or local_memory()) // w["nthreads"] for w in workers),
+        )
+    if worker := current_worker():
+        memory = worker.memory_manager.memory_limit or local_memory()
+        return Resources(workers=1, threads=1, memory=memory // worker.state.nthreads)
+    # A cluster that is still empty is taken to be like this machine.
+    return Resources(workers=1, threads=local_threads(), memory=local_memory() // local_threads())
 
 
-def slot_hints(client: Any, wanted: dict[Any, int]) -> dict[str, Any]:
-    """Annotations that suggest a worker for each key's slot. Any other may still run it."""
-    threads = client.nthreads() if wanted else {}
-    slots = sorted((i, address) for address, count in threads.items() for i in range(count))
-    if not slots:
-        return {}
-    places = {key: [slots[slot % len(slots)][1]] for key, slot in wanted.items()}
-    return {"workers": defaultdict(list, places).__getitem__, "allow_other_workers": True}
+def workers_of(client: "Client") -> dict[str, dict[str, Any]]:
+    """The scheduler's record of each worker, by address."""
+    info = client.scheduler_info(n_workers=-1)
+    if not info:
+        raise cluster_lost()
+    return info["workers"]
 
 
-def worker_memory(client: Any) -> tuple[dict[str, Any], ...]:
+def worker_memory(client: "Client | None") -> tuple[WorkerMemory, ...]:
     if client is None:
         used = psutil.Process(os.getpid()).memory_info().rss
         return ({"name": "this process", "memory": used, "limit": local_memory()},)
@@ -84,31 +173,12 @@ def worker_memory(client: Any) -> tuple[dict[str, Any], ...]:
             "memory": w["metrics"]["memory"],
             "limit": w["memory_limit"] or None,
         }
-        for w in client.scheduler_info(n_workers=-1)["workers"].values()
+        for w in workers_of(client).values()
     )
 
 
-def share(value: Any, inline_bytes: int = 2**17) -> Any:
-    """`value`, in a form that any number of tasks may take as an argument.
-
-    On a cluster a large value goes up once, as small tasks. Unlike scattered data these can be
-    run again when a worker dies, and none is big enough to burden a graph.
-    """
-    client = current_client()
-    if client is None:
+def share(value: object, inline_bytes: int = _INLINE_BYTES) -> Argument:
+    """`value`, in a form that any number of tasks may take. A cluster gets a large one once."""
+    if current_client() is None or pickled_size(value) <= inline_bytes:
         return value
-    import cloudpickle
-
-    data = cloudpickle.dumps(value)
-    if len(data) <= inline_bytes:
-        return value
-    name = uuid.uuid4().hex
-    pieces = [
-        client.submit(bytes, data[start : start + _PIECE_BYTES], key=("piece", name, start))
-        for start in range(0, len(data), _PIECE_BYTES)
-    ]
-    return client.submit(_assemble, *pieces, key=f"shared-{name}")
-
-
-def _assemble(*pieces: bytes) -> Any:
-    return pickle.loads(b"".join(pieces))
+    return Shared(value)

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from qrff_dask.aliases import Data
 from qrff_dask.coding.coder import Decoder
 from qrff_dask.coding.scatter import Scatter, block_scatter, merge_scatter, scatter_bytes
 from qrff_dask.encoders.choice import recipe_of
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.rows import Rows
+from qrff_dask.engine.rows import Piece, Rows
 from qrff_dask.engine.scheduler import local_memory, resources, share
 from qrff_dask.errors import InputError
 from qrff_dask.facts import size_text
@@ -20,8 +20,15 @@ from qrff_dask.passes.features import Source
 from qrff_dask.store.activity import publishing
 from qrff_dask.store.handle import CodeStore
 
+Prepare = Callable[
+    [np.ndarray, np.ndarray | None, np.ndarray], tuple[np.ndarray, np.ndarray | None]
+]
+"""From y, the weights and the numbers of some rows to their checked targets and weights."""
 
-def require_room_for(X: Any, encoder: Any) -> int:
+_MEMORY_SHARE = 0.7  # Of a thread's memory, for its p × p matrices.
+
+
+def require_room_for(X: Data, encoder: object) -> int:
     """The width that X will have, once it is known to fit. No row is read."""
     fitted = map_of(X) if isinstance(X, CodeStore) else recipe_of(encoder).fitted
     p = fitted.coder.n_components if fitted else recipe_of(encoder).n_components
@@ -30,7 +37,7 @@ def require_room_for(X: Any, encoder: Any) -> int:
 
 
 def _room() -> int:
-    return int(0.7 * min(resources().memory, local_memory()))
+    return int(_MEMORY_SHARE * min(resources().memory, local_memory()))
 
 
 def has_room(p: int) -> bool:
@@ -50,11 +57,11 @@ def require_room(p: int) -> None:
 
 def gram_pass(
     source: Source,
-    prepare: Callable[..., Any] | None = None,
+    prepare: Prepare | None = None,
     y: Rows | None = None,
     weights: Rows | None = None,
 ) -> Scatter:
-    """`prepare(y, weights, row numbers)` gives the targets and weights of some rows."""
+    """The centred products of the features, with each other and with any prepared targets."""
     require_room(source.decoder.n_components)
     graph = Graph(*(rows.graph for rows in (source.rows, y, weights) if rows))
     shared = share(source.decoder), share(prepare)
@@ -68,11 +75,20 @@ def gram_pass(
 
 
 def _gram(
-    decoder: Decoder, prepare: Any, first: int, codes: np.ndarray, y: Any, weights: Any
+    decoder: Decoder,
+    prepare: Prepare | None,
+    first: int,
+    codes: np.ndarray,
+    y: Piece,
+    weights: Piece,
 ) -> Scatter:
-    return block_scatter(decoder, codes, prepare and partial(_part, prepare, first, y, weights))
+    return block_scatter(
+        decoder, codes, partial(_part, prepare, first, y, weights) if prepare else None
+    )
 
 
-def _part(prepare: Any, first: int, y: Any, weights: Any, rows: slice) -> Any:
+def _part(
+    prepare: Prepare, first: int, y: Piece, weights: Piece, rows: slice
+) -> tuple[np.ndarray, np.ndarray | None]:
     numbers = np.arange(first + rows.start, first + rows.stop)
     return prepare(y[rows], None if weights is None else weights[rows], numbers)

@@ -1,0 +1,133 @@
+"""Rows keep their labels and weights, whatever shuffle lies behind a Dask frame."""
+
+import warnings
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+
+import qrff_dask as qd
+from qrff_dask.engine.ordering import in_fixed_order
+from qrff_dask.intake import take_data
+
+KEYS = pd.DataFrame({"key": np.arange(40), "more": 1.0})
+SHUFFLES = {
+    "set_index": lambda f: f.set_index("key"),
+    "sort_values": lambda f: f.sort_values("key", ascending=False),
+    "merge": lambda f: f.merge(dd.from_pandas(KEYS, npartitions=3), on="key", broadcast=False),
+    "shuffle": lambda f: f.shuffle("key"),
+    "two in turn": lambda f: f.shuffle("b").sort_values("key").query("a > 5"),
+}
+FORMS = {
+    "frames": lambda f: (f[["a", "b"]], f.y, f.w),
+    "arrays": lambda f: (f[["a", "b"]].to_dask_array(), f.y.values, f.w.values),
+    "mixed": lambda f: (f[["a", "b"]], *dask.optimize(f.y.values), f.w),
+}
+
+
+@pytest.fixture
+def rows(rng):
+    """Each row's label and weight can be told from its column a."""
+    a = np.arange(1200.0)
+    keys = {"b": rng.integers(0, 9, len(a)), "key": rng.integers(0, 40, len(a))}
+    return pd.DataFrame({"a": a, **keys, "y": 2 * a, "w": a + 1})
+
+
+def assert_paired(X, y, w):
+    """Each is read in a pass of its own."""
+    data = take_data(X, y, w)
+    a = data.X.gathered()[:, 0]
+    np.testing.assert_array_equal(data.y.gathered(), 2 * a)
+    np.testing.assert_array_equal(data.weights.gathered(), a + 1)
+    return a
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("shuffle", SHUFFLES)
+def test_rows_keep_their_labels_and_weights(rows, shuffle, form):
+    frame = SHUFFLES[shuffle](dd.from_pandas(rows, npartitions=4))
+    a = assert_paired(*FORMS[form](frame))
+    np.testing.assert_array_equal(np.sort(a), rows.a[6 if "two" in shuffle else 0 :])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["p2p", "tasks"])
+def test_a_cluster_gives_the_order_of_a_stable_sort(rows, cluster, method):
+    frame = dd.from_pandas(rows, npartitions=4).set_index("key", shuffle_method=method)
+    for form in ("frames", "arrays"):
+        a = assert_paired(*FORMS[form](frame))
+        np.testing.assert_array_equal(a, rows.sort_values("key", kind="stable").a)
+
+
+@pytest.fixture
+def wide_files(rows, tmp_path):
+    """Dask reads more of these files into a partition, the fewer columns it needs."""
+    dd.from_pandas(rows.assign(unused=0), npartitions=12).to_parquet(tmp_path / "wide")
+    frame = dd.read_parquet(tmp_path / "wide")
+    assert frame[["a", "b", "key"]].values.npartitions > frame[["y", "key"]].values.npartitions
+    return frame
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["frames", "arrays"])
+@pytest.mark.parametrize("shuffle", SHUFFLES)
+def test_columns_that_dask_would_partition_differently(wide_files, shuffle, form):
+    parts = FORMS[form](SHUFFLES[shuffle](wide_files))
+    if (shuffle, form) == ("merge", "arrays"):
+        with pytest.raises(qd.InputError, match="without to_dask_array"):
+            take_data(*parts)
+    else:
+        assert_paired(*parts)
+
+
+@pytest.mark.slow
+def test_a_store_resumes_and_takes_labels_later(rows, tmp_path, small_shards):
+    rows["y"] = rows.b % 2
+    rows["a"] = rows.y + np.linspace(0, 0.1, len(rows))
+
+    def frame():
+        return dd.from_pandas(rows, npartitions=4).set_index("key")
+
+    def write():
+        X, encoder = frame()[["a", "b"]], qd.QuantizedRFF(256, gamma=1.0)
+        return qd.write_codes(X, tmp_path / "codes", encoder=encoder, y=frame().y)
+
+    write()
+    next(path for path in (tmp_path / "codes/codes/c").rglob("*") if path.is_file()).unlink()
+    with dask.config.set(scheduler="synchronous"):
+        store = write()
+    np.testing.assert_array_equal(store.targets(), rows.sort_values("key", kind="stable").y)
+    model = qd.KernelRidgeClassifier().fit(store, frame().y, sample_weight=frame().w)
+    assert model.score(frame()[["a", "b"]], frame().y) == model.score(store) == 1
+
+
+def test_lazy_results_keep_the_order_that_dask_gives(rows):
+    frame = dd.from_pandas(rows, npartitions=4).set_index("key", shuffle_method="tasks")
+    X = frame[["a", "b"]]
+    encoder = qd.QuantizedRFF(16).fit(rows[["a", "b"]])
+    expected = encoder.rff(X.to_dask_array().compute())
+    np.testing.assert_allclose(encoder.rff(X).compute(), expected, atol=1e-5)
+
+
+def test_labels_that_were_computed_apart_get_a_warning(rows):
+    frame = dd.from_pandas(rows, npartitions=4).shuffle("key")
+    with pytest.warns(UserWarning, match="paired wrongly"):
+        take_data(frame[["a", "b"]], frame.y.compute())
+    held = frame.persist()
+    with warnings.catch_warnings(action="error"):
+        take_data(held[["a", "b"]], held.y.compute())
+
+
+def test_the_pinned_frame_is_the_callers_frame(rows):
+    rows = rows.set_axis(range(5), axis=1).assign(text="x")
+    rows["kind"] = rows[1].astype("category")
+    numbered = dd.from_pandas(rows.drop(columns=["text", "kind"]), npartitions=4)
+    for frame in (
+        numbered.shuffle(on_index=True),
+        dd.from_pandas(rows, npartitions=4).shuffle("kind"),
+    ):
+        (pinned,) = in_fixed_order(frame)
+        ours, theirs = dask.compute(pinned, frame)
+        pd.testing.assert_frame_equal(ours.sort_index(), theirs.sort_index())

@@ -24,15 +24,15 @@ def local_cluster(**options):
 
 
 @pytest.fixture(scope="session")
-def _workers():
-    with local_cluster() as workers:
-        yield workers
+def workers():
+    with local_cluster() as started:
+        yield started
 
 
 @pytest.fixture
-def cluster(_workers):
+def cluster(workers):
     """A client of two worker processes, current for the length of one test."""
-    with distributed.Client(_workers) as client:
+    with distributed.Client(workers) as client:
         yield client
 
 

@@ -143,17 +143,17 @@ def test_a_cluster_that_closes_in_mid_job(data, moment):
 
 
 @pytest.mark.slow
-def test_lazy_results_outlive_their_client(_workers, rng, tmp_path):
+def test_lazy_results_outlive_their_client(workers, rng, tmp_path):
     X = rng.normal(size=(300, 200))
     encoder = qd.QuantizedRFF(8192, projection="gaussian").fit(X)
     store = qd.write_codes(X, tmp_path / "codes", encoder=encoder)
     expected = encoder.encode(X), qd.gram(store, X).compute()
-    with distributed.Client(_workers), warnings.catch_warnings(action="error"):
+    with distributed.Client(workers), warnings.catch_warnings(action="error"):
         lazy = encoder.encode(da.from_array(X, (100, 200))), qd.gram(store, X)
         results = [dask.compute(*lazy), dask.compute(*lazy, scheduler="threads")]
         copies = pickle.dumps(lazy)
     results.append(dask.compute(*pickle.loads(copies)))
-    with distributed.Client(_workers), warnings.catch_warnings(action="error"):
+    with distributed.Client(workers), warnings.catch_warnings(action="error"):
         results.append(dask.compute(*(result + 0 for result in lazy)))
     for codes, gram in results:
         np.testing.assert_array_equal(codes, expected[0])

@@ -33,7 +33,9 @@ def __dir__() -> list[str]:
 
 
 def _show(event: _events.Progress) -> None:
-    importlib.import_module(f"{__name__}.display.choice").show(event)
+    from qrff_dask.display.choice import show
+
+    show(event)
 
 
 # The layers that emit events lie below the displays and cannot import them.

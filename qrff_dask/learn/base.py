@@ -15,7 +15,12 @@ from qrff_dask.engine.events import job
 from qrff_dask.errors import one_of
 from qrff_dask.facts import facts_html
 from qrff_dask.feature_map import FeatureMap, HoldsMap, NotFitted, map_of
-from qrff_dask.learn.scoring import classification_scores, regression_scores, unseen_text
+from qrff_dask.learn.scoring import (
+    classification_scores,
+    plain_labels,
+    regression_scores,
+    unseen_text,
+)
 from qrff_dask.learn.training import Training
 from qrff_dask.passes.features import Source, TileFunction
 from qrff_dask.store.inspection import encoder_facts
@@ -82,7 +87,7 @@ class KernelEstimator(BaseEstimator, HoldsMap):
             "model": type(self).__name__,
             "columns": self.n_features_in_,
             "target": schema and schema.target,
-            "classes": self.classes_.tolist() if hasattr(self, "classes_") else None,
+            "classes": plain_labels(self.classes_.tolist()) if hasattr(self, "classes_") else None,
             **encoder_facts(dict(self._map.state)),
             "alpha": getattr(self, "alpha_", None),
             "epochs": getattr(self, "n_iter_", None),

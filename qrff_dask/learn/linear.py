@@ -8,13 +8,13 @@ import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags
 
-from qrff_dask import limits
 from qrff_dask.aliases import Array, Data, Json
 from qrff_dask.coding.readout import RowReadout
 from qrff_dask.coding.saving import State, saved_array
 from qrff_dask.encoders.choice import encoder_for
 from qrff_dask.errors import one_of, real_number
 from qrff_dask.feature_map import FeatureMap, map_of
+from qrff_dask.labels import restored_classes, saved_classes
 from qrff_dask.learn.base import KernelEstimator, Predictor
 from qrff_dask.passes.features import Source, TileFunction
 from qrff_dask.store.models import Saveable
@@ -81,7 +81,7 @@ class LinearModel(Saveable, KernelEstimator):
             **{name.strip("_"): getattr(self, name) for name in self._also_saved},
         }
         if hasattr(self, "classes_"):
-            state |= {"classes": self.classes_.tolist(), "classes_dtype": self.classes_.dtype.str}
+            state |= saved_classes(self.classes_)
         return state
 
     @classmethod
@@ -99,9 +99,7 @@ class LinearModel(Saveable, KernelEstimator):
         for name in self._also_saved:
             setattr(self, name, state[name.strip("_")])
         if "classes" in state:
-            limits.within("classes", len(state["classes"]), limits.CLASSES, "")
-            dtype = np.dtype(state["classes_dtype"])
-            self.classes_ = np.array(state["classes"], str if dtype.kind == "U" else dtype.name)
+            self.classes_ = restored_classes(state)
         return self._finish(fitted)
 
 

@@ -111,16 +111,23 @@ def unseen_text(scores: Facts) -> str | None:
 def known_places(y: np.ndarray, classes: np.ndarray, first_row: int) -> np.ndarray:
     """The position of each label in `classes`, or −1."""
     require_present(y, first_row)
-    return pd.Index(_plain(classes), dtype=object).get_indexer(pd.Index(_plain(y), dtype=object))
+    return pd.Index(_as_objects(classes), dtype=object).get_indexer(
+        pd.Index(_as_objects(y), dtype=object)
+    )
 
 
-def _plain(labels: np.ndarray) -> np.ndarray:
+def _as_objects(labels: np.ndarray) -> np.ndarray:
     """Python objects, with True as 1: pandas would tell them apart, and NumPy does not."""
     return (labels.astype(int) if labels.dtype.kind == "b" else labels).astype(object)
 
 
+def plain_labels(labels: list[object]) -> list[Json]:
+    """Labels as JSON can hold them, for display: bytes and intervals become text."""
+    return [label if isinstance(label, str | int | float) else str(label) for label in labels]
+
+
 def _examples(labels: list[Json]) -> list[Json]:
-    return sorted(set(labels), key=str)[:_EXAMPLES]
+    return plain_labels(sorted(set(labels), key=str)[:_EXAMPLES])
 
 
 def _matches(

@@ -97,7 +97,7 @@ class Tails:
                 values[stop] - high if above else math.inf,
             )
             if not self.core.n:
-                needed = _gap_among_few(high - low, widest)
+                needed = float(_gap_among_few(high - low, widest))
             else:
                 spans = (high - low) / (math.sqrt(rest.squares / rest.n) or math.inf)
                 needed = (high - low) * min(max(_GAP_PER_DEVIATION * spans, _LEAST_GAP), _MOST_GAP)
@@ -111,14 +111,14 @@ def suspects(lows: np.ndarray, highs: np.ndarray, widest: float) -> np.ndarray:
 
     `lows` and `highs` are (DEPTH, columns): the distinct values from each end inward, and then NaN.
     """
-    found = np.zeros(lows.shape[1], bool)
+    few, found = ~(lows[-1] < highs[-1]), np.zeros(lows.shape[1], bool)
     for below, above in _cuts():
         span = highs[above] - lows[below]
         gap = np.minimum(
             lows[below] - lows[below - 1] if below else np.inf,
             highs[above - 1] - highs[above] if above else np.inf,
         )
-        needed = np.where(span > 0, _LEAST_GAP * span, _gap_among_few(0, widest))
+        needed = np.where(few, _gap_among_few(span, widest), _LEAST_GAP * span)
         found |= (span >= 0) & (gap > needed)
     return found
 
@@ -128,9 +128,9 @@ def widest_range(lows: np.ndarray, highs: np.ndarray) -> float:
     return float(np.fmax.reduce(highs[-1] - lows[-1], initial=0))
 
 
-def _gap_among_few(span: float, widest: float) -> float:
+def _gap_among_few(span: float | np.ndarray, widest: float) -> np.ndarray:
     """A few distinct values, such as flags or rare counts, say little of what else is usual."""
-    return _MOST_GAP * max(span or widest, 1)
+    return _MOST_GAP * np.maximum(np.where(span > 0, span, widest), 1)
 
 
 def _cuts() -> Iterator[tuple[int, int]]:

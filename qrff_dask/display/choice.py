@@ -31,9 +31,28 @@ _choice = _Choice()
 def progress(how: How) -> AbstractContextManager[object]:
     """Choose how this thread's calls show their progress: from now on, or inside a `with` block.
 
-    `how` is "auto" (the dashboard in Jupyter and nothing elsewhere, as at the start), "terminal",
-    "notebook", False, or a function that takes each event. The environment variable
-    QRFF_PROGRESS=off switches every display off, but a function is still called.
+    The environment variable QRFF_PROGRESS=off switches every display off, but a function is still
+    called.
+
+    Parameters
+    ----------
+    how : {"auto", "terminal", "notebook", False} or callable
+        "auto", as at the start, is the dashboard in Jupyter and nothing elsewhere. A function gets
+        each event, with its `stage`, `state`, `done`, `total` and `metrics`.
+
+    Returns
+    -------
+    context manager
+        Leaving it restores the earlier choice.
+
+    Examples
+    --------
+    >>> import qrff_dask as qd
+    >>> events = []
+    >>> with qd.progress(events.append):
+    ...     encoder = qd.QuantizedRFF(16).fit([[0.0, 1.0], [2.0, 3.0]])
+    >>> events[-1].stage, events[-1].state, events[-1].done
+    ('fit', 'done', 2)
     """
     named = isinstance(how, str) and how in ("auto", "terminal", "notebook")
     if not (named or how is False or callable(how)):

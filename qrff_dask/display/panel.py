@@ -8,6 +8,7 @@ from qrff_dask.display.curve import COLOURS, curve_svg
 from qrff_dask.engine.events import Progress, Timeline
 
 _MOST_WORKERS = 16
+_NEARLY_FULL = 0.8
 _STATE_COLOURS = {"running": m.BLUE, "done": m.GREEN, "failed": m.RED, "silent": m.RED}
 _FAINT = f"color:{m.FAINT}"
 _FRAME = (
@@ -70,7 +71,7 @@ def _workers(stage: Progress) -> str:
         used = worker["memory"] / worker["limit"] if worker["limit"] else 0
         cells += [
             m.text(name, "overflow-wrap:anywhere"),
-            m.bar(used, m.RED if used > 0.8 else m.BLUE),
+            m.bar(used, m.RED if used > _NEARLY_FULL else m.BLUE),
             m.text(wording.memory(worker), f"text-align:right;{_FAINT}"),
         ]
     parts = [

@@ -1,11 +1,11 @@
 """`watch`: follow a job that another process is running on a store."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
-from typing import Any
 
+from qrff_dask.aliases import PathLike, StorageOptions
 from qrff_dask.display.choice import chosen, new_view
 from qrff_dask.display.pacing import View
 from qrff_dask.engine.events import Progress, Timeline
@@ -18,11 +18,30 @@ _GAP_SECONDS = 2.0  # A job that starts this soon after another is followed too.
 _SILENCE_SECONDS = 20.0
 
 
-def watch(path: Any, *, wait: float = 5.0, storage_options: dict[str, Any] | None = None) -> None:
-    """Show the job that another process is running on the store at `path`, until it has ended.
+def watch(
+    path: PathLike, *, wait: float = 5.0, storage_options: StorageOptions | None = None
+) -> None:
+    """Show the job that another process is running on a store, until it has ended.
 
-    The store may be unfinished or not there yet. If no job starts in `wait` seconds, this says so
-    and returns. A job that is silent for 20 seconds is taken to be dead. Nothing is written.
+    A job that is silent for 20 seconds is taken to be dead. Nothing is written.
+
+    Parameters
+    ----------
+    path : path or URL
+        The store, which may be unfinished or not there yet.
+    wait : float, default=5.0
+        If no job starts in this many seconds, `watch` says so and returns.
+    storage_options : dict, optional
+        Passed to fsspec for a URL.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import qrff_dask as qd
+    >>> qd.watch("codes.zarr", wait=0)
     """
     location, wait = locate(path, storage_options), real_number("wait", wait, 0, or_low=True)
     how = chosen(outside_jupyter="terminal")
@@ -87,7 +106,7 @@ def _halted(timeline: Timeline, state: str) -> Timeline:
 class _Relay:
     """In place of a display: hands each new event of the job to the user's function, if any."""
 
-    def __init__(self, listener: Any) -> None:
+    def __init__(self, listener: Callable[[Progress], object] | None) -> None:
         self._listener = listener
         self._told: tuple[Progress, ...] = ()
 

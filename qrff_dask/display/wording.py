@@ -1,6 +1,6 @@
 """The figures of a stage in words, alike in a terminal and in a notebook."""
 
-from qrff_dask.engine.events import Progress
+from qrff_dask.engine.events import Progress, WorkerMemory
 from qrff_dask.facts import printable, size_text
 
 LOSSES = {"training_loss": "training", "held_out_loss": "held out"}
@@ -52,7 +52,7 @@ def losses(stage: Progress) -> str:
     return f"epoch {stage.metrics.get('epoch', 0):g}, loss {', '.join(found)}" if found else ""
 
 
-def memory(worker: dict) -> str:
+def memory(worker: WorkerMemory) -> str:
     limit = f" of {size_text(worker['limit'])}" if worker["limit"] else ""
     return size_text(worker["memory"]) + limit
 

@@ -98,7 +98,9 @@ def _merge_measures(a: Measures, b: Measures) -> Measures:
 def _tails(X: Matrix, first_row: int, columns: np.ndarray) -> list[Tails]:
     if isinstance(X, np.ndarray):
         return [Tails.of(X[:, column]) for column in columns]
-    return [Tails.of(cells.toarray().ravel()) for cells in X[:, columns].T.tocsr()]
+    chosen = X[:, columns].tocsc()
+    stored = np.split(chosen.data, chosen.indptr[1:-1])
+    return [Tails.of(np.pad(cells, (0, X.shape[0] - len(cells)))) for cells in stored]
 
 
 def _merge_tails(a: list[Tails], b: list[Tails]) -> list[Tails]:

@@ -1,31 +1,45 @@
 """How closely an encoder's codes reproduce its exact kernel, on a sample."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from qrff_dask.coding.hashing import seed_of
+from qrff_dask.aliases import Data, Facts, Seed
+from qrff_dask.coding.coder import Tiles
+from qrff_dask.coding.hashing import Matrix, seed_of
 from qrff_dask.coding.kernels import named_kernel
 from qrff_dask.coding.quantizers.sigma_delta import SigmaDelta
 from qrff_dask.encoders.base import Encoder
-from qrff_dask.encoders.choice import encoder_for, recipe_of
+from qrff_dask.encoders.choice import recipe_of
 from qrff_dask.engine.events import job
 from qrff_dask.engine.sampling import sample_of
 from qrff_dask.errors import InputError, real_number, whole_number
 from qrff_dask.facts import Described
+from qrff_dask.feature_map import LEARNED, FeatureMap
 from qrff_dask.intake import take_data
+from qrff_dask.stats.raw_samples import require_targets
+
+_MOST_ROWS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis(Described):
-    """`exact` and `estimate` are the sample's kernel matrices, K and K̂.
+    """The outcome of `diagnose`.
 
-    The errors are over pairs of different rows. `delta_1` and `delta_2` are the least numbers with
-    (1 − Δ₁)(K + ηI) ≼ K̂ + ηI ≼ (1 + Δ₂)(K + ηI). For first-order Sigma-Delta, `delta_bound` is the
-    paper's δ = (8 + 26/3p)/(λ(2ᵇ − 1)²): its guarantee covers Δ₂ from δ/η upward.
+    Attributes
+    ----------
+    rms_error, max_error, bias : float
+        Of the estimate, over pairs of different rows.
+    delta_1, delta_2 : float
+        The least numbers with (1 − Δ₁)(K + ηI) ≼ K̂ + ηI ≼ (1 + Δ₂)(K + ηI).
+    delta_bound : float or None
+        For first-order Sigma-Delta, the paper's δ = (8 + 26/3p)/(λ(2ᵇ − 1)²). Its guarantee covers
+        Δ₂ from δ/η upward.
+    eta : float
+    exact, estimate : array of shape (rows, rows)
+        The sample's kernel matrices, K and K̂.
     """
 
     rms_error: float
@@ -38,59 +52,92 @@ class Diagnosis(Described):
     exact: np.ndarray = field(repr=False)
     estimate: np.ndarray = field(repr=False)
 
-    def _facts(self) -> dict[str, Any]:
+    def _facts(self) -> Facts:
         numbers = {k: v for k, v in vars(self).items() if not isinstance(v, np.ndarray)}
         return {"rows": len(self.exact), **numbers}
 
 
 @job()
 def diagnose(
-    X: Any,
+    X: Data,
     *,
     encoder: Encoder | None = None,
     sample_rows: int = 500,
     eta: float = 1.0,
-    random_state: Any = 0,
+    random_state: Seed = 0,
 ) -> Diagnosis:
-    """Compare the estimate with the exact kernel on `sample_rows` random raw rows of X.
+    """Compare the kernel that an encoder's codes give with the exact one, on a sample of rows.
 
-    `eta` is the ridge penalty η of the spectral comparison. An unfitted encoder is copied and
-    fitted to X.
+    Parameters
+    ----------
+    X : array, frame or table
+        Raw rows.
+    encoder : QuantizedRFF or LearnedRFF, optional
+        By default `QuantizedRFF()`. An unfitted one is copied and fitted to X, which for a
+        `LearnedRFF` must be a table with targets. A learned kernel is defined by its frequencies,
+        so its exact values are those of the unquantized features.
+    sample_rows : int, default=500
+    eta : float, default=1.0
+        The ridge penalty η of the spectral comparison.
+    random_state : int, Generator, RandomState or None, default=0
+        The seed of the sample.
+
+    Returns
+    -------
+    Diagnosis
+        With `rms_error`, `max_error`, `bias`, `delta_1`, `delta_2`, `delta_bound`, and the two
+        matrices, `exact` and `estimate`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import qrff_dask as qd
+    >>> X = np.random.default_rng(0).normal(size=(100, 3))
+    >>> qd.diagnose(X, encoder=qd.QuantizedRFF(1024)).rms_error < 0.05
+    True
     """
-    eta, count = real_number("eta", eta, 0), whole_number("sample_rows", sample_rows, 2, 10_000)
+    eta, count = real_number("eta", eta, 0), whole_number("sample_rows", sample_rows, 2, _MOST_ROWS)
     recipe = recipe_of(encoder)
-    data = take_data(X, layout=recipe.layout)
-    fitted = recipe.map_for(data)
-    encoder, settings = encoder_for(fitted), fitted.settings
-    if settings["kernel"] == "custom":
+    if recipe.settings.get("kernel") == "custom":
         raise InputError("A sampler's kernel has no known closed form. Diagnose a named kernel.")
-    rows = data.X
-    if len(rows) < 2:
+    data = take_data(X, layout=recipe.layout, own_targets=recipe.supervised)
+    require_targets(recipe, [data])
+    if len(data.X) < 2:
         raise InputError("A kernel error needs at least 2 rows, got 1.")
-    (sample,) = sample_of([rows], count, seed_of(random_state))
-    features = np.asarray(encoder.transform(sample), np.float64)
-    columns = fitted.coder.columns
-    dense = sample.toarray() if scipy.sparse.issparse(sample) else sample
-    scaled = (dense.astype(np.float64) - columns.center) * columns.scale
-    closed_form = named_kernel(settings["kernel"], settings["nu"]).exact
-    assert closed_form is not None
-    exact, estimate = closed_form(scaled, scaled), features @ features.T
+    fitted = recipe.map_for(data)
+    (sample,) = sample_of([data.X], count, seed_of(random_state))
+    features = _features(fitted.coder.quantized_tiles(sample, 0))
+    exact, estimate = _exact_kernel(fitted, sample), features @ features.T
 
     errors, ridge = (estimate - exact)[np.triu_indices(len(exact), 1)], eta * np.eye(len(exact))
     ratios = scipy.linalg.eigvalsh(estimate + ridge, exact + ridge)
-    quantizer, bound = encoder.quantizer_, None
+    quantizer, bound = fitted.quantizer, None
     if isinstance(quantizer, SigmaDelta) and quantizer.order == 1:
-        bound = (8 + 26 / (3 * features.shape[1])) / (
-            quantizer.block * (2**quantizer.bits - 1) ** 2
-        )
+        steps = 2**quantizer.bits - 1
+        bound = (8 + 26 / (3 * features.shape[1])) / (quantizer.block * steps**2)
     return Diagnosis(
-        float(np.sqrt(np.mean(errors**2))),
-        float(np.abs(errors).max()),
-        float(errors.mean()),
-        float(max(0, 1 - ratios[0])),
-        float(max(0, ratios[-1] - 1)),
-        bound,
-        eta,
-        exact,
-        estimate,
+        rms_error=float(np.sqrt(np.mean(errors**2))),
+        max_error=float(np.abs(errors).max()),
+        bias=float(errors.mean()),
+        delta_1=float(max(0, 1 - ratios[0])),
+        delta_2=float(max(0, ratios[-1] - 1)),
+        delta_bound=bound,
+        eta=eta,
+        exact=exact,
+        estimate=estimate,
     )
+
+
+def _features(tiles: Tiles) -> np.ndarray:
+    return np.vstack([tile.astype(np.float64) for _, tile in tiles])
+
+
+def _exact_kernel(fitted: FeatureMap, rows: Matrix) -> np.ndarray:
+    if fitted.kind == LEARNED:
+        features = _features(fitted.coder.exact_tiles(rows, 0, 1.0))
+        return features @ features.T
+    dense = rows.toarray() if scipy.sparse.issparse(rows) else rows
+    scaled = (dense.astype(np.float64) - fitted.state["center"]) * fitted.state["scale"]
+    closed_form = named_kernel(fitted.settings["kernel"], fitted.settings["nu"]).exact
+    assert closed_form is not None
+    return closed_form(scaled, scaled)

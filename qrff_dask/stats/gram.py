@@ -3,19 +3,22 @@
 import uuid
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import dask.array
 import numpy as np
 from dask.task_spec import TaskRef
 
+from qrff_dask.aliases import Array, Data, Values
 from qrff_dask.coding.checks import as_numbers, require_finite
+from qrff_dask.coding.coder import Tiles
 from qrff_dask.coding.scatter import add_square
 from qrff_dask.engine.events import Stage, job
-from qrff_dask.engine.graph import Graph, task
+from qrff_dask.engine.graph import Graph, inner, task
 from qrff_dask.engine.inputs import companion_rows
-from qrff_dask.engine.rows import block_height
+from qrff_dask.engine.mapping import lazy_array
+from qrff_dask.engine.rows import Piece, block_height
 from qrff_dask.engine.scheduler import resources, share
+from qrff_dask.engine.sharing import Shared
 from qrff_dask.errors import InputError
 from qrff_dask.feature_map import map_of
 from qrff_dask.passes.features import Source
@@ -23,27 +26,50 @@ from qrff_dask.passes.gram import gram_pass
 from qrff_dask.store.handle import CodeStore
 
 _MOST_BLOCKS = 2**20
+_TALLEST_BLOCK = 4096
+
+_Tiling = Callable[[Piece, int], Tiles]
 
 
-def gram(a: Any, b: Any = None) -> dask.array.Array:
-    """The lazy kernel matrix of two stores, or of one with itself: float32 (rows of a, rows of b).
+def gram(a: Data, b: Data = None) -> dask.array.Array:
+    """Estimate the kernel matrix of two stores, or of one with itself.
 
-    One side may be raw rows, which gives the semi-quantized estimate: their exact features against
-    the other side's codes, divided by the quantizer's gain.
+    Parameters
+    ----------
+    a, b : CodeStore, array, frame or table
+        At least one is a store, and `b` is by default `a`. Raw rows give the semi-quantized
+        estimate: their exact features against the other side's codes, over the quantizer's gain.
+
+    Returns
+    -------
+    matrix : lazy float32 array of shape (rows of a, rows of b)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import qrff_dask as qd
+    >>> X = np.random.default_rng(0).normal(size=(100, 3))
+    >>> store = qd.write_codes(X, "codes.zarr", encoder=qd.QuantizedRFF(64))
+    >>> qd.gram(store, X[:10]).compute().shape
+    (100, 10)
     """
     left, right, factor = _sides(a, b)
     p = left.decoder.n_components
-    height = min(4096, block_height(4 * p, resources().block_bytes))
+    height = min(_TALLEST_BLOCK, block_height(4 * p, resources().block_bytes))
     if (count := -(-len(left.rows) // height) * -(-len(right.rows) // height)) > _MOST_BLOCKS:
         raise InputError(
             f"A kernel matrix of {len(left.rows):,} × {len(right.rows):,} would take {count:,} "
             "tasks. Take ranges of rows, as store[a:b], or use gram_product."
         )
-    name, tasks = f"gram-{uuid.uuid4().hex}", {**left.rows.graph, **right.rows.graph}
+    name, tasks = f"gram-{uuid.uuid4().hex}", {}
+    # A side's features are made within the task proper, where BLAS keeps to one thread.
     sides = [
-        [(tiles, block.data, block.first, p) for block in source.rows.blocks(height)]
+        [
+            inner(partial, _features, tiles, block.data, block.first, p)
+            for block in source.rows.blocks(height)
+        ]
         for source in (left, right)
-        for tiles in [share(source.tiles(factor))]
+        for tiles in [Shared(source.tiles(factor))]
     ]
     for i, rows in enumerate(sides[0]):
         for j, columns in enumerate(sides[1]):
@@ -51,19 +77,37 @@ def gram(a: Any, b: Any = None) -> dask.array.Array:
             if left is right and j < i:
                 tasks[key] = task(key, np.transpose, TaskRef((name, j, i)))
             else:
-                tasks[key] = task(
-                    key, _product, *rows, *(() if left is right and i == j else columns)
-                )
+                other = None if left is right and i == j else columns
+                tasks[key] = task(key, _product, rows, other)
     chunks = dask.array.core.normalize_chunks(height, (len(left.rows), len(right.rows)))
-    return dask.array.Array(tasks, name, chunks, meta=np.empty((0, 0), np.float32))
+    meta = np.empty((0, 0), np.float32)
+    return lazy_array(name, tasks, chunks, meta, left.rows.graph, right.rows.graph)
 
 
 @job()
-def gram_product(a: Any, vectors: Any, b: Any = None) -> Any:
-    """gram(a, b) @ vectors in float64, in time linear in the rows and without the matrix.
+def gram_product(a: Data, vectors: Values, b: Data = None) -> Array:
+    """Compute ``gram(a, b) @ vectors`` without the matrix, in time linear in the rows.
 
-    `vectors` is (rows of b,) or (rows of b, k). b is read now; the result is lazy unless a is rows
-    in memory.
+    Parameters
+    ----------
+    a : CodeStore, array, frame or table
+    vectors : array of shape (rows of b,) or (rows of b, k)
+    b : CodeStore, array, frame or table, optional
+        As in `gram`. It is read now.
+
+    Returns
+    -------
+    product : float64 array of shape (rows of a,) or (rows of a, k)
+        Lazy unless `a` is rows in memory.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import qrff_dask as qd
+    >>> X = np.random.default_rng(0).normal(size=(100, 3))
+    >>> store = qd.write_codes(X, "codes.zarr", encoder=qd.QuantizedRFF(64))
+    >>> qd.gram_product(store, np.ones(100)).compute().shape
+    (100,)
     """
     left, right, factor = _sides(a, b)
     given = companion_rows(vectors, len(right.rows), "vectors")
@@ -79,7 +123,25 @@ def gram_product(a: Any, vectors: Any, b: Any = None) -> Any:
 
 @job()
 def feature_gram(store: CodeStore) -> np.ndarray:
-    """ZᵀZ of the decoded rows Z, from one pass: float64 (n_components, n_components)."""
+    """Compute ZᵀZ of the decoded rows Z, in one pass.
+
+    Parameters
+    ----------
+    store : CodeStore
+
+    Returns
+    -------
+    matrix : float64 array of shape (n_components, n_components)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import qrff_dask as qd
+    >>> X = np.random.default_rng(0).normal(size=(100, 3))
+    >>> store = qd.write_codes(X, "codes.zarr", encoder=qd.QuantizedRFF(64))
+    >>> qd.feature_gram(store).shape
+    (64, 64)
+    """
     if not isinstance(store, CodeStore):
         raise InputError(f"feature_gram takes a store from open_codes, got {type(store).__name__}.")
     scatter = gram_pass(Source.of(store, map_of(store)))
@@ -88,7 +150,7 @@ def feature_gram(store: CodeStore) -> np.ndarray:
     return matrix
 
 
-def _sides(a: Any, b: Any) -> tuple[Source, Source, float]:
+def _sides(a: Data, b: Data) -> tuple[Source, Source, float]:
     store = next((side for side in (a, b) if isinstance(side, CodeStore)), None)
     if store is None:
         raise InputError("At least one side must be a store. Make one with write_codes(X, path).")
@@ -97,19 +159,21 @@ def _sides(a: Any, b: Any) -> tuple[Source, Source, float]:
     return left, right, 1 / map_of(store).coder.gain
 
 
-def _features(tiles: Callable, block: Any, first_row: int, p: int) -> np.ndarray:
+def _features(tiles: _Tiling, block: Piece, first_row: int, p: int) -> np.ndarray:
     features = np.empty((block.shape[0], p), np.float32)
     for rows, tile in tiles(block, first_row):
         features[rows] = tile
     return features
 
 
-def _product(*sides: Any) -> np.ndarray:
-    left = _features(*sides[:4])
-    return left @ (_features(*sides[4:]) if sides[4:] else left).T
+def _product(
+    rows: Callable[[], np.ndarray], columns: Callable[[], np.ndarray] | None
+) -> np.ndarray:
+    left = rows()
+    return left @ (columns() if columns else left).T
 
 
-def _weighted_sum(tiles: Callable, block: Any, first_row: int, vectors: Any) -> np.ndarray:
+def _weighted_sum(tiles: _Tiling, block: Piece, first_row: int, vectors: Piece) -> np.ndarray:
     vectors = as_numbers(vectors, "vectors").astype(np.float64)
     require_finite(vectors, first_row, "vectors")
     return sum(tile.T @ vectors[rows] for rows, tile in tiles(block, first_row))

@@ -1,0 +1,115 @@
+"""Samples seen as the cells of their own columns, beside the rows that the joint test encodes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse
+
+from qrff_dask import limits
+from qrff_dask.aliases import Argument, Data
+from qrff_dask.coding.checks import as_numbers
+from qrff_dask.engine.graph import inner
+from qrff_dask.engine.inputs import matrix_rows
+from qrff_dask.engine.rows import Rows
+from qrff_dask.engine.sampling import rows_at
+from qrff_dask.errors import InputError
+from qrff_dask.intake import Dataset, Layout
+from qrff_dask.stats.columns.features import NUMBER, ColumnFeatures, Name
+
+_MOST_COLUMNS = 2048
+_MOST_ROWS, _MOST_CELLS = 2**14, 2**22
+_STREAM = 2
+
+
+def own_columns(layout: Layout) -> tuple[Sequence[Name], Sequence[str]]:
+    """The names and the kinds. A table's category column is one, however many features it makes."""
+    names: Sequence[Name]
+    if columns := layout.schema and layout.schema.columns:
+        names, kinds = [c.name for c in columns], [c.kind for c in columns]
+    else:
+        given = layout.names or ()
+        names = given if len(set(given)) == layout.count else range(layout.count)
+        kinds = [NUMBER] * layout.count
+    limits.within("columns", len(names), _MOST_COLUMNS, "Test fewer, or set by_column=False.")
+    return names, kinds
+
+
+def is_table(layout: Layout) -> bool:
+    return bool(layout.schema and layout.schema.columns)
+
+
+def cells_of(sample: Dataset, layout: Layout) -> Rows | None:
+    """A table's numbers in their own units and hashes of its categories, with NaN where missing.
+
+    None for other rows, which are their own cells.
+    """
+    if not is_table(layout):
+        return None
+    if sample.table is None:
+        raise InputError(
+            "by_column compares a table's own columns, and an array has lost them. Pass the frame "
+            "or the table itself, not table.X."
+        )
+    from qrff_dask.tables.table import contents_of
+
+    return matrix_rows(contents_of(sample.table).cells())
+
+
+def dense_cells(block: Data) -> np.ndarray:
+    return as_numbers(block.toarray() if scipy.sparse.issparse(block) else block, "X")
+
+
+def drawn_rows(n: int, most: int, layout: Layout, seed: int) -> np.ndarray:
+    """The numbers, in order, of the rows from which the columns' features are drawn."""
+    count = min(most, _MOST_ROWS, _MOST_CELLS // len(own_columns(layout)[0]))
+    return np.sort(np.random.default_rng([seed, _STREAM]).choice(n, count, replace=False))
+
+
+def fit_features(cells: Sequence[Rows], chosen: np.ndarray, layout: Layout) -> ColumnFeatures:
+    """From the `chosen` rows of the samples laid end to end."""
+    names, kinds = own_columns(layout)
+    parts, start = [np.empty((0, len(names)))], 0
+    for rows in cells:
+        if len(own := chosen[(chosen >= start) & (chosen < start + len(rows))] - start):
+            parts.append(dense_cells(*rows_at([rows], own)))
+        start += len(rows)
+    return ColumnFeatures.of(np.vstack(parts, dtype=np.float64), names, kinds)
+
+
+def with_medians(sample: Dataset, features: ColumnFeatures) -> Dataset:
+    """For an encoder to be fitted although cells are missing. A table has filled in its own."""
+    if is_table(sample.layout):
+        return sample
+    rows = sample.X
+    X = _Filled(
+        n=rows.n,
+        tail=rows.tail,
+        dtype=rows.dtype,
+        sparse=rows.sparse,
+        names=rows.names,
+        graph=rows.graph,
+        rows=rows,
+        values=features.quantiles.medians,
+    )
+    return replace(sample, X=X)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Filled(Rows):
+    rows: Rows
+    values: np.ndarray
+
+    def piece(self, start: int, stop: int) -> Argument:
+        return inner(filled, self.rows.piece(start, stop), self.values)
+
+
+def filled(block: Data, values: np.ndarray) -> Data:
+    """The block with each NaN replaced by its column's entry of `values`."""
+    if not scipy.sparse.issparse(block):
+        block = as_numbers(block, "X")
+        return np.where(np.isnan(block), values, block) if np.isnan(block.min()) else block
+    if np.isnan(block.data).any():
+        block = scipy.sparse.csr_array(block, copy=True)
+        block.data = np.where(np.isnan(block.data), values[block.indices], block.data)
+    return block

@@ -5,12 +5,11 @@ import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
+from qrff_dask.aliases import Json
 from qrff_dask.engine.events import Progress, Recorder, Timeline, listening, repeating
 from qrff_dask.errors import StoreError
-from qrff_dask.store.lease import CLAIMS
-from qrff_dask.store.location import Location
+from qrff_dask.store.location.base import CLAIMS, ENDED, Location
 
 _KEY = "ledger/activity.json"
 _EVERY_SECONDS = 1.0
@@ -41,13 +40,14 @@ def publishing(location: Location | None) -> Iterator[None]:
     finally:
         if published:
             with suppress(StoreError):
-                location.remove(_KEY)
+                location.retire(_KEY)
 
 
 def traces(location: Location) -> dict[str, bytes]:
     """The files that jobs keep rewriting for as long as they live. A killed job's stay."""
     keys = [_KEY, *(f"{CLAIMS}/{name}" for name in location.names(CLAIMS))]
-    return {f"{location.url}/{key}": data for key in keys if (data := location.get(key))}
+    found = zip(keys, location.each(location.get, keys), strict=True)
+    return {location.address(key): data for key, data in found if data and data != ENDED}
 
 
 def timeline_in(trace: bytes) -> Timeline | None:
@@ -61,24 +61,24 @@ def timeline_in(trace: bytes) -> Timeline | None:
     return None
 
 
-def _numbers(found: dict[str, Any]) -> dict[str, float]:
+def _numbers(found: dict[str, Json]) -> dict[str, float]:
     return {name: float(value) for name, value in found.items()}
 
 
-def _stage(found: dict[str, Any]) -> Progress:
+def _stage(found: dict[str, Json]) -> Progress:
     workers = (
         {"name": str(w["name"]), "memory": int(w["memory"]), "limit": int(w["limit"] or 0) or None}
         for w in found["workers"]
     )
     return Progress(
-        int(found["job"]),
-        str(found["stage"]),
-        str(found["state"]),
-        int(found["done"]),
-        None if found["total"] is None else int(found["total"]),
-        str(found["unit"]),
-        float(found["seconds"]),
-        _numbers(found["metrics"]),
-        tuple(workers),
-        str(found["dashboard"]) if found["dashboard"] else None,
+        job=int(found["job"]),
+        stage=str(found["stage"]),
+        state=str(found["state"]),
+        done=int(found["done"]),
+        total=None if found["total"] is None else int(found["total"]),
+        unit=str(found["unit"]),
+        seconds=float(found["seconds"]),
+        metrics=_numbers(found["metrics"]),
+        workers=tuple(workers),
+        dashboard=str(found["dashboard"]) if found["dashboard"] else None,
     )

@@ -1,9 +1,10 @@
 """`write_codes`: start a store, resume it, or replace it."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 
+from qrff_dask.aliases import Data, PathLike, StorageOptions, Values
 from qrff_dask.encoders.base import Encoder, Recipe, adopt
 from qrff_dask.encoders.choice import checked_encoder, recipe_of
 from qrff_dask.engine.events import job
@@ -12,53 +13,81 @@ from qrff_dask.engine.scheduler import resources
 from qrff_dask.errors import StoreError, flag
 from qrff_dask.feature_map import FeatureMap
 from qrff_dask.intake import take_data
-from qrff_dask.store.documents import CODES, kind_at, require_ours, write_group
+from qrff_dask.store.documents import CODES, ROOT, kind_at, require_ours
+from qrff_dask.store.groups import write_group
 from qrff_dask.store.handle import CodeStore, load_map, read_batch
 from qrff_dask.store.lease import writing
-from qrff_dask.store.location import REPLACEMENT, Location, locate
-from qrff_dask.store.manifest import Manifest
-from qrff_dask.store.writer import Batch, Mismatch, begin_run, write_run
+from qrff_dask.store.location import Location, locate
+from qrff_dask.store.manifest import Manifest, Mismatch
+from qrff_dask.store.owned import RECEIPTS
+from qrff_dask.store.replacing import discard, replace_store, stagings  # noqa: F401
+from qrff_dask.store.writer import Batch, begin_run, write_run
 
 _CHUNK_BYTES = 2**17
+_CHUNK_ROWS = 256
 
 
 @job()
 def write_codes(
-    X: Any,
-    path: Any,
+    X: Data,
+    path: PathLike,
     *,
     encoder: Encoder | None = None,
-    y: Any = None,
+    y: Values = None,
     overwrite: bool = False,
-    storage_options: dict[str, Any] | None = None,
+    storage_options: StorageOptions | None = None,
 ) -> CodeStore:
-    """Encode the rows of X into a Zarr store at `path`, with their targets `y` if there are any.
+    """Encode rows into a Zarr store, or resume doing so.
 
-    An unfitted `encoder` (by default `QuantizedRFF()`) is fitted to X. If the store exists, only
-    its missing or damaged shards are written, and other input or settings are refused.
-    `overwrite` replaces a store instead, and keeps the old one until the new one is complete.
+    If the store exists, only its missing or damaged shards are written, and other input or
+    settings are refused.
+
+    Parameters
+    ----------
+    X : array, frame or table
+        The rows, in memory or lazy.
+    path : str or path-like
+        A folder or a URL, taken literally. It must be vacant or hold a store.
+    encoder : QuantizedRFF or LearnedRFF, optional
+        One that is not fitted is fitted to X. The default is `QuantizedRFF()`.
+    y : array-like, optional
+        The targets, numbers or text. A table brings its own.
+    overwrite : bool, default False
+        Replace a store. The old one stays until the new one is complete, and any other files in
+        its folder are kept.
+    storage_options : dict, optional
+        For fsspec, such as S3's keys and endpoint. They are never saved.
+
+    Returns
+    -------
+    CodeStore
+        The complete store.
+
+    Examples
+    --------
+    >>> import numpy as np, qrff_dask as qd
+    >>> X = np.random.default_rng(0).normal(size=(100, 3))
+    >>> store = qd.write_codes(X, "written.zarr", encoder=qd.QuantizedRFF(64), y=X[:, 0] > 0)
+    >>> store.features().shape
+    (100, 64)
     """
     location, encoder = locate(path, storage_options), checked_encoder(encoder)
     flag("overwrite", overwrite)
-    require_ours(location, CODES)
+    marked = require_ours(location, CODES)
     recipe = recipe_of(encoder)
-    data = take_data(X, y, layout=recipe.layout)
-    batch, staging = read_batch(data), location.sibling(REPLACEMENT)
-    # Learning is costly, so a rerun is offered the map that the first attempt stored.
-    earlier = _map_at(staging if overwrite else location) if recipe.supervised else None
-    fitted = recipe.fitted or recipe.fit([data], earlier)
+    places = stagings(location) if overwrite else [location]
+    replacing = overwrite and (marked or any(kind_at(place) for place in places))
+    # A rerun is offered the first attempt's map, which may be costly or come from older rules.
+    earlier = None if recipe.fitted else next(filter(None, map(_map_at, places)), None)
 
-    if overwrite and (kind_at(location) or kind_at(staging) == CODES):
-        with writing(location, CODES):
-            try:
-                fitted = _write(staging, batch, fitted, recipe)
-            except Mismatch:  # Left by an earlier attempt to replace the store with something else.
-                discard(staging)
-                fitted = _write(staging, batch, fitted, recipe)
-            location.take_over(staging)
-            discard(staging)
-    else:
-        fitted = _write(location, batch, fitted, recipe)
+    def write_from(rows: Data) -> FeatureMap:
+        data = take_data(rows, y, layout=recipe.layout)
+        batch = read_batch(data)
+        write = partial(_write, batch, recipe.fitted or recipe.fit([data], earlier), recipe)
+        with writing(location, CODES) as held:
+            return replace_store(held, write, bool(batch.y)) if replacing else write(held)
+
+    fitted = write_from(X)
     if not recipe.fitted:
         adopt(encoder, fitted)
     return CodeStore(location)
@@ -67,33 +96,32 @@ def write_codes(
 def shard_layout(rows: Rows, bytes_per_row: int) -> tuple[int, int]:
     """The rows of a shard, which one task encodes, and of a chunk, which training draws."""
     shard_rows = block_height(rows.row_bytes + bytes_per_row, resources().block_bytes)
-    return shard_rows, min(shard_rows, 256, block_height(bytes_per_row, _CHUNK_BYTES))
+    return shard_rows, min(shard_rows, _CHUNK_ROWS, block_height(bytes_per_row, _CHUNK_BYTES))
 
 
-def _write(location: Location, batch: Batch, fitted: FeatureMap, recipe: Recipe) -> FeatureMap:
-    """Returns the map that the store holds."""
-    with writing(location, CODES) as lease:
-        if location.size("zarr.json") is not None:
-            manifest = Manifest.read(location)
-            fitted = _require_same(location, manifest, batch, fitted, recipe)
-            if not _map_at(location):
-                write_group(location, "encoder", fitted.state)
-        elif location.names("ledger/receipts"):
-            raise Mismatch.of(location.url, "or else its zarr.json is lost")
-        else:
-            shard_rows, chunk_rows = shard_layout(batch.X, fitted.coder.bytes_per_row)
-            manifest = Manifest(
-                bytes_per_row=fitted.coder.bytes_per_row,
-                chunk_rows=chunk_rows,
-                shard_rows=shard_rows,
-                fingerprint=fitted.fingerprint,
-                encoder=write_group(location, "encoder", fitted.state),
-                targets=batch.targets,
-                format_version=fitted.format_version,
-            )
-            manifest = begin_run(lease, manifest, batch.run(manifest, 0))
-        run = manifest.runs[0] if manifest.runs else batch.run(manifest, 0)
-        write_run(lease, manifest, run, batch, fitted.coder)
+def _write(batch: Batch, fitted: FeatureMap, recipe: Recipe, location: Location) -> FeatureMap:
+    """Write under a lease. Returns the map that the store holds."""
+    if location.size(ROOT) is not None:
+        manifest = Manifest.read(location)
+        fitted = _require_same(location, manifest, batch, fitted, recipe)
+        if not _map_at(location):
+            write_group(location, "encoder", fitted.state)
+    elif location.names(RECEIPTS):
+        raise Mismatch.of(location.url, "or else its zarr.json is lost")
+    else:
+        shard_rows, chunk_rows = shard_layout(batch.X, fitted.coder.bytes_per_row)
+        manifest = Manifest(
+            bytes_per_row=fitted.coder.bytes_per_row,
+            chunk_rows=chunk_rows,
+            shard_rows=shard_rows,
+            fingerprint=fitted.fingerprint,
+            encoder=write_group(location, "encoder", fitted.state),
+            targets=batch.targets,
+            format_version=fitted.format_version,
+        )
+        manifest = begin_run(location, manifest, batch.run(manifest, 0))
+    run = manifest.runs[0] if manifest.runs else batch.run(manifest, 0)
+    write_run(location, manifest, run, batch, fitted.coder)
     return fitted
 
 
@@ -138,12 +166,3 @@ def _map_at(location: Location) -> FeatureMap | None:
         return load_map(location, Manifest.read(location))
     except StoreError:
         return None
-
-
-def discard(location: Location) -> None:
-    """Remove a store so that, if this is cut short, what is left is still known as ours."""
-    location.remove("ledger/receipts")
-    location.remove("zarr.json")
-    for name in set(location.names()) - {"ledger"}:
-        location.remove(name)
-    location.remove()

@@ -1,51 +1,72 @@
-"""Zarr metadata, the root document that says what a folder is, and groups of small arrays."""
+"""Zarr's metadata, and the documents that say what a folder is."""
 
 import json
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
-import xxhash
-import zarr
-from zarr.codecs import BytesCodec, ShardingCodec
 
 from qrff_dask import limits
-from qrff_dask.coding.saving import State, digest
+from qrff_dask.aliases import Json
+from qrff_dask.coding.digests import digest
 from qrff_dask.errors import StoreError
-from qrff_dask.store.location import Location
+from qrff_dask.store.location.base import PARTIAL, Location
 
 VERSION = 2  # The newest format. What is written has the oldest one that can hold it.
 CODES, MODEL = "qrff-codes", "qrff-model"
+ROOT, MARK = "zarr.json", "ledger/zarr.json"
+REPLACING = "replacing"  # The root's attribute while the files below it are being exchanged.
 _KINDS = {CODES: "code store", MODEL: "model"}
+_OF_THE_FILE_SYSTEM = {"lost+found", ".snapshot", ".zfs"}  # In an empty mount point.
+
+Attributes = dict[str, Json]
 
 
 def array_document(
     shape: tuple[int, ...],
-    dtype: Any,
+    dtype: np.dtype,
     chunks: tuple[int, ...],
     dimensions: tuple[str, ...],
     inner_chunks: tuple[int, ...] | None = None,
 ) -> bytes:
-    """The `zarr.json` of an uncompressed array, sharded if it has inner chunks."""
-    plain = BytesCodec(endian="little")
-    files: dict[str, Any] = {}
-    zarr.create_array(
-        files,
-        shape=shape,
-        dtype=dtype,
-        chunks=chunks,
-        serializer=ShardingCodec(chunk_shape=inner_chunks, codecs=[plain], index_codecs=[plain])
-        if inner_chunks
-        else plain,
-        compressors=None,
-        dimension_names=dimensions,
-    )
-    return files["zarr.json"].to_bytes()
+    """The `zarr.json` of an uncompressed array, sharded if it has inner chunks.
+
+    It is spelt out here, as zarr spells it, because importing zarr takes longer than most checks.
+    """
+    little = {"name": "bytes", "configuration": {"endian": "little"}}
+    codec: Json = little if dtype.itemsize > 1 else {"name": "bytes"}
+    if inner_chunks:
+        sharding = {
+            "chunk_shape": inner_chunks,
+            "codecs": [codec],
+            "index_codecs": [little],
+            "index_location": "end",
+        }
+        codec = {"name": "sharding_indexed", "configuration": sharding}
+    document = {
+        "shape": shape,
+        "data_type": dtype.name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunks}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+        "fill_value": dtype.type(0).item(),
+        "codecs": [codec],
+        "attributes": {},
+        **({"dimension_names": dimensions} if dimensions else {}),
+        "zarr_format": 3,
+        "node_type": "array",
+        "storage_transformers": [],
+    }
+    return json.dumps(document, indent=2).encode()
 
 
-def group_document(attributes: dict[str, Any]) -> bytes:
+def number_type(name: str) -> np.dtype:
+    dtype = np.dtype(name).newbyteorder("<")
+    if dtype.kind not in "biuf":
+        raise ValueError(f"{name} is not a type of number")
+    return dtype
+
+
+def group_document(attributes: Attributes) -> bytes:
     document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     return json.dumps(document, indent=1, sort_keys=True, allow_nan=False).encode()
 
@@ -62,22 +83,29 @@ def trusting(location: Location, what: str) -> Iterator[None]:
         ) from None
 
 
-def attributes_at(location: Location, key: str) -> dict[str, Any] | None:
-    size = location.size(key)
-    if size is None:
+def document_at(location: Location, key: str) -> dict[str, Json] | None:
+    text = location.get(key, limits.METADATA_BYTES + 1)
+    if text is None:
         return None
     with trusting(location, key):
-        limits.within("bytes of metadata", size, limits.METADATA_BYTES, "")
-        return dict(json.loads(location.get(key) or b"").get("attributes", {}))
+        limits.within("bytes of metadata", len(text), limits.METADATA_BYTES, "")
+        return {**json.loads(text)}
 
 
-def write_root(location: Location, kind: str, content: dict[str, Any], version: int = 1) -> None:
+def attributes_at(location: Location, key: str) -> Attributes | None:
+    document = document_at(location, key)
+    with trusting(location, key):
+        return None if document is None else dict(document.get("attributes", {}))
+
+
+def write_root(location: Location, kind: str, content: Attributes, version: int = 1) -> None:
     attributes = {"format": kind, "format_version": version, **content}
-    location.put("zarr.json", group_document(attributes | {"checksum": digest(attributes)}))
+    location.put(ROOT, group_document(attributes | {"checksum": digest(attributes)}))
+    location.check()  # A writer that took over just then may not have seen this root.
 
 
-def read_root(location: Location, kind: str) -> dict[str, Any]:
-    attributes = attributes_at(location, "zarr.json") or {}
+def read_root(location: Location, kind: str) -> Attributes:
+    attributes = attributes_at(location, ROOT) or {}
     found = attributes.get("format")
     if found != kind:
         if isinstance(found, str) and found in _KINDS:
@@ -89,7 +117,12 @@ def read_root(location: Location, kind: str) -> dict[str, Any]:
         else:
             problem = f"holds no {_KINDS[kind]}: there is nothing there. Check the path"
         raise StoreError(f"{location.url} {problem}.")
-    with trusting(location, "zarr.json"):
+    if REPLACING in attributes:
+        raise StoreError(
+            f"{location.url} is unfinished: another writer is at work on replacing it, or was cut "
+            "short. If it has ended, run that call again with overwrite=True (--overwrite)."
+        )
+    with trusting(location, ROOT):
         if (version := attributes["format_version"]) > VERSION:
             raise StoreError(
                 f"{location.url} has format version {version}, newer than the {VERSION} that this "
@@ -102,65 +135,36 @@ def read_root(location: Location, kind: str) -> dict[str, Any]:
 
 def kind_at(location: Location) -> str | None:
     """CODES or MODEL if this package made the folder, even if it never got far."""
-    return (attributes_at(location, "ledger/zarr.json") or {}).get("format")
+    return (attributes_at(location, MARK) or {}).get("format")
 
 
 def is_vacant(location: Location) -> bool:
     """Whether nothing is there, or only a first write that was cut short."""
-    names = location.names()
-    return not names or (names == ["ledger"] and location.names("ledger") == ["partial"])
+    names = set(location.names()) - _OF_THE_FILE_SYSTEM
+    if names != {"ledger"} or not set(location.names("ledger")) <= {"partial", "writers"}:
+        return not names
+    scratch_only = all(key.startswith(f"{PARTIAL}/") for key in location.keys("ledger"))
+    return scratch_only and location.size("") is None  # Else it is a file called "ledger".
 
 
-def require_ours(location: Location, kind: str) -> None:
-    if kind_at(location) != kind and not is_vacant(location):
-        raise StoreError(
-            f"{location.url} exists and is not a {_KINDS[kind]} of qrff_dask, so it is left "
-            "alone. Choose another path, or remove it yourself."
-        )
+def require_ours(location: Location, kind: str) -> bool:
+    """Refuse a folder that is neither vacant nor ours. Returns whether it is marked as ours."""
+    if kind_at(location) == kind:
+        return True
+    if is_vacant(location):
+        return False
+    if kind_at(location) == kind:  # Another writer has just begun.
+        return True
+    raise StoreError(
+        f"{location.url} exists and is not a {_KINDS[kind]} of qrff_dask, so it is left alone. "
+        "Choose another path, or remove it yourself."
+    )
 
 
-def write_group(location: Location, folder: str, state: Mapping[str, Any]) -> dict[str, Any]:
-    """Write the arrays of `state`. Returns the description from which `read_group` restores it."""
-    description: dict[str, Any] = {"folder": folder, "values": {}, "arrays": {}}
-    location.put(f"{folder}/zarr.json", group_document({}))
-    for name, value in state.items():
-        if not isinstance(value, np.ndarray):
-            description["values"][name] = value
-            continue
-        data = np.ascontiguousarray(value, value.dtype.newbyteorder("<")).ravel().view(np.uint8)
-        chunks = tuple(max(1, size) for size in value.shape)
-        dimensions = tuple(f"{name}_{axis}" for axis in range(value.ndim))
-        document = array_document(value.shape, value.dtype, chunks, dimensions)
-        location.put(f"{folder}/{name}/zarr.json", document)
-        if value.size:
-            location.put(f"{folder}/{name}/c" + "/0" * value.ndim, data)
-        description["arrays"][name] = {
-            "dtype": value.dtype.name,
-            "shape": list(value.shape),
-            "digest": xxhash.xxh3_64_hexdigest(data.data),
-        }
-    return description
-
-
-def read_group(location: Location, description: dict[str, Any]) -> State:
-    state = dict(description["values"])
-    for name, entry in description["arrays"].items():
-        key = f"{description['folder']}/{name}/c" + "/0" * len(entry["shape"])
-        dtype = number_type(entry["dtype"])
-        size = math.prod(entry["shape"]) * dtype.itemsize
-        with trusting(location, key):
-            # Sizes are compared first, so that no claim of the metadata is ever allocated.
-            if ".." in key or (location.size(key) or 0) != size:
-                raise ValueError(f"it is missing, or is not {size:,} bytes long")
-            data = location.get(key) or b""
-            if xxhash.xxh3_64_hexdigest(data) != entry["digest"]:
-                raise ValueError("its bytes have changed")
-            state[name] = np.frombuffer(data, dtype).reshape(entry["shape"]).copy()
-    return state
-
-
-def number_type(name: str) -> np.dtype:
-    dtype = np.dtype(name).newbyteorder("<")
-    if dtype.kind not in "biuf":
-        raise ValueError(f"{name} is not a type of number")
-    return dtype
+def mark_as_ours(location: Location, kind: str, **more: Json) -> None:
+    if not require_ours(location, kind):
+        try:
+            location.put(MARK, group_document({"format": kind, **more}))
+        except StoreError:
+            if kind_at(location) != kind:  # Else a faster writer swept this attempt away.
+                raise

@@ -3,23 +3,39 @@
 import os
 import shutil
 import uuid
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import IO, Any
+from contextlib import contextmanager
+from typing import IO
 
 import dask.array
+import fsspec
 import numpy as np
 import zarr
+import zarr.abc.store
 from dask.task_spec import TaskRef
 
+from qrff_dask.aliases import StorageOptions
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
-from qrff_dask.errors import InputError
+from qrff_dask.errors import InputError, StoreError
 from qrff_dask.facts import size_text
-from qrff_dask.store.documents import attributes_at
-from qrff_dask.store.location import Local, locate
+from qrff_dask.store.documents import (
+    REPLACING,
+    ROOT,
+    Attributes,
+    attributes_at,
+    document_at,
+    is_vacant,
+)
+from qrff_dask.store.location import Local, Location, locate
+from qrff_dask.store.location.base import PARTIAL
+from qrff_dask.store.location.remote import Remote
+from qrff_dask.store.owned import keys_like, remove_from
+from qrff_dask.store.replacing import exchange
 
-MARK: dict[str, Any] = {"format": "qrff-results"}
+MARK: Attributes = {"format": "qrff-results"}
+_ARRAY_FILES = r"zarr\.json|(c/)?\d+(/\d+)*"
 
 
 def require_space(path: str, size: int) -> None:
@@ -36,52 +52,87 @@ def require_space(path: str, size: int) -> None:
             )
 
 
+def _unfinished_name() -> str:
+    return f".{uuid.uuid4().hex[:8]}.partial"
+
+
+def _aside(location: Location) -> Location:
+    """A new place from which files can move to `location`."""
+    name = _unfinished_name()
+    return (
+        location.sibling(name) if location.has_siblings() else location.below(f"{PARTIAL}/{name}")
+    )
+
+
 @contextmanager
-def _aside(path: str, options: dict[str, Any]) -> Iterator[Any]:
-    """A place beside `path` that takes its name if the block ends well."""
-    location = locate(path, options)
-    aside = location.sibling(f".{uuid.uuid4().hex[:8]}.partial")
+def _tidying() -> Iterator[None]:
     try:
-        if isinstance(location, Local):
-            os.makedirs(os.path.dirname(location.url), exist_ok=True)
-        yield aside
-        if aside.size("") is not None:
-            location._files.mv(aside.url, location.url)
-        elif isinstance(location, Local):
-            location.remove()
-            os.rename(aside.url, location.url)
-        else:
-            location.take_over(aside)
-    finally:
-        with suppress(OSError):
-            aside.remove()
+        yield
+    except StoreError as error:
+        warnings.warn(f"A temporary file stays behind. {error}", stacklevel=1)
 
 
 @contextmanager
-def replacing_file(path: str, options: dict[str, Any]) -> Iterator[IO[bytes]]:
+def replacing_file(path: str, options: StorageOptions) -> Iterator[IO[bytes]]:
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder, so it is left alone. Choose another path.")
-    with _aside(path, options) as aside, aside._files.open(aside.url, "wb") as file:
-        yield file
+    location = locate(path, options)
+    aside = location.sibling(_unfinished_name())
+    try:
+        with aside.create() as file:
+            yield file
+        location.adopt(aside, [""])
+    finally:
+        with _tidying():
+            aside.remove("")
 
 
 @contextmanager
-def replacing_zarr(path: str, options: dict[str, Any]) -> Iterator[Any]:
+def replacing_zarr(path: str, options: StorageOptions) -> Iterator[zarr.abc.store.Store]:
     """A Zarr store to create one array or group in, with `MARK` as its attributes.
 
-    It replaces an earlier result, and nothing else.
+    It replaces an earlier result's own files, and nothing else.
     """
     location = locate(path, options)
-    if location.names() and attributes_at(location, "zarr.json") != MARK:
+    earlier = attributes_at(location, ROOT) or {}
+    if earlier.get("format") != MARK["format"] and not is_vacant(location):
         raise InputError(f"{path} exists and is not an earlier result. Choose another path.")
-    with _aside(path, options) as aside:
-        if isinstance(aside, Local):
-            yield zarr.storage.LocalStore(aside.url)
-        else:
-            yield zarr.storage.FsspecStore.from_url(aside.url, storage_options=options)
+    aside = _aside(location)
+    try:
+        yield _zarr_store(aside)
+        old_folders = earlier.get(REPLACING) or _array_folders(location)
+        new = [key for key in aside.keys("") if key != ROOT]
+        exchange(
+            location,
+            aside,
+            kind=MARK["format"],
+            folders={*old_folders, *(key.partition("/")[0] for key in new)},
+            old=[key for name in old_folders for key in keys_like(location, name, _ARRAY_FILES)],
+            new=new,
+        )
+    finally:
+        with _tidying():
+            remove_from(aside, [""], aside.keys(""))
+            location.prune("ledger")
 
 
-def write_matrix(store: Any, matrix: dask.array.Array) -> None:
+def _zarr_store(location: Location) -> zarr.abc.store.Store:
+    if not isinstance(location, Remote):
+        return zarr.storage.LocalStore(location.url)
+    files, root = location.connect()
+    return zarr.storage.FsspecStore.from_mapper(fsspec.FSMap(root, files))
+
+
+def _array_folders(location: Location) -> list[str]:
+    """Those of an earlier result: its chunks if it is an array, or else its columns."""
+    root = document_at(location, ROOT) or {}
+    if root.get("node_type") != "group":
+        return ["c"] if root else []
+    members = {name: document_at(location, f"{name}/{ROOT}") or {} for name in location.names()}
+    return [name for name, found in members.items() if found.get("dimension_names") == ["row"]]
+
+
+def write_matrix(store: zarr.abc.store.Store, matrix: dask.array.Array) -> None:
     """A matrix of regular chunks, each written by one task."""
     array = zarr.create_array(
         store,
@@ -102,5 +153,5 @@ def write_matrix(store: Any, matrix: dask.array.Array) -> None:
         raise InputError("The workers wrote where this process cannot see. Use shared storage.")
 
 
-def _write(array: Any, place: tuple[int, ...], block: np.ndarray) -> None:
+def _write(array: zarr.Array, place: tuple[int, ...], block: np.ndarray) -> None:
     array.with_config({"write_empty_chunks": True}).blocks[place] = block

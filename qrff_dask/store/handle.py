@@ -2,11 +2,12 @@
 
 import copy
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import dask.array
 import numpy as np
 
+from qrff_dask.aliases import Data, Facts, PathLike, StorageOptions, Values
 from qrff_dask.encoders.base import decoded
 from qrff_dask.encoders.choice import encoder_for
 from qrff_dask.engine.events import job
@@ -15,19 +16,41 @@ from qrff_dask.errors import InputError, whole_number
 from qrff_dask.facts import Described
 from qrff_dask.feature_map import FeatureMap, HoldsMap
 from qrff_dask.intake import Dataset, take_data
-from qrff_dask.store.documents import CODES, read_group, trusting
-from qrff_dask.store.inspection import Report, store_facts, verify
+from qrff_dask.store.documents import CODES, trusting
+from qrff_dask.store.facts import store_facts
+from qrff_dask.store.groups import read_group
+from qrff_dask.store.inspection import Report, verify
 from qrff_dask.store.lease import writing
 from qrff_dask.store.location import Location, locate
-from qrff_dask.store.manifest import Manifest, Targets
+from qrff_dask.store.manifest import Manifest, Mismatch, Targets
 from qrff_dask.store.reader import Reader
 from qrff_dask.store.targets import describe_targets
 from qrff_dask.store.view import StoreView
-from qrff_dask.store.writer import Batch, Mismatch, begin_run, write_run
+from qrff_dask.store.writer import Batch, begin_run, write_run
 
 
-def open_codes(path: Any, *, storage_options: dict[str, Any] | None = None) -> "CodeStore":
-    """Open a complete store. Its shards are checked whenever they are read."""
+def open_codes(path: PathLike, *, storage_options: StorageOptions | None = None) -> "CodeStore":
+    """Open a complete store. Its shards are checked whenever they are read.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The store's folder or URL.
+    storage_options : dict, optional
+        For fsspec, such as S3's keys and endpoint.
+
+    Returns
+    -------
+    CodeStore
+        A handle on the rows that the store has now.
+
+    Examples
+    --------
+    >>> import numpy as np, qrff_dask as qd
+    >>> _ = qd.write_codes(np.eye(5), "opened.zarr", encoder=qd.QuantizedRFF(8))
+    >>> len(qd.open_codes("opened.zarr"))
+    5
+    """
     return CodeStore(locate(path, storage_options))
 
 
@@ -36,6 +59,22 @@ class CodeStore(Described, HoldsMap):
 
     Get one from `write_codes` or `open_codes`. A handle sees the rows that the store had when it
     was opened, and those that it appends itself. `store[a:b]` is a handle on some of them.
+
+    Attributes
+    ----------
+    encoder : QuantizedRFF or LearnedRFF
+        A fitted copy of the encoder. Changing or refitting it does not affect the store.
+    path : str
+        The absolute path or the URL.
+
+    Examples
+    --------
+    >>> import numpy as np, qrff_dask as qd
+    >>> store = qd.write_codes(np.eye(4), "grown.zarr", encoder=qd.QuantizedRFF(8), y=list("abab"))
+    >>> len(store.append(np.eye(4)[:2], ["c", "a"]))
+    6
+    >>> store[3:].targets().compute().tolist()
+    ['b', 'c', 'a']
     """
 
     def __init__(self, location: Location) -> None:
@@ -70,29 +109,59 @@ class CodeStore(Described, HoldsMap):
         return part
 
     def features(self) -> dask.array.Array:
-        """The decoded rows, lazily: float32 (rows, n_components)."""
+        """The decoded rows.
+
+        Returns
+        -------
+        dask.array.Array
+            float32 (rows, n_components), lazy.
+        """
         return decoded(self._map, self._view.rows("codes"))
 
     def targets(self) -> dask.array.Array:
-        """The targets as they were given, lazily."""
+        """The targets as they were given.
+
+        Returns
+        -------
+        dask.array.Array
+            (rows,) or (rows, targets), lazy.
+        """
         rows = self._view.rows("targets")
         return map_rows("targets", rows, _copy, rows.tail, rows.dtype)
 
     @job()
     def verify(self) -> Report:
-        """Read the whole store. The report is true if it is sound, and lists any `problems`."""
+        """Read and check the whole store.
+
+        Returns
+        -------
+        Report
+            True if the store is sound. It lists any `problems`.
+        """
         return verify(self._view.location)
 
     @job()
-    def append(self, X: Any, y: Any = None, *, start: int | None = None) -> Self:
+    def append(self, X: Data, y: Values = None, *, start: int | None = None) -> Self:
         """Encode more rows at the end, all or nothing. An interrupted call resumes when rerun.
 
-        `start` is the row at which they belong. With it the call is safe to repeat: if the rows
-        are there already they are only compared and repaired.
+        Parameters
+        ----------
+        X : array, frame or table
+            Rows with the columns that the encoder was fitted on.
+        y : array-like, optional
+            Their targets, if the store has any. A table brings its own.
+        start : int, optional
+            The row at which they belong. With it the call is safe to repeat: if the rows are
+            there already they are only compared and repaired.
+
+        Returns
+        -------
+        CodeStore
+            This handle, which now sees the new rows too.
         """
         if not self._view.whole:
             raise InputError("A range of rows cannot be appended to. Append to the whole store.")
-        with writing(self._view.location, CODES) as lease:
+        with writing(self._view.location, CODES) as held:
             manifest = Manifest.read(self._view.location)
             manifest.require_complete(self._view.location)
             if manifest.fingerprint != self._view.manifest.fingerprint:
@@ -109,7 +178,7 @@ class CodeStore(Described, HoldsMap):
                 for array in manifest.arrays:
                     Reader(self._view.location, manifest).rows(array, first - 1, first)
                 run = batch.run(manifest, first)
-                manifest = begin_run(lease, manifest, run)
+                manifest = begin_run(held, manifest, run)
             else:
                 runs = {(run.start, run.stop): run for run in manifest.runs}
                 if (span := (first, first + len(batch.X))) not in runs:
@@ -118,11 +187,11 @@ class CodeStore(Described, HoldsMap):
                         f"{self.path}, and new rows go at start={manifest.rows}."
                     )
                 run = runs[span]
-            manifest = write_run(lease, manifest, run, batch, self._map.coder)
+            manifest = write_run(held, manifest, run, batch, self._map.coder)
         self._view = replace(self._view, manifest=manifest, span=range(manifest.rows))
         return self
 
-    def _facts(self) -> dict[str, Any]:
+    def _facts(self) -> Facts:
         facts = store_facts(self._view.location, self._view.manifest)
         return facts if self._view.whole else {"selected_rows": len(self)} | facts
 

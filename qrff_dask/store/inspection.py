@@ -1,25 +1,44 @@
-"""Looking at a store, finished or not: its facts, and all of its damage."""
+"""`verify`: all of a store's damage."""
 
 import json
 from dataclasses import dataclass
-from typing import Any
 
-from qrff_dask.coding.quantizers.base import quantizer_from_state
+from qrff_dask.aliases import Facts
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.rows import spans
 from qrff_dask.engine.scheduler import share
 from qrff_dask.errors import StoreError
 from qrff_dask.facts import Described, printable
-from qrff_dask.store.documents import read_group, trusting
-from qrff_dask.store.location import Location
+from qrff_dask.store.documents import trusting
+from qrff_dask.store.facts import encoder_facts, store_facts  # noqa: F401
+from qrff_dask.store.groups import read_group
+from qrff_dask.store.location.base import Location
 from qrff_dask.store.manifest import Manifest
-from qrff_dask.store.reader import Damage, Reader
+from qrff_dask.store.reader import Reader
+from qrff_dask.store.receipts import Damage
 
 
 @dataclass(frozen=True)
 class Report(Described):
-    """What `verify` found. It is true if there are no `problems`."""
+    """What `CodeStore.verify` found. It is true if there are no problems.
+
+    Attributes
+    ----------
+    path : str
+        The store's absolute path or URL.
+    shards : int
+        How many shards were read.
+    problems : list of str
+        One sentence for each piece of damage, with its remedy.
+
+    Examples
+    --------
+    >>> import numpy as np, qrff_dask as qd
+    >>> report = qd.write_codes(np.eye(4), "checked.zarr", encoder=qd.QuantizedRFF(8)).verify()
+    >>> bool(report), report.shards, report.problems
+    (True, 1, [])
+    """
 
     path: str
     shards: int
@@ -28,7 +47,7 @@ class Report(Described):
     def __bool__(self) -> bool:
         return not self.problems
 
-    def _facts(self) -> dict[str, Any]:
+    def _facts(self) -> Facts:
         return {
             "path": self.path,
             "shards": self.shards,
@@ -83,43 +102,3 @@ def _damage_in(reader: Reader, start: int, stop: int) -> list[str]:
         except Damage as error:
             problems.append(str(error))
     return problems
-
-
-def encoder_facts(values: dict[str, Any]) -> dict[str, Any]:
-    """From the JSON values of an encoder's state."""
-    quantizer = quantizer_from_state(values["settings"]["quantizer"])
-    settings = ", ".join(f"{name}={value!r}" for name, value in quantizer.get_params().items())
-    return {
-        "components": values["n_components"],
-        "quantizer": f"{type(quantizer).__name__}({settings})",
-        "kernel": values["settings"]["kernel"],
-        "gamma": values["gamma"],
-        "projection": values["projection"],
-    }
-
-
-def store_facts(location: Location, manifest: Manifest) -> dict[str, Any]:
-    with trusting(location, "zarr.json"):
-        encoder = encoder_facts(manifest.encoder["values"])
-        columns = manifest.encoder["arrays"]["center"]["shape"][0]
-    targets, pending = manifest.targets, manifest.pending
-    facts = {
-        "path": location.url,
-        "format_version": manifest.format_version,
-        "complete": bool(manifest.runs),
-        "rows": manifest.rows,
-        "columns": columns,
-        **encoder,
-        "bytes_per_row": manifest.bytes_per_row,
-        "codes_bytes": manifest.rows * manifest.bytes_per_row,
-        "float32_bytes": manifest.rows * 4 * encoder["components"],
-        "shards": -(-manifest.rows // manifest.shard_rows),
-        "targets": targets and ("text" if targets.labels else targets.dtype),
-        "labels": targets and targets.labels,
-    }
-    if pending:
-        receipts = set(location.names(f"ledger/receipts/{pending.name}"))
-        done = [manifest.span(pending, int(name[:-5])) for name in receipts if name[:-5].isdigit()]
-        facts["pending_rows"] = pending.stop - pending.start
-        facts["pending_rows_written"] = sum(stop - start for start, stop in done)
-    return facts

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -17,9 +17,21 @@ from qrff_dask.store.documents import (
     trusting,
     write_root,
 )
-from qrff_dask.store.location import Location
+from qrff_dask.store.groups import Description
+from qrff_dask.store.location.base import Location
 
 DIGITS = 16  # Of one digest.
+
+
+class Mismatch(StoreError):
+    """The store was written from other input or with other settings."""
+
+    @classmethod
+    def of(cls, url: str, difference: str) -> "Mismatch":
+        return cls(
+            f"{url} was written from different input or settings: {difference}. Nothing was "
+            "changed. Choose another path, or pass overwrite=True (--overwrite) to replace it."
+        )
 
 
 @dataclass(frozen=True)
@@ -53,7 +65,7 @@ class Manifest:
     chunk_rows: int
     shard_rows: int
     fingerprint: str
-    encoder: dict[str, Any]
+    encoder: Description
     targets: Targets | None
     runs: tuple[Run, ...] = ()
     pending: Run | None = None
@@ -64,9 +76,15 @@ class Manifest:
         return self.runs[-1].stop if self.runs else 0
 
     @property
+    def shard_chunks(self) -> int:
+        return self.shard_rows // self.chunk_rows
+
+    @property
     def arrays(self) -> dict[str, tuple[np.dtype, tuple[int, ...]]]:
         """The type and the row shape of each sharded array."""
-        arrays: dict = {"codes": (np.dtype(np.uint8), (self.bytes_per_row,))}
+        arrays: dict[str, tuple[np.dtype, tuple[int, ...]]] = {
+            "codes": (np.dtype(np.uint8), (self.bytes_per_row,))
+        }
         if self.targets:
             arrays["targets"] = number_type(self.targets.dtype), tuple(self.targets.tail)
         return arrays
@@ -106,20 +124,20 @@ class Manifest:
         root = read_root(location, CODES)
         with trusting(location, "zarr.json"):
             manifest = cls(
-                whole_number("bytes_per_row", root["bytes_per_row"], 1, 2**25),
-                whole_number("chunk_rows", root["chunk_rows"], 1, 2**16),
-                whole_number("shard_rows", root["shard_rows"], 1, 2**20),
-                root["fingerprint"],
-                root["encoder"],
-                root["targets"] and Targets(**root["targets"]),
-                tuple(Run(**run) for run in root["runs"]),
-                root["pending"] and Run(**root["pending"]),
-                root["format_version"],
+                bytes_per_row=whole_number("bytes_per_row", root["bytes_per_row"], 1, 2**25),
+                chunk_rows=whole_number("chunk_rows", root["chunk_rows"], 1, 2**16),
+                shard_rows=whole_number("shard_rows", root["shard_rows"], 1, 2**20),
+                fingerprint=root["fingerprint"],
+                encoder=root["encoder"],
+                targets=root["targets"] and Targets(**root["targets"]),
+                runs=tuple(Run(**run) for run in root["runs"]),
+                pending=root["pending"] and Run(**root["pending"]),
+                format_version=root["format_version"],
             )
-            manifest._check()
+            manifest.check()
         return manifest
 
-    def _check(self) -> None:
+    def check(self) -> None:
         if self.shard_rows % self.chunk_rows:
             raise ValueError("a shard is not a whole number of chunks")
         for name in self.arrays:

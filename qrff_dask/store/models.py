@@ -1,28 +1,34 @@
-"""Saving and loading fitted objects, atomically and without pickle."""
+"""Saving and restoring fitted objects, atomically and without pickle."""
 
-import importlib
-from typing import Any, Self
+import warnings
+from typing import Self
 
-from qrff_dask.coding.saving import State, digest
+from qrff_dask.aliases import PathLike, StorageOptions
+from qrff_dask.coding.digests import digest
+from qrff_dask.coding.saving import State
 from qrff_dask.errors import StoreError
 from qrff_dask.feature_map import FeatureMap, HoldsMap, map_of
-from qrff_dask.store.documents import (
-    MODEL,
-    read_group,
-    read_root,
-    trusting,
-    write_group,
-    write_root,
-)
+from qrff_dask.store.documents import MODEL, Attributes, read_root, trusting, write_root
+from qrff_dask.store.groups import read_group, write_group
 from qrff_dask.store.lease import writing
 from qrff_dask.store.location import Location, locate
+from qrff_dask.store.location.base import Denied
+from qrff_dask.store.owned import GROUP, MODEL_FOLDER, keys_like, remove_from
 
 
 class Saveable(HoldsMap):
     """A public class whose fitted state is a feature map and a group of arrays and values."""
 
-    def save(self, path: Any, *, storage_options: dict[str, Any] | None = None) -> None:
-        """Save to a Zarr group. A model already there is replaced in one step."""
+    def save(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
+        """Save to a Zarr group, for `load_model`.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A folder or a URL. A model already there is replaced in one step.
+        storage_options : dict, optional
+            For fsspec, such as S3's keys and endpoint. They are never saved.
+        """
         fitted = map_of(self)
         groups = {"encoder": dict(fitted.state), "fit": self._saved()}
         location = locate(path, storage_options)
@@ -36,40 +42,46 @@ class Saveable(HoldsMap):
         raise NotImplementedError
 
 
-def load_model(path: Any, *, storage_options: dict[str, Any] | None = None) -> Any:
-    """Load what `save` wrote: an estimator or a `Reference`."""
-    location = locate(path, storage_options)
-    name, groups = load_groups(location)
-    with trusting(location, "The model"):
-        # The classes live in the layers above, and are known by their public names.
-        kind = getattr(importlib.import_module("qrff_dask"), name, None)
-        if not (isinstance(kind, type) and issubclass(kind, Saveable)):
-            raise StoreError(
-                f"{location.url} holds a {name!r}, which is not a model that this release loads. "
-                "Check the path, or upgrade qrff_dask."
-            )
-        return kind._restored(FeatureMap.from_state(groups["encoder"]), groups["fit"])
+def restored(kind: type[Saveable], groups: dict[str, State]) -> Saveable:
+    fitted = FeatureMap.from_state(groups["encoder"])
+    return kind._restored(fitted, groups["fit"])
 
 
 def save_groups(location: Location, name: str, groups: dict[str, State], version: int = 1) -> None:
-    with writing(location, MODEL) as lease:
+    with writing(location, MODEL) as held:
         # Folders are named by content, so the old model is whole until the root points away.
         folders = {
             group: f"{group}-{digest(list(state), *state.values())}"
             for group, state in groups.items()
         }
-        content = {group: write_group(location, folders[group], groups[group]) for group in groups}
-        lease.check()
-        write_root(location, MODEL, {"class": name, "groups": content}, version)
-        for stale in set(location.names()) - set(folders.values()):
-            if stale.startswith(("encoder-", "fit-")):
-                location.remove(stale)
+        content = {group: write_group(held, folders[group], groups[group]) for group in groups}
+        write_root(held, MODEL, {"class": name, "groups": content}, version)
+        stale = set(filter(MODEL_FOLDER.fullmatch, held.names())) - set(folders.values())
+        try:
+            remove_from(held, stale, [key for old in stale for key in keys_like(held, old, GROUP)])
+        except Denied as error:
+            warnings.warn(f"Saved, but the earlier model's files stay. {error}", stacklevel=3)
 
 
 def load_groups(location: Location) -> tuple[str, dict[str, State]]:
     root = read_root(location, MODEL)
+    while True:
+        try:
+            return _groups_of(location, root)
+        except StoreError:
+            # A save may have replaced the model while it was being read.
+            before, root = root, read_root(location, MODEL)
+            if root == before:
+                raise
+
+
+def _groups_of(location: Location, root: Attributes) -> tuple[str, dict[str, State]]:
     with trusting(location, "The model"):
-        return root["class"], {
-            group: read_group(location, description)
-            for group, description in root["groups"].items()
-        }
+        groups = root["groups"].items()
+        return root["class"], {group: read_group(location, found) for group, found in groups}
+
+
+def __getattr__(name: str) -> object:  # Until the package's index points to `loading`.
+    if name != "load_model":
+        raise AttributeError(name)
+    return __import__("qrff_dask.loading", fromlist=[name]).load_model

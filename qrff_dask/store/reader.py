@@ -3,55 +3,42 @@
 import bisect
 import functools
 import itertools
-import json
 import uuid
 from collections import OrderedDict
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from threading import Lock
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from qrff_dask.errors import StoreError
-from qrff_dask.store.location import Location
+from qrff_dask.store.cache import PIECE_BYTES, Allowance, PieceCache, Request, cache_for, release
+from qrff_dask.store.location.base import Location, Span
 from qrff_dask.store.manifest import DIGITS, Manifest, Run
+from qrff_dask.store.receipts import Damage, damage_to, receipt_in
 from qrff_dask.store.shards import (
+    Receipt,
     chunk_digest,
+    index_span,
     indexed_chunks,
-    receipt_key,
+    receipt_span,
     shard_index,
     shard_key,
 )
 
-_REMEMBERED_SHARDS = 2**14
-_remembered: OrderedDict[tuple, list[tuple[int, int, str]]] = OrderedDict()
+_REMEMBERED_SHARDS = 2**15
+
+
+class _Known(NamedTuple):
+    """A shard's receipts with their rows, and the arrays whose index has been found in order."""
+
+    receipts: list[tuple[int, int, Receipt]]
+    indexed: set[str]
+
+
+_remembered: OrderedDict[tuple[str, int], _Known] = OrderedDict()
 _remembering = Lock()
-
-
-class Damage(StoreError):
-    """A shard or its receipt is not what was written, as opposed to being out of reach."""
-
-
-def read_receipt(location: Location, manifest: Manifest, run: Run, shard: int) -> tuple[dict, str]:
-    """A receipt and its seal."""
-    key = receipt_key(run, shard)
-    text = location.get(key)
-    receipt = {}
-    with suppress(ValueError, TypeError):
-        receipt = dict(json.loads(text or b""))
-    belongs = (receipt.get("run"), receipt.get("shard")) == (run.name, shard)
-    belongs &= all(isinstance(receipt.get(name), str) for name in ("input", *manifest.arrays))
-    if not belongs or (run.seals and chunk_digest(text) != manifest.seal(run, shard)):
-        fault = "is missing" if text is None else "is not the one that was written"
-        raise _damage(location, manifest, "codes", shard, f"has a receipt, {key}, that {fault}")
-    return receipt, chunk_digest(text)
-
-
-def _damage(location: Location, manifest: Manifest, array: str, shard: int, what: str) -> Damage:
-    return Damage(
-        f"Shard {shard} of {location.url} ({shard_key(manifest, array, shard)}) {what}. Run the "
-        "write or append that made it again to repair it, or restore it from a copy."
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +52,32 @@ class Reader:
     manifest: Manifest
     only: Run | None = None
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    allowance: Allowance | None = None
+
+    @contextmanager
+    def caching(self) -> Iterator[Self]:
+        """A reader for many passes, whose tasks keep pieces of a far store until the block ends."""
+        if not self.location.is_far or self.allowance:
+            yield self
+            return
+        reader = replace(self, token=uuid.uuid4().hex, allowance=Allowance.configured())
+        try:
+            yield reader
+        finally:
+            release(reader.token)
+
+    def prefetch(self, arrays: Iterable[str], chunks: np.ndarray, stream: int) -> None:
+        """Start to fetch the chunks that `stream` reads next, if this reader caches.
+
+        A store that does not fit the cache is cheap to read only if each stream announces its
+        chunks so, and goes on to their neighbours.
+        """
+        if cache := self._cache():
+            shards, pieces = self._shards(chunks), []
+            for array in arrays:
+                pieces += [request.piece for request in self._requests(array, chunks)]
+                pieces += self._records(array, {shard: self._known(shard) for shard in shards})
+            cache.announce(pieces, stream)
 
     def rows(self, array: str, start: int, stop: int) -> np.ndarray:
         height = self.manifest.chunk_rows
@@ -74,40 +87,137 @@ class Reader:
     def chunks(self, array: str, chunks: np.ndarray) -> np.ndarray:
         """The rows of the numbered chunks, which ascend. Labels come as text."""
         manifest = self.manifest
-        height, per_shard = manifest.chunk_rows, manifest.shard_rows // manifest.chunk_rows
-        pieces = {
-            shard: self._pieces(array, shard) for shard in np.unique(chunks // per_shard).tolist()
-        }
-        data = np.empty((len(chunks), height, manifest.row_bytes(array)), np.uint8)
-        breaks = np.flatnonzero((np.diff(chunks) != 1) | (chunks[1:] % per_shard == 0)) + 1
-        requests = []
-        for a, b in itertools.pairwise([0, *breaks, len(chunks)] if len(chunks) else []):
-            shard, place = divmod(int(chunks[a]), per_shard)
-            buffer = data[a:b].reshape(-1).data
-            requests.append((shard_key(manifest, array, shard), place * data[0].size, buffer))
-        self.location.read_into(requests)
-
-        count = len(chunks) * height
-        for chunk, rows in zip(chunks.tolist(), data, strict=True):
-            top = chunk * height
-            for start, stop, digests in pieces[chunk // per_shard]:
-                if start < top + height and top < stop:
-                    at = (chunk - start // height) * DIGITS
-                    own = rows[max(0, start - top) : stop - top]
-                    if chunk_digest(own) != digests[at : at + DIGITS]:
-                        raise self.damage(array, chunk // per_shard, "has changed, or was swapped")
-            if (spare := top + height - self._end) > 0:
-                count -= spare
-                if rows[-spare:].any() and not self._has_grown():
-                    raise self.damage(array, chunk // per_shard, "has changed after its last row")
-
+        data = np.empty((len(chunks), manifest.chunk_rows, manifest.row_bytes(array)), np.uint8)
+        known = {shard: self._known(shard) for shard in self._shards(chunks)}
+        records = self._read(self._requests(array, chunks), data, self._records(array, known))
+        checked = {shard: self._checked(array, shard, known[shard], records) for shard in known}
+        count = self._check_rows(array, chunks, data, checked)
         dtype, tail = manifest.arrays[array]
         values = data.reshape(-1).view(dtype).reshape(-1, *tail)[:count]
         labels = array == "targets" and manifest.targets and manifest.targets.labels
         return np.array(labels, object)[values] if labels else values
 
-    def damage(self, array: str, shard: int, what: str) -> Damage:
-        return _damage(self.location, self.manifest, array, shard, what)
+    def _damage(self, array: str, shard: int, what: str) -> Damage:
+        return damage_to(self.location, self.manifest, array, shard, what)
+
+    def _cache(self) -> PieceCache | None:
+        return self.allowance and cache_for(self.token, self.location, self.allowance)
+
+    def _shards(self, chunks: np.ndarray) -> list[int]:
+        return np.unique(chunks // self.manifest.shard_chunks).tolist()
+
+    def _known(self, shard: int) -> _Known | None:
+        with _remembering:
+            return _remembered.get((self.token, shard))
+
+    def _runs(self, shard: int) -> Iterator[Run]:
+        manifest = self.manifest
+        runs = (self.only,) if self.only else manifest.runs
+        first = bisect.bisect_right(runs, shard * manifest.shard_rows, key=lambda run: run.stop)
+        return itertools.takewhile(lambda run: shard in manifest.shards(run), runs[first:])
+
+    def _requests(self, array: str, chunks: np.ndarray) -> list[Request]:
+        """One for each stretch of neighbours within a piece."""
+        manifest = self.manifest
+        size = manifest.chunk_rows * manifest.row_bytes(array)
+        per_piece = max(1, PIECE_BYTES // size)
+        shards, places = np.divmod(chunks, manifest.shard_chunks)
+        starts = np.flatnonzero((np.diff(chunks, prepend=-2) != 1) | (places % per_piece == 0))
+        counts = np.diff(starts, append=len(chunks))
+        keys = {shard: shard_key(manifest, array, shard) for shard in self._shards(chunks)}
+        requests = []
+        for shard, place, count in np.c_[shards[starts], places[starts], counts].tolist():
+            first = place - place % per_piece
+            last = min(first + per_piece, self._chunks_in(shard))
+            piece = Span(keys[shard], first * size, (last - first) * size)
+            requests.append(Request(Span(keys[shard], place * size, count * size), piece))
+        return requests
+
+    def _chunks_in(self, shard: int) -> int:
+        manifest = self.manifest
+        chunks = -(-self._end // manifest.chunk_rows) - shard * manifest.shard_chunks
+        return min(chunks, manifest.shard_chunks)
+
+    def _records(self, array: str, known: dict[int, _Known | None]) -> list[Span]:
+        """The receipts and indexes that have yet to be checked."""
+        spans = []
+        for shard, seen in known.items():
+            if not seen:
+                spans += [receipt_span(self.manifest, run, shard) for run in self._runs(shard)]
+            if not (seen and array in seen.indexed):
+                spans.append(index_span(self.manifest, array, shard, self._chunks_in(shard)))
+        return spans
+
+    def _read(
+        self, requests: list[Request], data: np.ndarray, records: list[Span]
+    ) -> dict[str, bytes | None]:
+        """Fill `data`, and return the `records` by key. All go out together."""
+        edges = itertools.accumulate((request.span.size for request in requests), initial=0)
+        flat = data.reshape(-1).data
+        buffers = [flat[a:b] for a, b in itertools.pairwise(edges)]
+        texts = [memoryview(bytearray(span.size)) for span in records]
+        wanted = [*requests, *(Request(span, span) for span in records)]
+        if cache := self._cache():
+            counts = cache.read_into(wanted, buffers + texts)
+        else:
+            counts = self.location.read_into([request.span for request in wanted], buffers + texts)
+        return {
+            span.key: None if count is None else bytes(text[:count])
+            for span, text, count in zip(records, texts, counts[len(requests) :], strict=True)
+        }
+
+    def _checked(
+        self, array: str, shard: int, known: _Known | None, records: dict[str, bytes | None]
+    ) -> _Known:
+        manifest = self.manifest
+        if not known:
+            known = _Known([], set())
+            for run in self._runs(shard):
+                text = records[receipt_span(manifest, run, shard).key]
+                receipt = receipt_in(text, self.location, manifest, run, shard)
+                known.receipts.append((*manifest.span(run, shard), receipt))
+            with _remembering:
+                _remembered[self.token, shard] = known
+                if len(_remembered) > _REMEMBERED_SHARDS:
+                    _remembered.popitem(last=False)
+        if array not in known.indexed:
+            expected = shard_index(manifest, array, self._chunks_in(shard))
+            if records[shard_key(manifest, array, shard)] != expected:
+                self._check_index(array, shard, known.receipts[-1][1] - shard * manifest.shard_rows)
+            known.indexed.add(array)
+        return known
+
+    def _check_index(self, array: str, shard: int, rows: int) -> None:
+        """For an index that is not where it was expected, as after someone's append."""
+        index = functools.partial(shard_index, self.manifest, array)
+        key, length = shard_key(self.manifest, array, shard), len(index(0))
+        if not (size := self.location.size(key)):
+            raise self._damage(array, shard, "is missing" if size is None else "is empty")
+        found = self.location.get(key, length, max(0, size - length)) or b""
+        chunks = indexed_chunks(found) if len(found) == length else 0
+        whole = size == index_span(self.manifest, array, shard, chunks).offset + length
+        if chunks * self.manifest.chunk_rows < rows or found != index(chunks) or not whole:
+            raise self._damage(array, shard, "is truncated, or its index has changed")
+
+    def _check_rows(
+        self, array: str, chunks: np.ndarray, data: np.ndarray, known: dict[int, _Known]
+    ) -> int:
+        """Returns how many of the rows are no padding."""
+        height, per_shard, end = self.manifest.chunk_rows, self.manifest.shard_chunks, self._end
+        count = len(chunks) * height
+        for chunk, rows in zip(chunks.tolist(), data, strict=True):
+            top, shard = chunk * height, chunk // per_shard
+            for start, stop, receipt in known[shard].receipts:
+                if start < top + height and top < stop:
+                    at = (chunk - start // height) * DIGITS
+                    own = rows[max(0, start - top) : stop - top]
+                    if chunk_digest(own) != receipt[array][at : at + DIGITS]:
+                        raise self._damage(array, shard, "has changed, or was swapped")
+            if (spare := top + height - end) > 0:
+                count -= spare
+                if rows[-spare:].any() and not self._has_grown():
+                    raise self._damage(array, shard, "has changed after its last row")
+        return count
 
     @property
     def _end(self) -> int:
@@ -117,34 +227,6 @@ class Reader:
         """Whether an append, finished or not, explains bytes after the last row."""
         now = Manifest.read(self.location)
         return (now.pending.stop if now.pending else now.rows) > self._end
-
-    def _pieces(self, array: str, shard: int) -> list[tuple[int, int, str]]:
-        """(start, stop, digests) of each run in a shard whose receipts and index are in order."""
-        key = self.token, array, shard
-        with _remembering:
-            if key in _remembered:
-                return _remembered[key]
-        manifest, pieces = self.manifest, []
-        runs = (self.only,) if self.only else manifest.runs
-        first = bisect.bisect_right(runs, shard * manifest.shard_rows, key=lambda run: run.stop)
-        for run in itertools.takewhile(lambda run: shard in manifest.shards(run), runs[first:]):
-            receipt, _ = read_receipt(self.location, manifest, run, shard)
-            pieces.append((*manifest.span(run, shard), receipt[array]))
-        self._check_index(array, shard, pieces[-1][1] - shard * manifest.shard_rows)
-        with _remembering:
-            _remembered[key] = pieces
-            if len(_remembered) > _REMEMBERED_SHARDS:
-                _remembered.popitem(last=False)
-        return pieces
-
-    def _check_index(self, array: str, shard: int, rows: int) -> None:
-        index = functools.partial(shard_index, self.manifest, array)
-        found = self.location.get(shard_key(self.manifest, array, shard), last=len(index(0)))
-        if not found:
-            raise self.damage(array, shard, "is missing" if found is None else "is empty")
-        chunks = indexed_chunks(found) if len(found) == len(index(0)) else 0
-        if chunks * self.manifest.chunk_rows < rows or found != index(chunks):
-            raise self.damage(array, shard, "is truncated, or its index has changed")
 
 
 def read_rows(array: str, offset: int, reader: Reader, start: int, stop: int) -> np.ndarray:

@@ -6,30 +6,43 @@ layout is only chunks end to end and then an index, are written and read here.
 
 import json
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 import xxhash
 
-from qrff_dask.coding.tiles import aligned_rows
-from qrff_dask.store.location import Location
-from qrff_dask.store.manifest import Manifest, Run
+from qrff_dask.aliases import Json
+from qrff_dask.store.location.base import Bytes, Location, Span
+from qrff_dask.store.manifest import DIGITS, Manifest, Run
+from qrff_dask.store.owned import RECEIPTS
 
 _NO_CHUNK = 2**64 - 1
+_INDEX_ENTRY_BYTES = 16
+_RECEIPT_FRAME_BYTES = 512  # More than all of a receipt but its chunks' digests.
+
+Receipt = dict[str, Json]
 
 
 def shard_key(manifest: Manifest, array: str, shard: int) -> str:
     return f"{array}/c/{shard}" + "/0" * len(manifest.arrays[array][1])
 
 
-def receipt_key(run: Run, shard: int) -> str:
-    return f"ledger/receipts/{run.name}/{shard}.json"
+def receipt_span(manifest: Manifest, run: Run, shard: int) -> Span:
+    """One that holds all of a receipt."""
+    digests = len(manifest.arrays) * manifest.shard_chunks * DIGITS
+    return Span(f"{RECEIPTS}/{run.name}/{shard}.json", 0, _RECEIPT_FRAME_BYTES + digests)
+
+
+def index_span(manifest: Manifest, array: str, shard: int, chunks: int) -> Span:
+    """The index of a shard of so many chunks, and one byte more to show that the file ends."""
+    offset = chunks * manifest.chunk_rows * manifest.row_bytes(array)
+    size = manifest.shard_chunks * _INDEX_ENTRY_BYTES + 1
+    return Span(shard_key(manifest, array, shard), offset, size)
 
 
 def shard_index(manifest: Manifest, array: str, chunks: int) -> bytes:
     """The index that ends a shard of so many chunks."""
     size = manifest.chunk_rows * manifest.row_bytes(array)
-    index = np.full((manifest.shard_rows // manifest.chunk_rows, 2), _NO_CHUNK, "<u8")
+    index = np.full((manifest.shard_chunks, 2), _NO_CHUNK, "<u8")
     index[:chunks, 0], index[:chunks, 1] = np.arange(chunks) * size, size
     return index.tobytes()
 
@@ -39,8 +52,8 @@ def indexed_chunks(index: bytes) -> int:
     return int(np.sum(np.frombuffer(index, "<u8")[::2] != _NO_CHUNK))
 
 
-def chunk_digest(data: Any) -> str:
-    return xxhash.xxh3_64_hexdigest(data)
+def chunk_digest(data: bytes | np.ndarray) -> str:
+    return xxhash.xxh3_64_hexdigest(data if isinstance(data, bytes) else data.data)
 
 
 def write_shard(
@@ -51,7 +64,7 @@ def write_shard(
     arrays: dict[str, Iterable[np.ndarray]],
     input_digest: str,
 ) -> str:
-    """Write a run's rows of one shard, and then the receipt. Returns the receipt's seal.
+    """Write a run's rows of one shard, with their receipt. Returns the receipt's seal.
 
     Each array comes in parts, cut between chunks, which may be computed while others are written.
     """
@@ -59,25 +72,27 @@ def write_shard(
     # Rows of other runs share the shard after an append. Their own receipts keep judging them.
     rows = min(manifest.shard_rows, max(manifest.rows, run.stop) - shard * manifest.shard_rows)
     chunks = -(-rows // manifest.chunk_rows)
-    receipt: dict[str, Any] = {"run": run.name, "shard": shard, "input": input_digest}
+    receipt: Receipt = {"run": run.name, "shard": shard, "input": input_digest}
 
-    def contents(name: str, key: str) -> Iterator[Any]:
+    def contents(name: str, key: str) -> Iterator[Bytes]:
         width, height, row = manifest.row_bytes(name), manifest.chunk_rows, start
         shared = (location.get(key) or b"") if stop - start < rows else b""
         yield shared[: start * width].ljust(start * width, b"\0")
         digests: list[str] = []
         for part in arrays[name]:
             data = np.ascontiguousarray(part).reshape(len(part), -1).view(np.uint8)
-            digests += [chunk_digest(data[cut]) for cut in aligned_rows(row, len(data), height)]
+            tops = range(-(row % height), len(data), height)
+            digests += [chunk_digest(data[max(0, top) : top + height]) for top in tops]
             row += len(data)
-            yield data.ravel()
+            yield data.ravel().data
         receipt[name] = "".join(digests)
         yield shared[stop * width : rows * width].ljust((chunks * height - stop) * width, b"\0")
         yield shard_index(manifest, name, chunks)
 
-    for name in arrays:
-        key = shard_key(manifest, name, shard)
-        location.put_parts(key, contents(name, key))
-    text = json.dumps(receipt).encode()
-    location.put(receipt_key(run, shard), text)
-    return chunk_digest(text)
+    def receipt_text() -> Iterator[Bytes]:
+        yield json.dumps(receipt).encode()  # By now it has all the digests.
+
+    keys = {name: shard_key(manifest, name, shard) for name in arrays}
+    files = {key: contents(name, key) for name, key in keys.items()}
+    location.put_files(files | {receipt_span(manifest, run, shard).key: receipt_text()})
+    return chunk_digest(json.dumps(receipt).encode())

@@ -1,17 +1,18 @@
 """The stored form of targets."""
 
-from typing import Any
-
 import numpy as np
 
 from qrff_dask import limits
+from qrff_dask.aliases import Json
 from qrff_dask.engine.rows import Rows
 from qrff_dask.errors import InputError
 from qrff_dask.labels import label_places, label_totals, require_present
 from qrff_dask.store.manifest import Targets
 
 
-def describe_targets(y: Rows, known: Any = None, before: Targets | None = None) -> Targets:
+def describe_targets(
+    y: Rows, known: list[Json] | None = None, before: Targets | None = None
+) -> Targets:
     """How to store y, which may be appended to targets stored as `before`.
 
     `known` are y's distinct labels, if something has found them already.

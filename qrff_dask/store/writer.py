@@ -1,40 +1,31 @@
 """One run of writing: find what is already there, encode the rest, and commit."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from qrff_dask.aliases import Argument
 from qrff_dask.coding.checks import clean_block
 from qrff_dask.coding.coder import Coder
-from qrff_dask.coding.saving import digest
+from qrff_dask.coding.digests import digest
+from qrff_dask.coding.hashing import Matrix
 from qrff_dask.coding.tiles import aligned_rows
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.rows import Rows
 from qrff_dask.engine.scheduler import share
-from qrff_dask.errors import StoreError
 from qrff_dask.store.activity import publishing
-from qrff_dask.store.lease import Lease
-from qrff_dask.store.location import PART_BYTES
-from qrff_dask.store.manifest import Manifest, Run, Targets
-from qrff_dask.store.reader import Damage, Reader, read_receipt
-from qrff_dask.store.shards import write_shard
+from qrff_dask.store.location.base import Location, Result
+from qrff_dask.store.location.durable import PART_BYTES
+from qrff_dask.store.manifest import Manifest, Mismatch, Run, Targets
+from qrff_dask.store.owned import RECEIPTS, keys_like, remove_from, store_keys
+from qrff_dask.store.reader import Reader
+from qrff_dask.store.receipts import Damage, read_receipt
+from qrff_dask.store.shards import shard_key, write_shard
 from qrff_dask.store.targets import stored_targets
-
-
-class Mismatch(StoreError):
-    """The store was written from other input or with other settings."""
-
-    @classmethod
-    def of(cls, url: str, difference: str) -> "Mismatch":
-        return cls(
-            f"{url} was written from different input or settings: {difference}. Nothing was "
-            "changed. Choose another path, or pass overwrite=True (--overwrite) to replace it."
-        )
 
 
 @dataclass(frozen=True)
@@ -56,12 +47,14 @@ class Batch:
 class _Job:
     """What every task of a run needs. Its manifest already has the run's targets."""
 
-    lease: Lease
+    location: Location
     manifest: Manifest
     run: Run
     n_columns: int
 
-    def prepare(self, shard: int, X: Any, y: Any) -> tuple[Any, dict[str, np.ndarray], str]:
+    def prepare(
+        self, shard: int, X: Matrix, y: np.ndarray
+    ) -> tuple[Matrix, dict[str, np.ndarray], str]:
         """The checked block, its stored targets and their digest."""
         first = self.manifest.span(self.run, shard)[0] - self.run.start
         X, arrays = clean_block(X, first, self.n_columns), {}
@@ -73,13 +66,15 @@ class _Job:
         return X, arrays, digest(*parts, *arrays.values())
 
 
-def write_run(lease: Lease, manifest: Manifest, run: Run, batch: Batch, coder: Coder) -> Manifest:
+def write_run(
+    location: Location, manifest: Manifest, run: Run, batch: Batch, coder: Coder
+) -> Manifest:
     """Write the pending `run`, or repair a committed one. Returns the new manifest."""
-    location, repairing = lease.location, bool(run.seals)
+    repairing = bool(run.seals)
     if not repairing:
         manifest = dataclasses.replace(manifest, targets=batch.targets)
-    job = _Job(lease, manifest, run, len(coder.columns.center))
-    with publishing(location):
+    job = _Job(location=location, manifest=manifest, run=run, n_columns=len(coder.columns.center))
+    with publishing(location.lease and location.lease.home):
         results = _sound_shards(job, batch)
         todo = [shard for shard in manifest.shards(run) if shard not in results]
         if todo:
@@ -93,7 +88,6 @@ def write_run(lease: Lease, manifest: Manifest, run: Run, batch: Batch, coder: C
         manifest = dataclasses.replace(manifest, runs=runs)
     else:
         manifest = dataclasses.replace(manifest, runs=(*manifest.runs, done), pending=None)
-    lease.check()
     for key, document in manifest.array_documents().items():
         if location.get(key) != document:
             location.put(key, document)
@@ -107,8 +101,8 @@ def _sound_shards(job: _Job, batch: Batch) -> dict[int, tuple[str, str]]:
 
     All are compared with the input before anything is written, so two inputs never mix.
     """
-    location, run = job.lease.location, job.run
-    present = set(location.names(f"ledger/receipts/{run.name}"))
+    location, run = job.location, job.run
+    present = set(location.names(f"{RECEIPTS}/{run.name}"))
     shards = [s for s in job.manifest.shards(run) if run.seals or f"{s}.json" in present]
     found = _for_shards("check", _inspect, job, batch, shards) if shards else {}
     differing = [shard for shard, (now, then, _) in found.items() if then not in (None, now)]
@@ -124,8 +118,14 @@ def _sound_shards(job: _Job, batch: Batch) -> dict[int, tuple[str, str]]:
 
 
 def _for_shards(
-    name: str, function: Any, job: _Job, batch: Batch, shards: list[int], *more: Any, **sizes: float
-) -> dict[int, Any]:
+    name: str,
+    function: Callable[..., Result],
+    job: _Job,
+    batch: Batch,
+    shards: list[int],
+    *more: Argument,
+    **sizes: float,
+) -> dict[int, Result]:
     graph = Graph(batch.X.graph, batch.y.graph if batch.y else {})
     shared, tasks, total = share(job), [], 0
     for shard in shards:
@@ -138,10 +138,10 @@ def _for_shards(
         return dict(zip(shards, graph.compute(tasks, stage), strict=True))
 
 
-def _inspect(job: _Job, shard: int, X: Any, y: Any) -> tuple[str, str | None, str | None]:
+def _inspect(job: _Job, shard: int, X: Matrix, y: np.ndarray) -> tuple[str, str | None, str | None]:
     """The digest of the input now and when it was written, and the seal if the shard is sound."""
     now, then = job.prepare(shard, X, y)[2], None
-    location, manifest = job.lease.location, job.manifest
+    location, manifest = job.location, job.manifest
     try:
         receipt, seal = read_receipt(location, manifest, job.run, shard)
         then = receipt["input"]
@@ -154,7 +154,7 @@ def _inspect(job: _Job, shard: int, X: Any, y: Any) -> tuple[str, str | None, st
     return now, then, seal
 
 
-def _encode(job: _Job, shard: int, X: Any, y: Any, coder: Coder) -> tuple[str, str]:
+def _encode(job: _Job, shard: int, X: Matrix, y: np.ndarray, coder: Coder) -> tuple[str, str]:
     X, arrays, input_digest = job.prepare(shard, X, y)
     first, chunk = job.manifest.span(job.run, shard)[0], job.manifest.chunk_rows
     height = max(1, PART_BYTES // (chunk * coder.bytes_per_row)) * chunk
@@ -162,25 +162,26 @@ def _encode(job: _Job, shard: int, X: Any, y: Any, coder: Coder) -> tuple[str, s
     def codes() -> Iterator[np.ndarray]:
         for rows in aligned_rows(first, X.shape[0], height):
             yield coder.encode(X[rows], first + rows.start)
-        job.lease.check()
 
-    # The codes go first, so that the claim is checked just before anything is replaced.
-    parts: dict[str, Any] = {"codes": codes(), **{name: [a] for name, a in arrays.items()}}
-    location = job.lease.location
-    return input_digest, write_shard(location, job.manifest, job.run, shard, parts, input_digest)
+    parts: dict[str, Iterable[np.ndarray]] = {"codes": codes()}
+    parts |= {name: [array] for name, array in arrays.items()}
+    return input_digest, write_shard(
+        job.location, job.manifest, job.run, shard, parts, input_digest
+    )
 
 
-def begin_run(lease: Lease, manifest: Manifest, run: Run) -> Manifest:
+def begin_run(location: Location, manifest: Manifest, run: Run) -> Manifest:
     """Record `run` as pending, after clearing away any other that was abandoned."""
-    location, abandoned = lease.location, manifest.pending
+    abandoned = manifest.pending
     if abandoned == run:
         return manifest
     if abandoned:
-        location.remove(f"ledger/receipts/{abandoned.name}")
-        for shard in manifest.shards(abandoned):
-            if shard * manifest.shard_rows >= manifest.rows:
-                for array in manifest.arrays:
-                    location.remove(f"{array}/c/{shard}")
+        folder = f"{RECEIPTS}/{abandoned.name}"
+        remove_from(location, [folder], keys_like(location, folder, r"\d+\.json"))
+        unused = (s for s in manifest.shards(abandoned) if s * manifest.shard_rows >= manifest.rows)
+        keys = {shard_key(manifest, array, shard) for shard in unused for array in manifest.arrays}
+        there = keys.intersection(store_keys(location, manifest.arrays))
+        remove_from(location, manifest.arrays, there)
     manifest = dataclasses.replace(manifest, pending=run)
     manifest.write(location)
     return manifest

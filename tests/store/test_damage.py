@@ -104,7 +104,7 @@ def edit_root(path, change, reseal=True):
 @pytest.mark.parametrize(
     ("change", "reseal", "message"),
     [
-        (lambda a: a.update(format_version=2), False, "version 2, newer.*Upgrade"),
+        (lambda a: a.update(format_version=99), False, "version 99, newer.*Upgrade"),
         (lambda a: a["targets"]["labels"].reverse(), False, "checksum"),
         (lambda a: a["runs"][0].update(stop=10**15), True, "does not follow"),
         (lambda a: a.update(bytes_per_row=10**12), True, "bytes_per_row"),

@@ -1,14 +1,11 @@
 """Real processes, really killed."""
 
-import itertools
-import json
 import multiprocessing
 import os
 import resource
 import shutil
 import signal
 import subprocess
-from pathlib import Path
 
 import dask.array as da
 import distributed
@@ -17,8 +14,6 @@ import pytest
 
 import qrff_dask as qd
 from qrff_dask.engine import scheduler
-from qrff_dask.store import lease
-from qrff_dask.store.documents import CODES
 from tests.conftest import files_of, local_cluster
 from tests.store import jobs
 
@@ -39,6 +34,7 @@ def in_a_process():
 
 
 @pytest.mark.parametrize("job", ["encode", "append", "overwrite", "train"])
+@pytest.mark.slow
 def test_a_killed_job_run_again_equals_an_unbroken_one(job, tmp_path, in_a_process, small_shards):
     def prepared(name):
         (folder := tmp_path / name).mkdir()
@@ -60,8 +56,10 @@ def test_a_killed_job_run_again_equals_an_unbroken_one(job, tmp_path, in_a_proce
             assert files_of(folder / name) == files_of(unbroken / name)
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_cleanly_and_the_job_resumes(tmp_path, in_a_process, small_shards):
-    assert in_a_process(jobs.die_at, "encode", tmp_path, 75, signal.SIGINT) == 130
+    moment = jobs.count_moments("encode", tmp_path / "counted") * 2 // 3
+    assert in_a_process(jobs.die_at, "encode", tmp_path, moment, signal.SIGINT) == 130
     with pytest.raises(qd.StoreError, match="unfinished"):
         qd.open_codes(tmp_path / "codes")
     assert not list(tmp_path.glob("codes/ledger/writers/*"))
@@ -94,6 +92,7 @@ def test_a_full_disk_gives_a_clear_error_and_then_resumes(tmp_path, small_shards
             subprocess.run(["umount", "--lazy", tmp_path], check=True)
 
 
+@pytest.mark.slow
 def test_jobs_finish_by_themselves_when_a_worker_is_killed(tmp_path, monkeypatch):
     monkeypatch.setattr(scheduler, "_BLOCK_BYTES", 2**20)
     X = da.random.default_rng(0).normal(size=(12_000, 100), chunks=1000)
@@ -119,33 +118,3 @@ def test_jobs_finish_by_themselves_when_a_worker_is_killed(tmp_path, monkeypatch
         assert np.array_equal(run("broken"), expected)
     assert killed == {"encode", "train"}
     assert files_of(tmp_path / "broken") == files_of(tmp_path / "unbroken")
-
-
-def test_a_second_writer_is_refused(store, data):
-    with (
-        lease.writing(store._view.location, CODES),
-        pytest.raises(qd.StoreError, match="Another writer"),
-    ):
-        store.append(*data)
-    assert len(store.append(*data)) == 4000
-
-
-def test_a_silent_writer_on_another_machine_is_taken_over(store, data, monkeypatch):
-    monkeypatch.setattr(lease, "_SILENCE_SECONDS", 0.1)
-    stale = lease.Lease(store._view.location, "ledger/writers/elsewhere")
-    Path(store.path, stale.key).write_text(json.dumps({"machine": "elsewhere", "pid": 1}))
-    stale.check()
-    assert len(store.append(*data)) == 4000
-    with pytest.raises(qd.StoreError, match="another writer took over"):
-        stale.check()
-
-
-def test_a_living_writer_on_another_machine_is_respected(store, data, monkeypatch):
-    names = itertools.count()
-    monkeypatch.setattr(lease, "_machine", lambda: f"machine {next(names)}")
-    monkeypatch.setattr(lease, "_BEAT_SECONDS", 0.05)
-    with (
-        lease.writing(store._view.location, CODES),
-        pytest.raises(qd.StoreError, match="Another writer"),
-    ):
-        store.append(*data)

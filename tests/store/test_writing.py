@@ -19,13 +19,13 @@ def encoder():
 @pytest.fixture
 def written(monkeypatch):
     """The shards that are written from here on."""
-    keys, put = [], Local.put_parts
+    keys, put = [], Local.put_files
 
-    def counting(self, key, *parts):
-        keys.extend([key] if key.startswith("codes/c") else [])
-        put(self, key, *parts)
+    def counting(self, files):
+        keys.extend(key for key in files if key.startswith("codes/c"))
+        put(self, files)
 
-    monkeypatch.setattr(Local, "put_parts", counting)
+    monkeypatch.setattr(Local, "put_files", counting)
     return keys
 
 
@@ -72,6 +72,7 @@ def test_plain_zarr_and_xarray_open_it(store, data):
     assert np.array_equal(labels[dataset["targets"].values], data[1])
 
 
+@pytest.mark.slow
 def test_the_bytes_are_the_same_for_any_chunking_and_scheduler(store, data, tmp_path, cluster):
     X, y = data
     uneven = da.from_array(X, ((1, 0, 700, 1299), (3, 1)))
@@ -188,6 +189,7 @@ def test_what_is_not_a_store_is_never_touched(overwrite, data, tmp_path):
     assert not (tmp_path / "typo").exists()
 
 
+@pytest.mark.slow
 def test_relative_paths_and_file_urls_reach_workers(data, tmp_path, monkeypatch, cluster):
     monkeypatch.chdir(tmp_path)
     qd.write_codes(zarr.create_array("x.zarr", data=data[0]), "s", encoder=encoder())
@@ -248,6 +250,7 @@ def test_appended_targets_must_fit(store, data, tmp_path):
         counts.append(data[0][:2], [1, 1.5])
 
 
+@pytest.mark.slow
 def test_stores_and_models_on_s3(s3, data, small_shards, cluster):
     (bucket, options), (X, y) = s3, data
     url = f"{bucket}/codes.zarr"

@@ -1,0 +1,57 @@
+"""What is said of a store or a model without loading it, and what that imports."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zarr
+from zarr.codecs import BytesCodec, ShardingCodec
+
+import qrff_dask as qd
+from qrff_dask.coding.quantizers.base import QUANTIZERS
+from qrff_dask.store.documents import array_document
+from qrff_dask.store.facts import encoder_facts, facts_at
+from qrff_dask.store.location import locate
+
+FIXTURES = Path(__file__).parents[1] / "fixtures/format-1"
+
+
+@pytest.mark.parametrize("name", ["classifier", "ridge", "reference", "table", "appended"])
+def test_the_documents_give_the_loaded_object_s_facts(name):
+    path = FIXTURES / f"{name}.zarr"
+    loaded = (qd.open_codes if name in ("table", "appended") else qd.load_model)(path)
+    assert facts_at(locate(path)) == loaded._facts()
+
+
+@pytest.mark.parametrize("name", QUANTIZERS)
+def test_a_quantizer_is_named_by_its_class(name):
+    values = {"n_components": 8, "gamma": 1, "projection": "", "settings": {"kernel": "rbf"}}
+    values["settings"]["quantizer"] = {"name": name, "bits": 2}
+    assert encoder_facts(values)["quantizer"] == f"{QUANTIZERS[name].__name__}(bits=2)"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("module", "function", "also"),
+    [("facts", "facts_at", "dask fsspec pandas scipy"), ("inspection", "verify", "")],
+)
+def test_looking_at_a_store_imports_little(module, function, also):
+    program = (
+        f"import sys, qrff_dask.store.{module} as m, qrff_dask.store.location as l;"
+        f"assert m.{function}(l.locate({str(FIXTURES / 'table.zarr')!r})); print(*sys.modules)"
+    )
+    imported = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert not {"sklearn", "numba", "zarr", *also.split()}.intersection(imported)
+
+
+@pytest.mark.parametrize("dtype", ["bool", "uint8", "int32", "float16", "float64"])
+@pytest.mark.parametrize(("shape", "inner"), [((), None), ((8, 3), None), ((8, 3), (4, 3))])
+def test_an_array_s_document_is_the_one_that_zarr_writes(dtype, shape, inner):
+    plain, files, names = BytesCodec(endian="little"), {}, ("a", "b")[: len(shape)]
+    codec = inner and ShardingCodec(chunk_shape=inner, codecs=[plain], index_codecs=[plain])
+    layout = {"shape": shape, "chunks": shape, "dimension_names": names, "compressors": None}
+    zarr.create_array(files, dtype=dtype, serializer=codec or plain, **layout)
+    ours = array_document(shape, np.dtype(dtype), shape, names, inner)
+    assert ours == files["zarr.json"].to_bytes()

@@ -1,0 +1,130 @@
+"""Reading from S3 and HTTP: the same rows, for few requests."""
+
+import functools
+import http.server
+import threading
+from pathlib import Path
+
+import dask
+import numpy as np
+import pytest
+
+import qrff_dask as qd
+from qrff_dask.store import cache, reader
+from qrff_dask.store.handle import view_of
+
+pytestmark = pytest.mark.slow
+CHUNK_BYTES = 2**14
+
+
+@pytest.fixture
+def far_store(bucket, rng, monkeypatch):
+    """16 shards of 16 chunks, in pieces of 8 chunks, and their codes."""
+    monkeypatch.setattr("qrff_dask.store.create.shard_layout", lambda *_: (4096, 256))
+    for module in (cache, reader):
+        monkeypatch.setattr(module, "PIECE_BYTES", 8 * CHUNK_BYTES)
+    X = rng.normal(size=(2**16 - 100, 2))
+    store = bucket.write("s", X, X[:, 0] > 0, components=128)
+    return store, store.encoder.encode(X)
+
+
+def reads(far, folder):
+    count = sum(r.method == "GET" and f"/{folder}/c/" in r.path for r in far.server.requests)
+    far.server.requests.clear()
+    return count
+
+
+def epoch(reading, codes):
+    """Four streams of 64 chunks, as a replica walks them."""
+    draws = [np.arange(4) * 64 + turn for turn in range(64)]
+    reading.prefetch(["codes"], draws[0], 0)
+    for turn, chunks in enumerate(draws):
+        rows = (chunks[:, None] * 256 + np.arange(256)).ravel()
+        assert np.array_equal(reading.chunks("codes", chunks), codes[rows[rows < len(codes)]])
+        reading.prefetch(["codes"], draws[(turn + 1) % 64], 0)
+
+
+def test_a_store_that_fits_is_fetched_once_and_freed(far, far_store):
+    store, codes = far_store
+    with view_of(store).reader().caching() as reading:
+        epoch(reading, codes)
+        assert reads(far, "codes") <= 16 * 3  # Two pieces and an index a shard, not 16 chunks.
+        epoch(reading, codes)
+        assert np.array_equal(reading.rows("codes", 5, 60_000), codes[5:60_000])
+        assert reads(far, "codes") == 0
+    assert not cache._caches
+
+
+@pytest.mark.parametrize(("pieces", "most"), [(16, 28), (2, 256)])
+def test_a_cache_that_is_too_small_keeps_its_limit_and_never_thrashes(pieces, most, far, far_store):
+    store, codes = far_store
+    limit = pieces * 8 * CHUNK_BYTES
+    with dask.config.set({"qrff.cache-limit": limit}), view_of(store).reader().caching() as reading:
+        epoch(reading, codes)
+        reads(far, "codes")
+        epoch(reading, codes)
+        assert reads(far, "codes") <= most
+        assert cache._caches[reading.token].bytes_used <= limit
+
+
+def test_a_failed_prefetch_is_made_good_and_damage_is_still_named(far, bucket, far_store):
+    store, codes = far_store
+    bucket.at("s").put("codes/c/1/0", bucket.at("s").get("codes/c/2/0"))
+    bucket.at("s").remove("codes/c/3/0")
+    with view_of(store).reader().caching() as reading:
+        far.server.rule = lambda request: (403, "AccessDenied")
+        reading.prefetch(["codes"], np.arange(16), 0)
+        with pytest.raises(qd.StoreError, match="Cannot read"):
+            reading.rows("codes", 0, 10)
+        far.server.rule = lambda request: None
+        assert np.array_equal(reading.rows("codes", 0, 4096), codes[:4096])
+        for shard, fault in [(1, "was swapped"), (3, "is missing")]:
+            with pytest.raises(qd.StoreError, match=f"Shard {shard} .* {fault}"):
+                reading.rows("codes", shard * 4096, shard * 4096 + 1)
+
+
+def test_a_wrong_limit_is_refused(bucket):
+    reading = view_of(bucket.write("s", np.eye(3))).reader()
+    with dask.config.set({"qrff.cache-limit": "lots"}), pytest.raises(qd.InputError, match="8 GiB"):
+        reading.caching().__enter__()
+
+
+def test_training_reads_s3_once_and_gives_the_local_result(far, bucket, far_store, tmp_path):
+    store = far_store[0]
+    for key, data in bucket.files("s").items():
+        Path(tmp_path, key).parent.mkdir(parents=True, exist_ok=True)
+        Path(tmp_path, key).write_bytes(data)
+    far.server.requests.clear()
+    model = qd.KernelSGDClassifier(max_epochs=3, tol=None, buffer_rows=4096, n_jobs=2)
+    coefficients = model.fit(store).coef_
+    assert reads(far, "codes") <= 16 * 3
+    assert np.array_equal(model.fit(qd.open_codes(tmp_path)).coef_, coefficients)
+
+
+def test_a_cache_layer_in_the_url_never_serves_an_old_store(far, data):
+    (X, y), url, options = data, f"simplecache::{far.url}/s", {"s3": far.options}
+    qd.write_codes(X, url, y=y, encoder=qd.QuantizedRFF(16), storage_options=options).append(X, y)
+    store = qd.open_codes(url, storage_options=options)
+    assert np.array_equal(store[2000:].features().compute(), store.encoder.transform(X))
+
+
+def test_an_http_server_may_ignore_ranges(store, data):
+    class Quiet(http.server.SimpleHTTPRequestHandler):
+        def log_message(self, *arguments):
+            pass
+
+    handler = functools.partial(Quiet, directory=Path(store.path).parent)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
+        try:
+            served = qd.open_codes(f"http://127.0.0.1:{server.server_port}/codes.zarr")
+            assert (served[300:1900].features() == store[300:1900].features()).all()
+            assert served.verify()
+            fits = [qd.KernelSGDClassifier(max_epochs=2).fit(each) for each in (store, served)]
+            assert np.array_equal(fits[0].coef_, fits[1].coef_)
+            with pytest.raises(qd.StoreError, match="can only be read"):
+                served.append(*data)
+            store.append(*data)  # Its last shard's index is then not where `served` expects it.
+            assert (served[1900:].features() == store[1900:2000].features()).all()
+        finally:
+            server.shutdown()

@@ -1,0 +1,175 @@
+"""One writer at a time, and no harm from one that was displaced."""
+
+import itertools
+import json
+import os
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import psutil
+import pytest
+
+import qrff_dask as qd
+from qrff_dask.store import lease
+from qrff_dask.store.documents import CODES
+from qrff_dask.store.location import Local, mounts
+from qrff_dask.store.location.base import Displaced
+
+X = np.random.default_rng(0).normal(size=(40, 3))
+
+
+@pytest.fixture
+def apart(monkeypatch):
+    """Every claim seems to come from another machine, where it is never renewed."""
+    names = itertools.count()
+    monkeypatch.setattr(lease, "_machine", lambda: f"machine {next(names)}")
+    monkeypatch.setattr(lease, "_SILENCE_SECONDS", 0.05)
+    monkeypatch.setattr(lease, "_BEAT_SECONDS", 1e6)
+
+
+def test_a_second_writer_is_refused(folder):
+    store = folder.write("s", X)
+    with lease.writing(folder.at("s"), CODES), pytest.raises(qd.StoreError, match="Another writer"):
+        store.append(X)
+    assert len(store.append(X)) == 80
+
+
+@pytest.mark.slow
+def test_racing_writers_either_write_or_are_told_of_each_other(tmp_path, monkeypatch):
+    monkeypatch.setattr(lease, "_BACK_OFF_SECONDS", 0.005)
+    encoder = qd.QuantizedRFF(8).fit(X)
+
+    def outcomes(job, count):
+        with ThreadPoolExecutor(4) as threads:
+            errors = [f.exception() for f in [threads.submit(job) for _ in range(count)]]
+        assert all("Another writer" in str(error) for error in errors if error)
+        return errors.count(None)
+
+    outcomes(lambda: qd.write_codes(X, tmp_path, encoder=encoder), 4)
+    store = qd.write_codes(X, tmp_path, encoder=encoder)
+    added = outcomes(lambda: qd.open_codes(tmp_path).append(X), 40)
+    assert len(qd.open_codes(tmp_path)) == 40 * (1 + added) > 40
+    assert store.verify()
+
+
+@pytest.mark.slow
+def test_a_process_is_not_locked_out_by_its_own_claim_after_an_outage(far, bucket):
+    def outage(request):
+        if any("/codes/c" in earlier.path for earlier in far.server.requests):
+            return 400, "ExpiredToken"
+
+    far.server.rule = outage
+    with pytest.raises(qd.StoreError, match="ExpiredToken"):
+        bucket.write("s", X)
+    far.server.rule = lambda request: None
+    assert bucket.at("s").names("ledger/writers")
+    assert bucket.write("s", X).verify()
+    assert not bucket.at("s").names("ledger/writers")
+
+
+def test_a_claim_that_a_living_process_has_let_go_expires(tmp_path, monkeypatch):
+    monkeypatch.setattr(lease, "_SILENCE_SECONDS", 0.05)
+    monkeypatch.setattr(lease, "_BACK_OFF_SECONDS", 0)
+    store = qd.write_codes(X, tmp_path, encoder=qd.QuantizedRFF(8))
+    with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as other:
+        owner = {"pid": other.pid, "started": psutil.Process(other.pid).create_time()}
+        claim = json.loads(lease._claim()) | owner
+        (tmp_path / "ledger/writers/other").write_text(
+            json.dumps(claim | {"time": time.time() + 60})
+        )
+        with pytest.raises(qd.StoreError, match="Another writer"):
+            store.append(X)
+        (tmp_path / "ledger/writers/other").write_text(json.dumps(claim | {"time": 0}))
+        assert len(store.append(X)) == 80
+        other.kill()
+
+
+def test_a_displaced_writer_changes_nothing(folder, apart):
+    store = folder.write("s", X)
+    with lease.writing(folder.at("s"), CODES) as displaced:
+        store.append(X)
+        before = folder.files("s")
+        for change in [
+            lambda: displaced.put("zarr.json", b"late"),
+            lambda: displaced.put(displaced.lease.key, b"a late beat"),
+            lambda: displaced.put_files({"codes/c/0/0": [b"late"], "codes/c/1/0": [b"late"]}),
+            lambda: displaced.adopt(displaced.below("codes"), ["zarr.json"]),
+            lambda: displaced.remove("codes/c/0/0"),
+        ]:
+            with pytest.raises(Displaced, match="another writer took over"):
+                change()
+        assert folder.files("s") == before
+
+
+@pytest.mark.parametrize("key", ["codes/c/0/0", "zarr.json"])
+def test_a_writer_paused_after_its_last_check_changes_nothing(
+    key, folder, apart, request, monkeypatch
+):
+    """Its write is held up on the way to the storage, until the next writer has finished."""
+    store, paused, go = folder.write("s", X), threading.Event(), threading.Event()
+
+    def hold(path):
+        if path.endswith(f"/s/{key}") and not paused.is_set():
+            paused.set()
+            assert go.wait(60)
+
+    if folder.options:
+        server = request.getfixturevalue("far").server
+        server.rule = lambda sent: hold(sent.path) if sent.method == "PUT" else None
+    else:
+        rename = os.replace
+        monkeypatch.setattr(os, "replace", lambda a, b: (hold(str(b)), rename(a, b)))
+    with ThreadPoolExecutor(1) as thread:
+        late = thread.submit(folder.open("s").append, -X)
+        assert paused.wait(60)
+        store.append(X[:7])
+        go.set()
+        assert "another writer took over" in str(late.exception())
+    store = folder.open("s")
+    assert store.verify()
+    assert np.array_equal(store.features().compute(), store.encoder.transform(np.r_[X, X[:7]]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("answer", [(501, "NotImplemented"), (412, "PreconditionFailed")])
+def test_a_server_that_mishandles_conditions_is_still_written(answer, far, bucket):
+    store = bucket.write("s", X)
+    there = {f"/{far.url[5:]}/s/{key}" for key in bucket.files("s")}
+    far.server.rule = lambda sent: answer if sent.conditional and sent.path in there else None
+    assert store.append(X).verify()
+
+
+def test_a_living_writer_elsewhere_is_respected_while_nfs_hides_its_beats(
+    tmp_path, apart, monkeypatch
+):
+    store = qd.write_codes(X, tmp_path, encoder=qd.QuantizedRFF(8))
+    monkeypatch.setattr(lease, "_BEAT_SECONDS", 0.02)
+    monkeypatch.setattr(lease, "_TRIES", 1)
+    monkeypatch.setattr(Local, "stale_seconds", lambda self: 30)
+    cached, get = {}, Local.get
+
+    def as_nfs_would(self, key, *more):
+        since, data = cached.setdefault(key, (time.monotonic(), get(self, key, *more)))
+        return (
+            data if "writers" in key and time.monotonic() < since + 0.3 else get(self, key, *more)
+        )
+
+    monkeypatch.setattr(Local, "get", as_nfs_would)
+    with lease.writing(Local(store.path), CODES), pytest.raises(qd.StoreError, match="Another"):
+        store.append(X)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "seconds"),
+    [("ext4", "rw", 0), ("nfs4", "rw,vers=4.2", 60), ("nfs", "acregmax=90,acdirmax=600", 600)],
+)
+def test_the_wait_grows_by_the_mount_s_attribute_cache(kind, options, seconds, monkeypatch):
+    entry = type(psutil.disk_partitions(all=True)[0])
+    table = [entry("", "/", "ext4", ""), entry("", "/data", kind, options)]
+    monkeypatch.setattr(mounts.psutil, "disk_partitions", lambda all: table)
+    assert Local("/data/s").stale_seconds() == seconds
+    assert Local("/database").stale_seconds() == 0

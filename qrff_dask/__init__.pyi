@@ -20,6 +20,7 @@ from qrff_dask.learn.ridge import KernelRidge as KernelRidge
 from qrff_dask.learn.ridge import KernelRidgeClassifier as KernelRidgeClassifier
 from qrff_dask.learn.sgd.estimators import KernelSGDClassifier as KernelSGDClassifier
 from qrff_dask.learn.sgd.estimators import KernelSGDRegressor as KernelSGDRegressor
+from qrff_dask.loading import load_model as load_model
 from qrff_dask.planning import plan as plan
 from qrff_dask.readers.table import read as read
 from qrff_dask.stats.diagnostics import diagnose as diagnose
@@ -32,7 +33,6 @@ from qrff_dask.stats.two_sample import mmd_test as mmd_test
 from qrff_dask.store.create import write_codes as write_codes
 from qrff_dask.store.handle import CodeStore as CodeStore
 from qrff_dask.store.handle import open_codes as open_codes
-from qrff_dask.store.models import load_model as load_model
 from qrff_dask.tuning.search import tune as tune
 
 __version__: str

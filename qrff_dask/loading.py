@@ -1,6 +1,6 @@
 """`load_model`, which lies above every class that can be saved."""
 
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 from qrff_dask.aliases import PathLike, StorageOptions
 from qrff_dask.errors import StoreError
@@ -8,8 +8,19 @@ from qrff_dask.store.documents import trusting
 from qrff_dask.store.location import locate
 from qrff_dask.store.models import Saveable, load_groups, restored
 
+if TYPE_CHECKING:
+    from qrff_dask.learn.pca import KernelPCA
+    from qrff_dask.learn.ridge import KernelRidge, KernelRidgeClassifier
+    from qrff_dask.learn.sgd.estimators import KernelSGDClassifier, KernelSGDRegressor
+    from qrff_dask.stats.reference import Reference
 
-def load_model(path: PathLike, *, storage_options: StorageOptions | None = None) -> Any:
+Model: TypeAlias = (
+    "KernelSGDClassifier | KernelSGDRegressor | KernelRidge | KernelRidgeClassifier | KernelPCA"
+    " | Reference"
+)
+
+
+def load_model(path: PathLike, *, storage_options: StorageOptions | None = None) -> "Model":
     """Load what `save` wrote. Nothing is unpickled, and every byte is checked.
 
     Parameters
@@ -40,7 +51,7 @@ def load_model(path: PathLike, *, storage_options: StorageOptions | None = None)
                 f"{location.url} holds a {name!r}, which is not a model that this release loads. "
                 "Check the path, or upgrade qrff_dask."
             )
-        return restored(kind, groups)
+        return cast("Model", restored(kind, groups))
 
 
 def _class_named(name: str) -> type[Saveable] | None:

@@ -9,7 +9,6 @@ and directly. Readers check the bytes, wherever they come from.
 
 import os
 import shutil
-import sys
 import tempfile
 import threading
 import time
@@ -23,7 +22,7 @@ from typing import IO, NamedTuple
 import dask.config
 import dask.utils
 
-from qrff_dask.engine.scheduler import current_client, local_memory, resources
+from qrff_dask.engine.scheduler import current_client, current_worker, local_memory, resources
 from qrff_dask.errors import InputError
 from qrff_dask.store.location.base import Location, Span, joined
 from qrff_dask.store.location.mounts import mount_of
@@ -206,9 +205,8 @@ def _lacks(copy: _Copy | None) -> bool:
 
 
 def _scratch_folder() -> str:
-    if distributed := sys.modules.get("distributed"):
-        with suppress(ValueError):
-            return distributed.get_worker().local_directory
+    if worker := current_worker():
+        return worker.local_directory
     return dask.config.get("temporary-directory", None) or tempfile.gettempdir()
 
 
@@ -221,8 +219,17 @@ def _space_in(folder: str) -> int:
 _caches: dict[str, PieceCache] = {}
 _ended: set[str] = set()
 _registering = threading.Lock()
-if hasattr(os, "register_at_fork"):  # A child has none of the threads that fill them.
-    os.register_at_fork(after_in_child=_caches.clear)
+
+
+def _start_afresh() -> None:
+    """A forked child has none of the threads that fill the caches or hold the lock."""
+    global _registering
+    _registering = threading.Lock()
+    _caches.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start_afresh)
 
 
 def cache_for(token: str, location: Location, allowance: Allowance) -> PieceCache | None:

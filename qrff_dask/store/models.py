@@ -79,9 +79,3 @@ def _groups_of(location: Location, root: Attributes) -> tuple[str, dict[str, Sta
     with trusting(location, "The model"):
         groups = root["groups"].items()
         return root["class"], {group: read_group(location, found) for group, found in groups}
-
-
-def __getattr__(name: str) -> object:  # Until the package's index points to `loading`.
-    if name != "load_model":
-        raise AttributeError(name)
-    return __import__("qrff_dask.loading", fromlist=[name]).load_model

@@ -8,7 +8,6 @@ from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from threading import Lock
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -37,8 +36,8 @@ class _Known(NamedTuple):
     indexed: set[str]
 
 
+# Used without a lock, which a fork could leave held: each single call on it is atomic.
 _remembered: OrderedDict[tuple[str, int], _Known] = OrderedDict()
-_remembering = Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +106,7 @@ class Reader:
         return np.unique(chunks // self.manifest.shard_chunks).tolist()
 
     def _known(self, shard: int) -> _Known | None:
-        with _remembering:
-            return _remembered.get((self.token, shard))
+        return _remembered.get((self.token, shard))
 
     def _runs(self, shard: int) -> Iterator[Run]:
         manifest = self.manifest
@@ -176,10 +174,9 @@ class Reader:
                 text = records[receipt_span(manifest, run, shard).key]
                 receipt = receipt_in(text, self.location, manifest, run, shard)
                 known.receipts.append((*manifest.span(run, shard), receipt))
-            with _remembering:
-                _remembered[self.token, shard] = known
-                if len(_remembered) > _REMEMBERED_SHARDS:
-                    _remembered.popitem(last=False)
+            _remembered[self.token, shard] = known
+            if len(_remembered) > _REMEMBERED_SHARDS:
+                _remembered.popitem(last=False)
         if array not in known.indexed:
             expected = shard_index(manifest, array, self._chunks_in(shard))
             if records[shard_key(manifest, array, shard)] != expected:

@@ -6,7 +6,7 @@ from qrff_dask import limits
 from qrff_dask.aliases import Json
 from qrff_dask.engine.rows import Rows
 from qrff_dask.errors import InputError
-from qrff_dask.labels import label_places, label_totals, require_present
+from qrff_dask.labels import label_places, label_totals, require_plain, require_present
 from qrff_dask.store.manifest import Targets
 
 
@@ -22,6 +22,7 @@ def describe_targets(
     dtype, labels = y.dtype.name, None
     if y.dtype.kind in "UOT":
         found = list(label_totals(y).index if known is None else known)
+        require_plain(found)
         if isinstance(found[0], str):
             labels = list(dict.fromkeys([*((before and before.labels) or ()), *map(str, found)]))
             limits.within("distinct labels", len(labels), limits.CLASSES, "Merge the rare ones.")

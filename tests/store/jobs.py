@@ -1,4 +1,4 @@
-"""Whole jobs, and a way to have one killed just before its n-th step on the disk."""
+"""Whole jobs, and a way to have one killed just before or after one of its renames."""
 
 import itertools
 import os
@@ -37,17 +37,17 @@ def _run(job, folder, at_moment):
     moments = itertools.count()
 
     def watched(function):
-        def call(*arguments):
-            at_moment(next(moments))
-            return function(*arguments)
+        def call(source, path):
+            ours = str(path).startswith(str(folder))
+            ours and at_moment(next(moments))
+            function(source, path)
+            ours and at_moment(next(moments))
 
         return call
 
     # Heartbeats and the pace of checkpoints follow the clock, and would make the count vary.
     with (
-        mock.patch.multiple(
-            os, **{n: watched(getattr(os, n)) for n in ("fsync", "replace", "rename")}
-        ),
+        mock.patch.multiple(os, **{n: watched(getattr(os, n)) for n in ("replace", "rename")}),
         mock.patch.object(scheduler, "_BLOCK_BYTES", 2**16),
         mock.patch("qrff_dask.learn.sgd.checkpoint._WORK_PER_SAVE", 0),
         mock.patch("qrff_dask.store.lease._BEAT_SECONDS", 1e6),
@@ -58,8 +58,7 @@ def _run(job, folder, at_moment):
 
 
 def count_moments(job, folder):
-    """Less a few, as two threads may both make and sync one folder."""
-    return _run(job, folder, lambda moment: None) - 4
+    return _run(job, folder, lambda moment: None)
 
 
 def die_at(job, folder, moment, signal):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from llvmlite import ir
 from numba.core import cgutils
 
-from qrff_dask.coding.vectors import Arguments, Kind, Typed, call, operation, shuffle
+from qrff_dask.coding.registers import Arguments, Kind, Typed, call, operation, shuffle
 
 _Rows = list[ir.Value]
 

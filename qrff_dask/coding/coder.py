@@ -23,6 +23,7 @@ Tiles = Iterator[tuple[slice, np.ndarray]]
 
 _DECODED_TILE_BYTES = 2**18
 _MULTIPLIED_TILE_FLOATS = 2**18
+_SINGLE_RUN = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +77,14 @@ class Decoder:
 
 @loop(read_only("float32", 2), read_only("uint16"), writable("float32"), writable("float64", 2))
 def _add_runs(tile: np.ndarray, bins: np.ndarray, run: np.ndarray, sums: np.ndarray) -> None:
-    # A run of up to 32 rows of one bin is summed in float32, which is twice as fast.
+    # A short run of rows of one bin is summed in float32, which is twice as fast.
     prefer_wide()
     for c in range(run.size):
         run[c] = 0
     for r in range(len(tile)):
         for c in range(run.size):
             run[c] += tile[r, c]
-        if r + 1 == len(tile) or bins[r + 1] != bins[r] or r % 32 == 31:
+        if r + 1 == len(tile) or bins[r + 1] != bins[r] or (r + 1) % _SINGLE_RUN == 0:
             for c in range(run.size):
                 sums[bins[r], c] += run[c]
                 run[c] = 0

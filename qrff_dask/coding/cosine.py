@@ -6,7 +6,8 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from qrff_dask.coding.jit import inline, loop, read_only, writable
-from qrff_dask.coding.vectors import Vectors, multiply_add, nearest, prefer_wide
+from qrff_dask.coding.registers import Vectors
+from qrff_dask.coding.vectors import multiply_add, nearest, prefer_wide
 
 Terms = tuple[float, float, float, float, float, float]
 

@@ -7,12 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
-from sklearn.gaussian_process.kernels import Matern
 
 from qrff_dask.errors import InputError, one_of, real_number
 
 NAMES = ("rbf", "laplacian", "cauchy", "matern")
+_LEAST_SMOOTHNESS = 0.1
 
 Sampler = Callable[[np.random.Generator, tuple[int, int], float | np.ndarray], np.ndarray]
 """A user's kernel: (generator, (columns, frequencies), γ) to the matrix Ω of that shape."""
@@ -33,30 +32,37 @@ class Kernel:
 
 
 def named_kernel(name: object, nu: object) -> Kernel:
+    # Imported here, since a map that is loaded has no use for the closed forms.
+    from scipy.spatial.distance import cdist
+
     match one_of("kernel", name, NAMES):
         case "rbf":
             return Kernel(
-                2,
-                lambda a, b: np.exp(-cdist(a, b, "sqeuclidean")),
+                power=2,
+                exact=lambda a, b: np.exp(-cdist(a, b, "sqeuclidean")),
                 stretch=lambda rng, count: np.full(count, np.sqrt(2)),
             )
         case "laplacian":
             return Kernel(
-                1,
-                lambda a, b: np.exp(-cdist(a, b, "cityblock")),
+                power=1,
+                exact=lambda a, b: np.exp(-cdist(a, b, "cityblock")),
                 draw=lambda rng, shape: rng.standard_cauchy(shape),
             )
         case "cauchy":
             return Kernel(
-                2,
-                lambda a, b: np.array([np.prod(1 / (1 + (row - b) ** 2), axis=1) for row in a]),
+                power=2,
+                exact=lambda a, b: np.array(
+                    [np.prod(1 / (1 + (row - b) ** 2), axis=1) for row in a]
+                ),
                 draw=lambda rng, shape: rng.laplace(size=shape),
             )
         case _:
-            smoothness = real_number("nu", nu, 0.1, or_low=True)
+            from sklearn.gaussian_process.kernels import Matern
+
+            smoothness = real_number("nu", nu, _LEAST_SMOOTHNESS, or_low=True)
             return Kernel(
-                2,
-                Matern(np.sqrt(0.5), nu=smoothness),
+                power=2,
+                exact=Matern(np.sqrt(0.5), nu=smoothness),
                 stretch=lambda rng, count: np.sqrt(
                     4 * smoothness / rng.chisquare(2 * smoothness, count)
                 ),
@@ -75,4 +81,4 @@ def sampled_kernel(sampler: Sampler, gamma: float | np.ndarray) -> Kernel:
             )
         return omega
 
-    return Kernel(2, None, draw=draw)
+    return Kernel(power=2, exact=None, draw=draw)

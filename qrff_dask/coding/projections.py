@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class Dense:
         if isinstance(X, np.ndarray):
             tile = columns.tile(X, lead, height, d + 1)
             tile[:, -1] = 1
-            product: Callable[..., Any] = np.matmul
+            product: Callable[..., object] = np.matmul
             operand = tile.T
             if d < _STRUCTURED_FROM and height % _STRIP == 0:
                 product, operand = _short_product, scratch("columns", d, height)

@@ -64,7 +64,14 @@ def _tile_scatter(
     _add_upper(features, tile, unit)
     cross = (tile.T @ (Y / sizes).astype(np.float32)) * (sizes * unit)
     squares = np.einsum("ij,ij->j", Y, Y) * unit
-    return Scatter(weight, mean.astype(np.float64), target_mean, features, cross, squares)
+    return Scatter(
+        weight=weight,
+        mean=mean.astype(np.float64),
+        target_mean=target_mean,
+        features=features,
+        cross=cross,
+        squares=squares,
+    )
 
 
 def _add_upper(matrix: np.ndarray, rows: np.ndarray, factor: float) -> None:
@@ -84,14 +91,15 @@ def _pooled(a: Scatter, b: Scatter, features: np.ndarray) -> tuple[Scatter, np.n
     weight = a.weight + b.weight
     share = b.weight / (weight or 1)
     gap, target_gap, pull = b.mean - a.mean, b.target_mean - a.target_mean, a.weight * share
-    return Scatter(
-        weight,
-        a.mean + share * gap,
-        a.target_mean + share * target_gap,
-        features,
-        a.cross + b.cross + np.outer(pull * gap, target_gap),
-        a.squares + b.squares + pull * target_gap**2,
-    ), np.sqrt(pull) * gap
+    pooled = Scatter(
+        weight=weight,
+        mean=a.mean + share * gap,
+        target_mean=a.target_mean + share * target_gap,
+        features=features,
+        cross=a.cross + b.cross + np.outer(pull * gap, target_gap),
+        squares=a.squares + b.squares + pull * target_gap**2,
+    )
+    return pooled, np.sqrt(pull) * gap
 
 
 def merge_scatter(a: Scatter, b: Scatter) -> Scatter:

@@ -1,9 +1,9 @@
 """Values in vector registers, for the loops that the compiler does not vectorize well by itself.
 
 A `Vectors` value is a small float32 matrix whose shape, (rows, lanes), is known when a loop is
-compiled: give constants for both. A row of more than `LANES` lanes takes several registers. `+`,
-`-`, `*`, `abs` and the functions here broadcast as NumPy does, over numbers too. Places and steps
-count the elements of a C-ordered array as if it were flat, and are not checked.
+compiled: give plain constants for both. A row of more than `LANES` lanes takes several registers.
+`+`, `-`, `*`, `abs` and the functions here broadcast as NumPy does, over numbers too. Places and
+steps count the elements of a C-ordered array as if it were flat, and are not checked.
 
     sums = zeros(4, LANES)
     for c in range(0, width, LANES):
@@ -12,8 +12,7 @@ count the elements of a C-ordered array as if it were flat, and are not checked.
 """
 
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable
 
 from llvmlite import ir
 from numba import extending, types
@@ -22,54 +21,19 @@ from numba.core.base import BaseContext
 from numba.core.typing import Signature
 
 from qrff_dask.coding.processor import LANES
-
-Arguments: TypeAlias = Sequence[ir.Value]
-Emitter: TypeAlias = Callable[[BaseContext, ir.IRBuilder, Signature, Arguments], ir.Value | None]
-Typed: TypeAlias = tuple[Signature, Emitter] | None
-"""An operation's signature and the emitter of its code, or None for arguments that do not suit."""
-
-Kind: TypeAlias = Any
-"""The numba type of an argument. numba's own annotations leave out their attributes."""
-
-_FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
-
-
-def operation(function: Callable[..., Typed]) -> Callable[..., Any]:
-    """Make machine code callable from compiled loops, which leave out the first argument."""
-    return extending.intrinsic(prefer_literal=True)(function)
-
-
-class Vectors(types.Type):
-    """numba's type for `rows` vectors of `lanes` float32 numbers."""
-
-    def __init__(self, rows: int, lanes: int) -> None:
-        self.rows, self.lanes = rows, lanes
-        super().__init__(f"Vectors({rows}, {lanes})")
-
-
-@extending.register_model(Vectors)
-class _Model(extending.models.PrimitiveModel):
-    def __init__(self, manager: object, kind: Vectors) -> None:
-        super().__init__(manager, kind, ir.ArrayType(ir.VectorType(_FLOAT, kind.lanes), kind.rows))
-
-
-def _shaped(rows: Kind, lanes: Kind) -> Vectors | None:
-    known = isinstance(rows, types.IntegerLiteral) and isinstance(lanes, types.IntegerLiteral)
-    return Vectors(rows.literal_value, lanes.literal_value) if known else None
-
-
-def shuffle(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, lanes: Sequence[int]) -> ir.Value:
-    """Emit the vector of these lanes of `a` and `b` laid end to end."""
-    return builder.shuffle_vector(a, b, ir.VectorType(_INDEX, len(lanes))(list(lanes)))
-
-
-def call(builder: ir.IRBuilder, name: str, *vectors: ir.Value) -> ir.Value:
-    """Emit a call of one of LLVM's functions of vectors."""
-    kind = vectors[0].type
-    signature = ir.FunctionType(kind, [kind] * len(vectors))
-    name = f"llvm.{name}.v{kind.count}f32"
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), vectors)
-
+from qrff_dask.coding.registers import (
+    FLOAT,
+    INDEX,
+    Arguments,
+    Emitter,
+    Kind,
+    Typed,
+    Vectors,
+    call,
+    operation,
+    shaped,
+    shuffle,
+)
 
 # Memory
 
@@ -84,7 +48,7 @@ def _addresses(
     shape: Vectors,
 ) -> list[ir.Value]:
     data = context.make_array(array_kind)(context, builder, array).data
-    pointer = ir.VectorType(_FLOAT, shape.lanes).as_pointer()
+    pointer = ir.VectorType(FLOAT, shape.lanes).as_pointer()
     places = (builder.add(at, builder.mul(step, step.type(row))) for row in range(shape.rows))
     return [builder.bitcast(builder.gep(data, [place]), pointer) for place in places]
 
@@ -110,14 +74,14 @@ def _store(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Ar
 @operation
 def load(_: object, array: Kind, at: Kind, lanes: Kind) -> Typed:
     """One row: the `lanes` elements from `at` on."""
-    shape = _shaped(types.literal(1), lanes)
+    shape = shaped(types.literal(1), lanes)
     return (shape(array, types.intp, lanes), _load) if shape and _holds_floats(array) else None
 
 
 @operation
 def load_rows(_: object, array: Kind, at: Kind, step: Kind, rows: Kind, lanes: Kind) -> Typed:
     """Rows that start `step` elements apart. With one lane they are a column, which broadcasts."""
-    shape = _shaped(rows, lanes)
+    shape = shaped(rows, lanes)
     if shape is None or not _holds_floats(array):
         return None
     return shape(array, types.intp, types.intp, rows, lanes), _load
@@ -140,7 +104,7 @@ def store_rows(_: object, array: Kind, at: Kind, step: Kind, value: Kind) -> Typ
 @operation
 def zeros(_: object, rows: Kind, lanes: Kind) -> Typed:
     """Add a number to fill them with it."""
-    shape = _shaped(rows, lanes)
+    shape = shaped(rows, lanes)
     return shape and (shape(rows, lanes), lambda context, *_: context.get_value_type(shape)(None))
 
 
@@ -150,7 +114,7 @@ def four_bytes(_: object, source: Kind, start: Kind) -> Typed:
 
     def emit(context: BaseContext, builder: ir.IRBuilder, _: object, args: Arguments) -> ir.Value:
         address = builder.gep(context.make_array(source)(context, builder, args[0]).data, [args[1]])
-        return builder.load(builder.bitcast(address, _INDEX.as_pointer()), align=1)
+        return builder.load(builder.bitcast(address, INDEX.as_pointer()), align=1)
 
     return types.uint32(source, types.intp), emit
 
@@ -174,14 +138,16 @@ def _broadcast(
         rows = cgutils.unpack_tuple(builder, value)
     else:
         number = context.cast(builder, value, kind, types.float32)
-        rows = [builder.insert_element(ir.VectorType(_FLOAT, 1)(None), number, _INDEX(0))]
+        rows = [builder.insert_element(ir.VectorType(FLOAT, 1)(None), number, INDEX(0))]
     if rows[0].type.count < shape.lanes:
         rows = [shuffle(builder, row, row, [0] * shape.lanes) for row in rows]
     return rows * (shape.rows // len(rows))
 
 
 def _lane_by_lane(emit_row: Callable[..., ir.Value]) -> Emitter:
-    def emit(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Arguments) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Arguments
+    ) -> ir.Value:
         operands = [
             _broadcast(context, builder, kind, value, sig.return_type)
             for kind, value in zip(sig.args, args, strict=True)
@@ -254,7 +220,7 @@ def totals(_: object, value: Kind) -> Typed:
             while (count := row.type.count) > 1:
                 halves = range(count // 2), range(count // 2, count)
                 row = builder.fadd(*(shuffle(builder, row, row, half) for half in halves))
-            sums.append(builder.extract_element(row, _INDEX(0)))
+            sums.append(builder.extract_element(row, INDEX(0)))
         return context.make_tuple(builder, result, sums)
 
     return (result(value), emit) if value.lanes.bit_count() == 1 else None

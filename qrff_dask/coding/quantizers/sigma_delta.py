@@ -99,9 +99,9 @@ class SigmaDelta(Quantizer, name="sigma-delta"):
             2.0 ** np.arange(width) * 2 * unit / top, -unit * weights.sum()
         )
         return Scheme(
-            partial(_pack, width, top, scale, weights, lags, taps, reset, dither),
-            codebook,
-            weights,
+            pack=partial(_pack, width, top, scale, weights, lags, taps, reset, dither),
+            codebook=codebook,
+            weights=weights,
             state_rows=1 if order == 1 else int(lags[-1]) + 1,
             random=dither,
             overloaded=scale > stable,

@@ -8,7 +8,7 @@ from qrff_dask.coding.bandwidth import Moments, Sample
 from qrff_dask.coding.hashing import Matrix, mix
 
 _MOST_ROWS, _FEWEST_ROWS = 128, 12
-_MOST_CELLS = 2**15
+_CELLS, _MOST_CELLS = 2**15, 2**21
 _NEARLY_ONE, _NEARLY_ZERO = 0.99, 0.01
 # A stray row makes a few distant pairs, and chance a very few close ones.
 _ALIKE_SHARE, _UNLIKE_SHARE = 0.95, 0.999
@@ -20,8 +20,10 @@ class BlindKernelWarning(UserWarning):
 
 def probe_rows(X: Matrix, first_row: int) -> Sample:
     """A few rows from all over a block, in a form that blocks can pool."""
-    n = X.shape[0]
-    size = int(np.clip(_MOST_CELLS * n // max(X.size, 1), 2 * _FEWEST_ROWS, _MOST_ROWS))
+    n, width = X.shape
+    if not isinstance(X, np.ndarray):  # Only the columns that the probes use will count.
+        width = min(width, 1 + _MOST_ROWS * X.nnz // n)
+    size = min(max(_CELLS // width, 2 * _FEWEST_ROWS), _MOST_ROWS, _MOST_CELLS // width)
     places = np.unique(np.linspace(0, n - 1, size).astype(np.int64))
     return Sample.of(mix(first_row + places, 0), X[places], size)
 
@@ -43,8 +45,10 @@ def blindness(
     if isinstance(rows, np.ndarray):
         scaled = (rows - moments.mean) * scale
     else:
-        used = np.unique(rows.indices)
-        scaled = rows[:, used].toarray() * scale[used]
+        entries = rows.tocoo()
+        used, places = np.unique(entries.col, return_inverse=True)
+        scaled = np.zeros((rows.shape[0], len(used)))
+        scaled[entries.row, places] = entries.data * scale[entries.col]
     scaled = np.array(list({row.tobytes(): row for row in scaled}.values()))
     if len(scaled) < _FEWEST_ROWS:
         return None

@@ -11,7 +11,7 @@ SLOTS = 2**14
 """Column j has slot j % SLOTS, so that the ends of very wide rows stay small."""
 
 _PROBED_CELLS = 2**12
-_FEWEST_PROBES = 32
+_FEWEST_PROBES = 12
 _LONGEST_STRIDE = 61  # A prime, which rows in a periodic order are unlikely to share.
 _REDUCED_WIDTH = 1024
 

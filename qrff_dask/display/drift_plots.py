@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 _SIDES = "a", "b"
 _MOST_BARS = 10
 _HISTOGRAM_BINS = 32
+_REACH = 4  # Interquartile ranges, so that neither a tail nor a sentinel takes all the room.
 _NULL_BINS = 40
 _LABEL_LETTERS = 24
 
@@ -53,10 +54,8 @@ def _value_labels(edges: np.ndarray) -> list[str]:
         elif high == np.nextafter(low, np.inf):
             labels.append(f"{low:.6g}")
         else:  # The edge after a bucket of one value is the next float.
-            sign, shown = (">", np.nextafter(low, -np.inf))
-            if shown not in edges:
-                sign, shown = "≥", low
-            labels.append(f"{sign} {shown:.6g}")
+            before = np.nextafter(low, -np.inf)
+            labels.append(f"> {before:.6g}" if before in edges else f"≥ {low:.6g}")
     return labels
 
 
@@ -82,7 +81,9 @@ def _bars(labels: list[str], shares: np.ndarray, ax: "Axes", *, commonest_first:
 def _histograms(column: Finding, ax: "Axes") -> None:
     """Bins of one width, between the outer quantiles. A bin at each end takes the rows beyond."""
     edges = column.edges if len(column.edges) else np.zeros(1)
-    low, high = edges[0], edges[-1]
+    first, third = np.quantile(edges, [0.25, 0.75])
+    reach = _REACH * (third - first)
+    low, high = max(edges[0], first - reach), min(edges[-1], third + reach)
     width = (high - low) / _HISTOGRAM_BINS if high > np.nextafter(low, np.inf) else 1.0
     grid = low + width * np.arange(-1, _HISTOGRAM_BINS + 2)
     inner = np.r_[grid[1:-2], max(high, grid[-2])]

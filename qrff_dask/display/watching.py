@@ -2,16 +2,16 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 
 from qrff_dask.aliases import PathLike, StorageOptions
 from qrff_dask.display.choice import chosen, new_view
 from qrff_dask.display.pacing import View
 from qrff_dask.engine.events import Progress, Timeline
-from qrff_dask.errors import StoreError, real_number
+from qrff_dask.errors import real_number
 from qrff_dask.store.activity import timeline_in, traces
-from qrff_dask.store.location import REPLACEMENT, Location, locate
+from qrff_dask.store.location import Location, locate
 
 _POLL_SECONDS = 0.5
 _GAP_SECONDS = 2.0  # A job that starts this soon after another is followed too.
@@ -53,7 +53,7 @@ def watch(
 
 def _states(location: Location, wait: float) -> Iterator[tuple[Timeline, str]]:
     """Clocks differ between machines, so only a change in a file is evidence of life."""
-    seen, timeline = _traces(location), Timeline()
+    seen, timeline = traces(location), Timeline()
     alive: set[str] = set()
     start = heard = time.monotonic()
     yield timeline, f"Looking for a job on {location.url}."
@@ -65,7 +65,7 @@ def _states(location: Location, wait: float) -> Iterator[tuple[Timeline, str]]:
         if time.monotonic() >= deadline:
             break
         time.sleep(_POLL_SECONDS)
-        before, seen = seen, _traces(location)
+        before, seen = seen, traces(location)
         changed = {key for key in before.keys() | seen.keys() if before.get(key) != seen.get(key)}
         if changed:
             alive, heard = alive | changed, time.monotonic()
@@ -84,15 +84,6 @@ def _states(location: Location, wait: float) -> Iterator[tuple[Timeline, str]]:
             f"The job has been silent for {_SILENCE_SECONDS:g} s, so it was probably killed. "
             "Run it again to go on.",
         )
-
-
-def _traces(location: Location) -> dict[str, bytes]:
-    found = traces(location)
-    # A writer that overwrites a store builds the new one next to it, where we may have no access.
-    if found:
-        with suppress(StoreError):
-            found |= traces(location.sibling(REPLACEMENT))
-    return found
 
 
 def _timeline(seen: dict[str, bytes], keys: set[str]) -> Timeline | None:

@@ -21,8 +21,8 @@ from qrff_dask.stats.bins import Binned, Dealing, Unread, bin_samples, bins_with
 from qrff_dask.stats.columns.cells import drawn_rows
 from qrff_dask.stats.columns.features import ColumnFeatures, ColumnSums
 from qrff_dask.stats.raw_samples import prepared
+from qrff_dask.store.facts import encoder_facts
 from qrff_dask.store.handle import CodeStore
-from qrff_dask.store.inspection import encoder_facts
 from qrff_dask.store.models import Saveable
 
 _BINS = 512  # Of each size.

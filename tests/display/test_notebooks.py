@@ -1,7 +1,10 @@
 from pathlib import Path
 
 import nbformat
+import pytest
 from nbclient import NotebookClient
+
+pytestmark = pytest.mark.slow
 
 NOTEBOOKS = Path(__file__).parents[2] / "workflows" / "notebooks"
 
@@ -32,7 +35,8 @@ def test_watching_a_cluster_and_testing_for_drift(tmp_path):
     text, plots = results("cluster_and_drift.ipynb", tmp_path)
     assert "The job has ended." in text
     assert "p = 0.001" in text
-    assert plots == 1
+    assert "changed: [2, 4]" in text
+    assert plots == 2
 
 
 def test_each_long_job_gets_one_dashboard_unless_switched_off(tmp_path):

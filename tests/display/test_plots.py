@@ -3,6 +3,7 @@ import sys
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import qrff_dask as qd
@@ -54,3 +55,22 @@ def test_refusals(data, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
     with pytest.raises(qd.InputError, match=r"qrff_dask\[plots\]"):
         qd.plot(found)
+
+
+def test_both_distributions_of_the_changed_columns(rng):
+    a, b = (np.c_[rng.normal(size=(600, 2)), rng.integers(0, 3, 600)] for _ in "ab")
+    b[:, 1] += 1
+    b[:100, 1], b[:150, 2] = np.nan, 2
+    result = qd.mmd_test(a, b, by_column=True)
+    ax = drawn(result)
+    assert ax.get_title() == "column 1, p = 0.001"
+    assert [label.get_text() for label in ax.get_legend().texts][1] == "b, 16.7% missing"
+    for line, cells in zip(ax.lines, (a[:, 1], b[100:, 1]), strict=True):
+        grid, shares = line.get_data()
+        counts = np.histogram(cells, [-np.inf, *grid[1:-1], np.inf])[0]
+        assert np.cumsum(shares[:-1]) == pytest.approx(np.cumsum(counts) / 600, abs=0.012)
+    figure = qd.plot(result).figure
+    pyplot.close(figure)
+    _, bars = figure.axes
+    assert [label.get_text() for label in bars.get_yticklabels()] == ["0", "1", "2"]
+    assert bars.patches[-1].get_width() == pytest.approx(np.mean(b[:, 2] == 2))

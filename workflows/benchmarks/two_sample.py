@@ -5,7 +5,6 @@ import multiprocessing
 import tempfile
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import dask.array
 import numpy as np
@@ -27,7 +26,9 @@ def _sorted(X: np.ndarray) -> np.ndarray:
     return X[np.argsort(X[:, 0])]
 
 
-def _null_cases(rng: np.random.Generator) -> dict[str, tuple[list[np.ndarray], Any]]:
+def _null_cases(
+    rng: np.random.Generator,
+) -> dict[str, tuple[list[np.ndarray], tuple[float, ...] | None]]:
     def normal(*sizes: int) -> list[np.ndarray]:
         return [rng.normal(size=(n, 3)) for n in sizes]
 
@@ -42,7 +43,7 @@ def _null_cases(rng: np.random.Generator) -> dict[str, tuple[list[np.ndarray], A
     }
 
 
-def level(options: Any) -> None:
+def level(options: argparse.Namespace) -> None:
     rejections: dict[str, list[bool]] = {}
     with one_thread():
         for seed in range(options.trials):
@@ -80,7 +81,7 @@ def _tests(d: int) -> dict[str, Callable[..., bool]]:
     return {"goodpoints' `ctt`, g=2": theirs} | widths
 
 
-def power(options: Any) -> None:
+def power(options: argparse.Namespace) -> None:
     tests, trials = _tests(10), options.trials // 5
     outcomes: dict[str, list] = {name: [] for name in tests}
     with one_thread():
@@ -98,7 +99,7 @@ def power(options: Any) -> None:
     print_table(title, ["test", "median seconds", "speed", "power"], rows)
 
 
-def _decode(stores: list[Any]) -> None:
+def _decode(stores: list[qd.CodeStore]) -> None:
     for store in stores:
         store.features().map_blocks(lambda block: block[:1, :1].copy(), chunks=(1, 1)).compute()
 
@@ -112,7 +113,7 @@ def _measure_stores(paths: list[str]) -> list[str]:
     return [f"{test:.2f}", f"{decode:.2f}", f"{test / decode:.2f}", f"{memory / 1e6:.0f}"]
 
 
-def stores(options: Any) -> None:
+def stores(options: argparse.Namespace) -> None:
     X = dask.array.random.default_rng(0).normal(size=(2, 10**6, 10), chunks=(1, 2**16, 10))
     with tempfile.TemporaryDirectory() as folder:
         encoder = qd.QuantizedRFF()

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 from contextlib import suppress
 
 from qrff_dask.engine.events import leave_job
@@ -12,6 +13,10 @@ inherited_clients: list[object] = []
 
 def _start_afresh() -> None:
     leave_job()
+    if threaded := sys.modules.get("dask.threaded"):
+        # Lazy results are computed on these pools, which Dask would wait on for ever.
+        vars(threaded).update(default_pool=None, pools_lock=threading.Lock())
+        threaded.pools.clear()
     if distributed := sys.modules.get("distributed"):
         with suppress(ValueError):
             inherited_clients.append(distributed.Client.current())

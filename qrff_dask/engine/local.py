@@ -1,10 +1,8 @@
-"""Running a graph without a cluster, on pools that are safe to use in a task and after a fork."""
+"""Running a graph without a cluster: on threads, or on one pool of processes for a whole call."""
 
 import os
-import threading
 from collections.abc import Callable, Mapping
-from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
-from contextvars import copy_context
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -19,39 +17,26 @@ from qrff_dask.engine.events import current_job, job
 from qrff_dask.engine.scheduler import Get, local_threads
 from qrff_dask.engine.threads import one_blas_thread
 
-# Each calling thread has its own pool, so that a call inside a task never waits for its own.
-_caller = threading.local()
-
 
 def run_locally(
     tasks: Mapping[Key, object], keys: list[Key], ended: Callable[[Key], None], get: Get | None
 ) -> list[Any]:
     """The results of `keys` from the scheduler `get`, by default on threads."""
-    if not dask.config.get("pool", None):
-        if get is dask.multiprocessing.get:
-            get = _on_processes
-        elif get in (None, dask.threaded.get):
-            get = _on_threads
+    if get is None:
+        get = _on_threads
+    elif get is dask.multiprocessing.get and not dask.config.get("pool", None):
+        get = _on_processes
     callbacks = [
         *dask.callbacks.Callback.active,
         (None, None, None, lambda key, *_: ended(key), None),
     ]
     with one_blas_thread():
-        return list((get or dask.threaded.get)(tasks, keys, callbacks=callbacks))
+        return list(get(tasks, keys, callbacks=callbacks))
 
 
 def _on_threads(tasks: Mapping[Key, object], keys: list[Key], **options: Any) -> Any:
-    """Dask's own pool would be found by a forked child, which has none of its threads."""
-    threads = local_threads()
-    if threads == 1 or len(tasks) == 1:
-        return dask.local.get_sync(tasks, keys, **options)
-    if getattr(_caller, "made_for", None) != (os.getpid(), threads):
-        _caller.made_for, _caller.pool = (os.getpid(), threads), ThreadPoolExecutor(threads)
-
-    def submit(*call: Any) -> Future:
-        return _caller.pool.submit(copy_context().run, *call)
-
-    return dask.local.get_async(submit, threads, tasks, keys, **options)
+    alone = len(tasks) == 1 or local_threads() == 1
+    return (dask.local.get_sync if alone else dask.threaded.get)(tasks, keys, **options)
 
 
 @job()

@@ -39,16 +39,16 @@ def current_worker() -> "Worker | None":
 
 
 def place_job(in_memory: bool) -> None:
-    """Let the job's first input decide whether a job inside a task stays in that task's thread.
+    """Inside a task, keep the job to that task's thread for as long as its input is in memory.
 
     Its rows are on that worker already, and the other threads belong to other tasks: to the
     other candidates of a search, say.
     """
     job = current_job()
-    if job.stays is None:
-        job.stays = in_memory and (current_worker() is not None or _is_a_workers(_client_of_dask()))
-        if job.stays:
-            job.client = None
+    if not in_memory:
+        job.stays = False
+    elif job.stays is None:
+        job.stays = current_worker() is not None or _is_a_workers(_client_of_dask())
 
 
 def current_scheduler() -> Get | None:

@@ -92,7 +92,8 @@ def test_a_forked_child_predicts_although_locks_were_held(data):
     X, y = data
     with dask.config.set(num_workers=2):
         model = ridge().fit(X, y)
-        expected = model.score(X, y)
+        lazy = model.predict(da.from_array(X, (500, 4)))
+        expected = model.score(X, y), lazy.compute().tolist()
         for lock in (one_blas_thread().lock, jit._COMPILING):
             held = threading.Event()
 
@@ -103,7 +104,7 @@ def test_a_forked_child_predicts_although_locks_were_held(data):
 
             def work():
                 jit.loop("int64")(lambda n: None)(1)
-                return model.score(X, y)
+                return model.score(X, y), lazy.compute().tolist()
 
             threading.Thread(target=hold).start()
             held.wait()

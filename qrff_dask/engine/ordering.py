@@ -6,7 +6,8 @@ Three things vary, and each is pinned down in the graph, with no copy of the dat
 - Its shuffle on disk appends rows as tasks happen to end. They are marked with their input
   partition and put back in that order, which is the order of its other shuffles.
 - Its sorts leave ties to the processor and to the partitions' bounds. They are made stable.
-- It plans each selection of columns apart, and may cut each differently. They are planned as one.
+- It reads more files into a partition, the fewer columns are selected, and a merge then deals the
+  rows otherwise. The partitions are kept as they were written.
 """
 
 import re
@@ -14,7 +15,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from dask._task_spec import convert_legacy_graph
@@ -30,6 +31,9 @@ from qrff_dask.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Plan: TypeAlias = Any
+"""An expression of dask.dataframe, whose class is private."""
 
 _ORIGIN = "__input_partition__"
 _REORDERS = re.compile(r"shuffle|join|sort|operation|zpartd")
@@ -52,14 +56,16 @@ def in_fixed_order(*values: Data, stable: bool = True) -> tuple[Data, ...]:
     if not lazy:
         return values
     given = sum(not (value is None or isinstance(value, Rows)) for value in values)
-    planned = _planned_as_one(lazy) if len(lazy) > 1 and all(map(is_dask_frame, lazy)) else None
-    pins = [_Pin(stable and len(lazy) == given) for _ in lazy]
-    pinned = {
-        id(value): pin.frame(value, plan) if is_dask_frame(value) else pin.array(value)
-        for value, pin, plan in zip(lazy, pins, planned or [None] * len(lazy), strict=True)
-    }
-    if not planned:
-        _require_cut_alike(pins)
+    stable = stable and len(lazy) == given
+    pinned, pins = _pinned(lazy, stable=stable, as_written=stable)
+    if not _cut_alike(pins):  # An array among them has the partitions that Dask chose for it.
+        pinned, pins = _pinned(lazy, stable=stable, as_written=False)
+    if not _cut_alike(pins):
+        raise InputError(
+            "X, y or sample_weight were made into arrays from a merged or shuffled Dask frame, and "
+            "Dask has partitioned each in another way, so their rows no longer correspond. Pass "
+            "the frame's columns as they are, without to_dask_array() or .values."
+        )
     if any(pin.on_disk for pin in pins) and sum(pin.reorders for pin in pins) < given:
         _warn_of_unknown_order()
     return tuple(pinned.get(id(value), value) for value in values)
@@ -74,24 +80,41 @@ def _warn_of_unknown_order() -> None:
     )
 
 
-def _planned_as_one(frames: Sequence[Data]) -> list[Any]:
-    """Their expressions, optimized only if they then still share their shuffles."""
-    plans = list(collections_to_expr(list(frames)).optimize().operands)
-    shuffles = [set(_widths(plan.__dask_graph__())) for plan in plans]
-    if all(names == shuffles[0] for names in shuffles):
-        return plans
-    return [frame.expr.lower_completely() for frame in frames]
+def _pinned(
+    lazy: Sequence[Data], *, stable: bool, as_written: bool
+) -> tuple[dict[int, Data], list["_Pin"]]:
+    """Each collection's replacement by its `id`, and what was found in each."""
+    frames = [value for value in lazy if is_dask_frame(value)]
+    plans = dict(zip(map(id, frames), _plans(frames, as_written), strict=True))
+    pinned, pins = {}, [_Pin(stable) for _ in lazy]
+    for value, pin in zip(lazy, pins, strict=True):
+        if id(value) not in plans:
+            pinned[id(value)] = pin.array(value)
+            continue
+        frame = pin.frame(plans[id(value)])
+        # Of a frame that is left alone, Dask can still skip the columns that are not used.
+        pinned[id(value)] = frame if pin.reorders or len(frames) > 1 else value
+    return pinned, pins
 
 
-def _require_cut_alike(pins: Sequence["_Pin"]) -> None:
+def _plans(frames: Sequence[Data], as_written: bool) -> list[Plan]:
+    """Made together, so that the frames share their work.
+
+    `as_written` leaves out the one step that changes partitions, if a shuffle follows.
+    """
+    if not frames:
+        return []
+    together = collections_to_expr([*frames, frames[0]])  # Of one, it would not be a sequence.
+    if as_written:
+        plans = together.simplify().lower_completely().simplify().lower_completely().operands
+        if any(_widths(plan.__dask_graph__()) for plan in plans[:-1]):
+            return [plan.fuse() for plan in plans[:-1]]
+    return together.optimize().operands[:-1]
+
+
+def _cut_alike(pins: Sequence["_Pin"]) -> bool:
     """A stable sort gives one order however it is cut, but a shuffle by hash does not."""
-    hashed = {frozenset(pin.widths.values()) for pin in pins if len(pin.widths) > len(pin.sorts)}
-    if len(hashed) > 1:
-        raise InputError(
-            "X, y or sample_weight were made into arrays from a merged or shuffled Dask frame, and "
-            "Dask has partitioned each in another way, so their rows no longer correspond. Pass "
-            "the frame's columns as they are, without to_dask_array() or .values."
-        )
+    return len({frozenset(p.widths.values()) for p in pins if len(p.widths) > len(p.sorts)}) < 2
 
 
 def _name(key: Key) -> str:
@@ -116,14 +139,11 @@ class _Pin:
     def reorders(self) -> bool:
         return bool(self.on_disk or self.widths or self.sorts)
 
-    def frame(self, frame: Data, shared_plan: Any) -> Data:
+    def frame(self, plan: Plan) -> Data:
         import dask.dataframe
 
-        plan = frame.expr.optimize() if shared_plan is None else shared_plan
-        graph, meta = plan.__dask_graph__(), plan._meta
+        graph, meta = plan.__dask_graph__(), plan._meta  # noqa: SLF001  (Dask's documented name)
         tasks = self._tasks(graph, lambda: graph)
-        if shared_plan is None and not (self.on_disk or self.sorts):
-            return frame  # Dask can then still leave out the columns that are not used.
         return dask.dataframe.from_graph(
             tasks, meta, plan.divisions, plan.__dask_keys__(), "pinned"
         )

@@ -83,6 +83,17 @@ def test_columns_that_dask_would_partition_differently(wide_files, shuffle, form
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("shuffle", ["set_index", "merge"])
+def test_separate_calls_agree_on_the_order(wide_files, shuffle):
+    frame = SHUFFLES[shuffle](wide_files)
+    a = take_data(frame[["a", "b"]]).X.gathered()[:, 0]
+    np.testing.assert_array_equal(take_data(frame[["y"]]).X.gathered()[:, 0], 2 * a)
+    data = take_data(qd.read(frame, target="y"), weights=frame.w)
+    np.testing.assert_array_equal(data.y.gathered(), 2 * a)
+    np.testing.assert_array_equal(data.weights.gathered(), a + 1)
+
+
+@pytest.mark.slow
 def test_a_store_resumes_and_takes_labels_later(rows, tmp_path, small_shards):
     rows["y"] = rows.b % 2
     rows["a"] = rows.y + np.linspace(0, 0.1, len(rows))

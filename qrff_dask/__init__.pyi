@@ -22,7 +22,7 @@ from qrff_dask.learn.sgd.estimators import KernelSGDClassifier as KernelSGDClass
 from qrff_dask.learn.sgd.estimators import KernelSGDRegressor as KernelSGDRegressor
 from qrff_dask.loading import load_model as load_model
 from qrff_dask.planning import plan as plan
-from qrff_dask.readers.table import read as read
+from qrff_dask.readers.reading import read as read
 from qrff_dask.stats.diagnostics import diagnose as diagnose
 from qrff_dask.stats.gram import feature_gram as feature_gram
 from qrff_dask.stats.gram import gram as gram

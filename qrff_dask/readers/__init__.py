@@ -1,1 +1,1 @@
-"""Files to row blocks, and table columns to numbers."""
+"""Files to spans of columns or ready rows, which the tables layer turns into numbers."""

@@ -1,56 +1,71 @@
-"""From what the user names to files that any worker can open, unpacked and unchanged."""
+"""A file that any worker can open, unpacked and unchanged."""
 
-import bz2
-import codecs
 import dataclasses
-import glob
-import gzip
 import io
 import lzma
-import os
-import re
+import math
+import tarfile
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, BinaryIO, Protocol, cast
 
-import fsspec
 import pyarrow as pa
+from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from qrff_dask.errors import InputError
 from qrff_dask.facts import printable
-from qrff_dask.readers.spool import FRAME_BYTES, SpoolFile, spooled
+from qrff_dask.readers.spool import FRAME_BYTES, SpoolFile, spooled, whole_frames
+from qrff_dask.tables.recent import Recent
 
 ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
-_PACKINGS = {
-    "gzip": rb"\x1f\x8b\x08",
-    "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
-    "xz": rb"\xfd7zXZ\x00",
-    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
-    "zip": rb"PK\x03\x04",
-}
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
-_STAMPS = ("size", "mtime", "ETag", "etag", "generation", "LastModified")
+SMALL_BYTES = 2**20
+
+_STAMPS = ("size", "mtime", "etag", "generation", "LastModified", "Last-Modified")
+_DAMAGE = (
+    *(OSError, EOFError, UnicodeError, pa.ArrowException),
+    *(zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError),
+)
+
+# A small file is fetched in one request, however often its layout needs a look at it.
+fetched: Recent[bytes] = Recent(2**24)
 
 
-@dataclass(frozen=True)
-class Source:
+class Wrapping(Protocol):
+    """A compression, an archive or a conversion that lies between a file and its contents."""
+
+    def contents(self, packed: BinaryIO) -> Iterator[bytes]: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class File:
     """One file, or for Zarr its metadata file.
 
-    `packing` is its compression, `member` a name in a zip, and `wide` an encoding to be turned
-    into UTF-8. `folders` holds the names between the folder that was given and the file.
+    Attributes
+    ----------
+    stamp
+        Changes when the file does.
+    found
+        Tells this finding of the file from any other, so that nothing kept of it is stale.
+    folders
+        The names between the folder that was given and the file.
+    ranges
+        Whether its server gives parts of it.
+    wrappings
+        From the outermost on.
     """
 
-    fs: Any = field(compare=False, repr=False)
+    fs: AbstractFileSystem = field(compare=False, repr=False)
     path: str
+    size: float
     stamp: str
+    found: str
     folders: tuple[str, ...] = ()
-    packing: str | None = None
-    member: str | None = None
-    wide: str | None = None
+    ranges: bool = True
+    wrappings: tuple[Wrapping, ...] = ()
 
     def __str__(self) -> str:
         folder, _, last = self.path.rpartition("/")
@@ -58,13 +73,16 @@ class Source:
         local = isinstance(self.fs, LocalFileSystem)
         return printable(path if local else self.fs.unstrip_protocol(path))
 
-    @property
-    def streamed(self) -> bool:
-        return bool(self.packing or self.wide)
+    def within(self, wrapping: Wrapping) -> "File":
+        return dataclasses.replace(self, wrappings=(*self.wrappings, wrapping))
 
     def check(self) -> None:
-        self.fs.invalidate_cache()
-        if not self.fs.exists(self.path) or _stamp(self.fs.info(self.path)) != self.stamp:
+        self.fs.invalidate_cache(self.path)
+        try:
+            same = stamp_of(self.fs.info(self.path)) == self.stamp
+        except OSError:
+            same = False
+        if not same:
             raise InputError(
                 f"{self} has changed or gone since it was first read. Read it again once nothing "
                 "writes to it, and see that every worker can reach it."
@@ -75,127 +93,83 @@ class Source:
         """Explain a failure to read. A change to the file comes first, as the likely cause."""
         try:
             yield
-        except (*_DAMAGE, UnicodeError) as error:
+        except Exception as error:
             self.check()
+            if not isinstance(error, _DAMAGE):
+                raise
             raise InputError(
                 f"{self} cannot be read: {printable(str(error))[:300]}. Check that it is whole "
                 "and in the format that it seems to be, and that you may read it."
             ) from None
-        except Exception:
-            self.check()
-            raise
-        self.check()
 
     @contextmanager
-    def open(self) -> Iterator[Any]:
-        """The unpacked bytes, as a file that can seek."""
+    def open(self) -> Iterator[BinaryIO]:
+        """The contents, able to seek. Whoever relies on them should `check` the file afterwards."""
         with self.guarded():
-            if self.streamed:
-                yield io.BufferedReader(SpoolFile(spooled(self, self._frames)), FRAME_BYTES)
+            if self.wrappings or not self.ranges:
+                spool = spooled(self, lambda: whole_frames(self._pieces()))
+                yield io.BufferedReader(SpoolFile(spool), FRAME_BYTES)
+            elif self.size <= SMALL_BYTES:
+                yield io.BytesIO(self._whole())
             else:
-                with self._raw() as file:
-                    yield file
+                with self.fs.open(self.path, "rb", block_size=FRAME_BYTES) as stream:
+                    yield stream
 
     def head(self, size: int) -> bytes:
-        with self.open() as file:
-            return file.read(size)
+        with self.open() as stream:
+            return stream.read(size)
 
-    def members(self) -> list[zipfile.ZipInfo]:
-        """The files in a zip, without those that archivers add."""
-        with self.guarded(), self._raw() as file, zipfile.ZipFile(file) as archive:
-            found = archive.infolist()
-        if any(item.flag_bits & 1 for item in found):
-            raise InputError(f"{self} is encrypted. Unpack it first.")
-        return [
-            i for i in found if not i.is_dir() and not re.search(r"(^|/)(\.|__MAC)", i.filename)
-        ]
+    def probed(self) -> "File":
+        """This file, knowing whether its server gives parts of it. HTTP's need not."""
+        if self.size <= SMALL_BYTES or not is_http(self.fs):
+            return self
+        if math.isfinite(self.size):
+            with self.open() as stream:
+                try:
+                    stream.seek(1)
+                    stream.read(1)
+                    return self
+                except ValueError:
+                    pass
+        return dataclasses.replace(self, ranges=False)
 
-    def unpacked(self) -> "Source":
-        """This file, with the compression that its first bytes declare."""
-        head = self.head(10)
-        packing = next((name for name, mark in _PACKINGS.items() if re.match(mark, head)), None)
-        return dataclasses.replace(self, packing=packing)
+    def _whole(self) -> bytes:
+        key = (self.found, self.path)
+        if (data := fetched.get(key)) is None:
+            # Given no range, s3fs would first ask for the size.
+            span = {"start": 0, "end": int(self.size)} if not is_http(self.fs) else {}
+            data = cast(bytes, self.fs.cat_file(self.path, **span)) if self.size else b""
+            fetched.put(key, data, len(data))
+        return data
 
-    def _raw(self) -> Any:
-        return self.fs.open(self.path, "rb", block_size=FRAME_BYTES)
-
-    def _frames(self) -> Iterator[bytes]:
-        with self._raw() as file:
-            if self.packing == "zip":
-                file = zipfile.ZipFile(file).open(self.member or "")  # noqa: SIM115
-            elif self.packing == "zstd":
-                file = pa.CompressedInputStream(file, "zstd")
-            elif self.packing:
-                file = {"gzip": gzip, "bz2": bz2, "xz": lzma}[self.packing].open(file)
-            pieces: Iterator[bytes] = iter(lambda: file.read(FRAME_BYTES), b"")
-            if self.wide:
-                pieces = (text.encode() for text in codecs.iterdecode(pieces, self.wide))
-            held = b""
-            for piece in pieces:
-                held += piece
-                while len(held) >= FRAME_BYTES:
-                    yield held[:FRAME_BYTES]
-                    held = held[FRAME_BYTES:]
-            if held:
-                yield held
+    def _pieces(self) -> Iterator[bytes]:
+        if self.wrappings:
+            with dataclasses.replace(self, wrappings=self.wrappings[:-1]).open() as packed:
+                yield from self.wrappings[-1].contents(packed)
+        else:
+            with self.fs.open(self.path, "rb", block_size=0) as stream:
+                yield from pieces_of(stream)
 
 
-def _stamp(info: dict[str, Any]) -> str:
+def pieces_of(stream: Any) -> Iterator[bytes]:
+    """All that anything with a `read` method gives."""
+    return iter(lambda: stream.read(FRAME_BYTES), b"")
+
+
+def is_http(fs: AbstractFileSystem) -> bool:
+    return "http" in fs.protocol
+
+
+def stamp_of(info: Mapping[str, Any]) -> str:
     # A listing and a look at one object give times of different precision, but the same tag.
     return str(info.get("ETag") or [info.get(key) for key in _STAMPS if key in info])
 
 
-def find(paths: Any, storage_options: dict[str, Any] | None) -> list[Source]:
-    """The files of each path, URL, glob or folder in turn; part-2 comes before part-10."""
-    paths = list(paths) if isinstance(paths, list | tuple) else [paths]
-    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
-        raise InputError(f"Expected a path, a URL or a list of them, got {paths!r:.100}.")
-    sources = []
-    for path in map(os.fspath, paths):
-        try:
-            found = _expand(path, storage_options or {})
-        except (OSError, ImportError, ValueError) as error:
-            raise InputError(
-                f"{printable(path)} cannot be opened: {printable(str(error))}. Check the address "
-                "and storage_options; s3:// needs `pip install qrff_dask[s3]`."
-            ) from None
-        if not found:
-            raise InputError(
-                f"There is no file at {printable(path)!r}. Check the path; a pipe must be saved "
-                "to a file first, since the input is read more than once."
-            )
-        sources += found
-    return sources
+# OLD
+def find(paths: Any, storage_options: Any) -> list[File]:
+    from qrff_dask.readers.finding import find
+
+    return find(paths, storage_options)
 
 
-def _expand(url: str, storage_options: dict[str, Any]) -> list[Source]:
-    fs, path = fsspec.core.url_to_fs(url, **(storage_options if "://" in url else {}))
-    fs.invalidate_cache()
-    if not url or fs.exists(path):
-        return _walk(fs, path, ()) if url else []
-    matches = fs.glob(path) if glob.has_magic(path) else []
-    shown = (match for match in _in_order(matches) if not _hidden(match))
-    return [source for match in shown for source in _walk(fs, match, ())]
-
-
-def _walk(fs: Any, path: str, folders: tuple[str, ...]) -> list[Source]:
-    if not fs.isdir(path):
-        return [Source(fs, path, _stamp(fs.info(path)), folders[:-1])] if fs.isfile(path) else []
-    for mark in ZARR_MARKS:
-        if fs.isfile(f"{path}/{mark}"):
-            return _walk(fs, f"{path}/{mark}", ())
-    inside = (name.rstrip("/") for name in _in_order(fs.ls(path, detail=False)))
-    return [
-        source
-        for name in inside
-        if name != path and not _hidden(name)
-        for source in _walk(fs, name, (*folders, name.rpartition("/")[2]))
-    ]
-
-
-def _hidden(path: str) -> bool:
-    return path.rpartition("/")[2].startswith((".", "_"))
-
-
-def _in_order(paths: list[str]) -> list[str]:
-    return sorted(paths, key=lambda p: (re.sub(r"\d+", lambda m: m[0].zfill(30), p), p))
+# END

@@ -1,195 +1,217 @@
-"""One reading of a set of files: open them, scan them, and settle how they become numbers."""
+"""`read`: from files and frames to a table."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+import os
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any, Literal
 
-from qrff_dask import limits
-from qrff_dask.engine.events import Stage
+from qrff_dask.aliases import PathLike, StorageOptions
+from qrff_dask.engine.events import Stage, job
 from qrff_dask.engine.graph import Graph
+from qrff_dask.engine.ordering import in_fixed_order
 from qrff_dask.errors import InputError
-from qrff_dask.readers import columns as settling
-from qrff_dask.readers.base import Misread, Opened, Wishes, counted, listed, shown
-from qrff_dask.readers.blocks import Recipe
-from qrff_dask.readers.files import Source
+from qrff_dask.readers.files import File
+from qrff_dask.readers.finding import find
 from qrff_dask.readers.formats import open_file
-from qrff_dask.readers.matching import real_names
-from qrff_dask.readers.options import Options, spelt
-from qrff_dask.readers.scan import Part, Survey, scan
-from qrff_dask.readers.schema import Column, Schema
-from qrff_dask.readers.selection import Request, Selection, choose
-from qrff_dask.readers.tally import Question
-from qrff_dask.readers.targets import settle_target
+from qrff_dask.readers.hints import Hints
+from qrff_dask.tables.assembly import table_of, with_targets
+from qrff_dask.tables.building import Reading, read_inputs
+from qrff_dask.tables.checks import as_columns, checked_options
+from qrff_dask.tables.fitted import Fitted, schema_of
+from qrff_dask.tables.frame_inputs import open_frame
+from qrff_dask.tables.frames import Frame, column_names, is_frame
+from qrff_dask.tables.inputs import Divided, Input, Misread
+from qrff_dask.tables.matching import NoSuchTarget
+from qrff_dask.tables.options import Options
+from qrff_dask.tables.request import Request
+from qrff_dask.tables.table import Table, contents_of
+from qrff_dask.tables.wording import shown
 
-_FILE_NOTICES = 6
+_FRAME_OPTIONS = ("categorical", "missing", "day_first", "decimal")
 
 
-class Reading(NamedTuple):
-    survey: Survey
-    schema: Schema
-    recipe: Recipe
-    notices: list[str]
+@job()
+def read(
+    paths: PathLike | Frame | Sequence[PathLike | Frame],
+    *,
+    target: str | int | os.PathLike | Literal[False] | None = None,
+    drop: Sequence[str | int] = (),
+    like: Fitted | Table | None = None,
+    targets: PathLike | Sequence[PathLike] | None = None,
+    storage_options: StorageOptions | None = None,
+    **options: Any,
+) -> Table:
+    """Read files or frames as a lazy matrix `X` (rows, features) and lazy targets `y` (rows,).
+
+    The input is scanned once now, on the current Dask scheduler, and converted whenever `X` or `y`
+    is computed. A table's numbers and dates are standardized and its text is one-hot encoded.
+    Arrays and libsvm come as they are.
+
+    Parameters
+    ----------
+    paths : path, URL, glob, folder or frame, or a list of them
+        A frame may be pandas', polars', Arrow's or Dask's.
+    target : str, int, path or False, optional
+        A column's name or position, an array's name, or the path of a file of targets. Rows
+        without a target are skipped. False reads no target and keeps every row.
+    drop : list of str or int
+        Names or positions of columns to leave out.
+    like : Table, or fitted encoder, store or model, optional
+        Read as its training table was read.
+    targets : path or list of paths, optional
+        Files that hold only the targets, a row for each row of `paths`.
+    storage_options : dict, optional
+        Passed to fsspec for URLs.
+    **options
+        `missing` is the whole list of markers of missing values; an empty cell always is one.
+        `categorical` lists columns to read as categories. `format`, `delimiter`, `decimal`,
+        `encoding`, `header`, `skip_rows`, `day_first`, `index_base`, `array` and `sheet` settle
+        what a file leaves ambiguous.
+
+    Returns
+    -------
+    Table
+        With `X`, `y`, `feature_names` and `notices`.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import pandas as pd
+    >>> import qrff_dask as qd
+    >>> _ = Path("sales.csv").write_text("size,town,sold\\n1,Bonn,yes\\n3,Kiel,no\\n")
+    >>> table = qd.read("sales.csv", target="sold")
+    >>> table.feature_names
+    ['size', 'town=Bonn', 'town=Kiel']
+    >>> qd.read(pd.DataFrame({"town": ["Kiel"], "size": [4]}), like=table).X.compute().tolist()
+    [[2.0, 0.0, 1.0]]
+    """
+    if isinstance(target, os.PathLike):
+        target, targets = (None, target) if targets is None else (os.fspath(target), targets)
+    if target is True or not isinstance(target, str | Integral | None):
+        raise InputError(f"target must be one column's name or position, got {target!r:.100}.")
+    if targets is not None and target is not None and target is not False:
+        raise InputError("Both target and targets are given. Give only one of them.")
+    request = Request(
+        options=checked_options(options),
+        target=target,
+        drop=as_columns("drop", drop),
+        trained=schema_of(like),
+    )
+    items = list(paths) if isinstance(paths, list | tuple) else [paths]
+    if frames := [item for item in items if is_frame(item)]:
+        if len(frames) == len(items):
+            _refuse_file_options(request.options)
+        return _read(items, targets, storage_options, _by_labels(request, frames[0]))
+    table = _read(items, targets, storage_options, request)
+    earlier = dataclasses.replace(request, first_release=True)
+    reread = functools.partial(_read, items, targets, storage_options, earlier)
+    contents = dataclasses.replace(contents_of(table), reread=reread)
+    return Table(table.X, table.y, table.notices, contents)
 
 
-def read_files(sources: list[Source], request: Request) -> Reading:
-    """Text is first cut at any newline and taken for UTF-8, since few files need more care."""
+def _refuse_file_options(options: Options) -> None:
+    for name, value in dataclasses.asdict(options).items():
+        if value is not None and name not in _FRAME_OPTIONS:
+            raise InputError(f"{name} applies to files, and not to a frame. Leave it out.")
+
+
+def _by_labels(request: Request, frame: Frame) -> Request:
+    """A whole number that is the label of a frame's column means that one, and no position."""
+    labels = {label for label in column_names(frame) if isinstance(label, Integral)}
+
+    def named(column: Any) -> Any:
+        return str(column) if column is not False and column in labels else column
+
+    categorical = request.options.categorical and tuple(map(named, request.options.categorical))
+    return dataclasses.replace(
+        request,
+        target=named(request.target),
+        drop=tuple(map(named, request.drop)),
+        options=dataclasses.replace(request.options, categorical=categorical),
+    )
+
+
+def _read(
+    items: list[PathLike | Frame],
+    targets: PathLike | Sequence[PathLike] | None,
+    storage_options: StorageOptions | None,
+    request: Request,
+) -> Table:
+    def files(paths: Any) -> list[File]:
+        return find(paths, storage_options, first_release=request.first_release)
+
+    if any(map(is_frame, items)):
+        found = [each for item in items for each in ([item] if is_frame(item) else files(item))]
+    else:
+        found = files(items)
+    if targets is None or request.target is False:
+        try:
+            return table_of(_reading(found, request))
+        except NoSuchTarget as error:
+            try:
+                own = files(request.target)
+            except InputError:
+                raise InputError(str(error)) from None
+    else:
+        own = files(targets)
+    table = table_of(_reading(found, dataclasses.replace(request, target=False)))
+    return with_targets(table, _read_targets(own, request, len(table)))
+
+
+def _reading(found: Sequence[File | Frame], request: Request) -> Reading:
+    """A file's layout is first guessed from its start, since few files need more care."""
     try:
-        return _read(sources, request, careful=False)
+        return read_inputs(_open(found, request, careful=False), request)
     except Misread:
         pass
     try:
-        return _read(sources, request, careful=True)
+        return read_inputs(_open(found, request, careful=True), request)
     except Misread as error:
         raise InputError(str(error)) from None
 
 
-def _read(sources: list[Source], request: Request, careful: bool) -> Reading:
-    opened, trained = _open(sources, request, careful), request.trained
-    files = [file for file, _ in opened]
-    notices = [notice for file in files for notice in file.notices]
-    if (more := len(notices) - _FILE_NOTICES) > 1:
-        notices[_FILE_NOTICES:] = [f"There are {more:,} more notices like these."]
-    selection = choose(files, request, notices)
-    parts = [
-        Part(number, file, span, selection.layouts[number])
-        for number, (file, spans) in enumerate(opened)
-        for span in spans
+def _open(found: Sequence[File | Frame], request: Request, *, careful: bool) -> list[Divided]:
+    hints, opened = Hints.of(request, careful=careful), []
+    if files := [item for item in found if isinstance(item, File)]:
+        with Stage("open input", len(files), "files") as stage:
+            opened = _open_files(files[:1], hints, None, stage)
+            opened += _open_files(files[1:], hints, opened[0].input, stage)
+    in_turn = iter(opened)
+    return [
+        next(in_turn)
+        if isinstance(item, File)
+        else open_frame(
+            in_fixed_order(item)[0],
+            request,
+            label="The frame" if len(found) == 1 else f"Frame {number} (from 0)",
+        )
+        for number, item in enumerate(found)
     ]
-    required = None if request.lone else selection.target
-    survey = _survey(parts, request, selection, required)
-    if survey.found.skipped:
-        notices.append(f"Skipped {counted(survey.found.skipped, 'row')} with no target.")
-    if not sum(survey.found.rows):
-        what = f"rows with a target {shown(required)}" if survey.found.skipped else "rows"
-        raise InputError(f"{sources[0]} holds no {what}. At least 1 is required.")
-
-    if request.lone:
-        schema, recipe = Schema(0), Recipe(0, "float32", ())
-    elif files[0].kind == "table":
-        schema, recipe = _settle_table(files[0], survey, request, selection, notices)
-    else:
-        schema, recipe = _settle_matrix(files, survey, request, notices)
-    limits.within("features", schema.width, limits.COLUMNS, "Select or hash them first.")
-    schema = trained if trained and trained.width else schema
-    if name := selection.target:
-        declared = name in selection.categorical
-        outcome, labelling = settle_target(name, survey, schema.outcome, declared, notices)
-        schema = dataclasses.replace(schema, outcome=schema.outcome or outcome)
-        recipe = dataclasses.replace(recipe, labelling=labelling, required=required)
-    return Reading(survey, schema, recipe, notices)
 
 
-def _open(sources: list[Source], request: Request, careful: bool) -> list[tuple[Opened, list[Any]]]:
-    trained, target = request.trained, request.target if request.names_target else None
-    wishes = Wishes(request.options, target, lone=request.lone)
-    if trained and not request.lone:
-        names = None if trained.habits.header is False else trained.names
-        target = trained.target if target is None else target
-        wishes = Wishes(request.options, target, trained.habits, names, trained.width)
+def _open_files(
+    files: list[File], hints: Hints, first: Input | None, stage: Stage
+) -> list[Divided]:
     graph = Graph()
-    calls = [graph.add(open_file, source, wishes, careful, count=1) for source in sources]
-    with Stage("open input", len(calls), "files") as stage:
-        return graph.compute(calls, stage)
+    calls = [graph.add(open_file, file, hints, first, count=1) for file in files]
+    return graph.compute(calls, stage) if calls else []
 
 
-def _survey(
-    parts: list[Part], request: Request, selection: Selection, required: str | None
-) -> Survey:
-    trained = request.trained
-    known = {column.name: column.categories for column in (trained and trained.columns) or ()}
-    text_labels = bool(trained and trained.outcome and trained.outcome.text)
-    questions = {}
-    for name, position in selection.layouts[0].items():
-        if name in selection.categorical:
-            questions[name] = Question(limits.CLASSES, spelt=True)
-        elif name == selection.target:
-            continuous = bool(parts) and position in parts[0].file.continuous
-            questions[name] = Question(limits.CLASSES, spelt=text_labels or not continuous)
-        else:
-            categories = known.get(name, ())
-            questions[name] = Question(settling.CATEGORIES, bool(categories), categories)
-    end = _index_base(request, 1) + trained.width if trained else 2**62
-    survey = scan(parts, questions, required, end)
-    # Text that begins late leaves the spelling of the numbers before it uncounted.
-    late = {
-        name: questions[name]._replace(spelt=True)
-        for name, tally in survey.found.tallies.items()
-        if tally.converted and not trained and settling.kind_of(tally) == "category"
-    }
-    return scan(parts, questions | late, required, end) if late else survey
-
-
-def _settle_table(
-    first: Opened, survey: Survey, request: Request, selection: Selection, notices: list[str]
-) -> tuple[Schema, Recipe]:
-    trained, order, dtype = request.trained, request.options.day_first, "float32"
-    names = [name for name in survey.found.tallies if name != selection.target]
-    if trained and trained.columns:
-        columns = settling.conform(trained.columns, survey, order, notices)
-    elif trained:
-        _require_width(first, len(names), trained)
-        columns, dtype = [_unscaled(name, survey) for name in names], "float64"
-    else:
-        columns = settling.settle(names, survey, selection.categorical, order, notices)
-    if not columns:
-        raise InputError(
-            f"{first.source} has no column that can be a feature, among {listed(first.names)}. "
-            f"If those were split wrongly, set {spelt('delimiter', 'CHAR')}. "
-            f"{' '.join(notices[:3])}".strip()
+def _read_targets(files: list[File], request: Request, rows: int) -> Reading:
+    given = request.options
+    options = Options(encoding=given.encoding, decimal=given.decimal, missing=given.missing)
+    request = dataclasses.replace(request, options=options, target=None, drop=(), lone=True)
+    reading = _reading(files, request)
+    first, labelling = reading.scan.first, reading.recipe.labelling
+    # A column of words shows no sign of a header, but the number of rows does.
+    worded = "delimiter" in first.habits and labelling and labelling.dtype == "object"
+    if worded and first.named and sum(reading.scan.found.rows) == rows - len(files):
+        options = dataclasses.replace(options, header=False)
+        reading = _reading(files, dataclasses.replace(request, options=options))
+        reading.scan.notices.append(
+            f"{files[0]}: {shown(first.names[0])} occurs only in the first line, and was read as "
+            "a label, since the rows need one more. If it is a header, a target is missing."
         )
-    notices += settling.missing_notices(columns, survey)
-    width, habits = sum(c.width for c in columns), Options(**first.habits, header=first.named)
-    schema = Schema(width, tuple(columns), real_names(first), habits=habits)
-    return schema, Recipe(width, dtype, columns)
-
-
-def _unscaled(name: str, survey: Survey) -> Column:
-    """A table's column as it is, for a model that was trained on a matrix."""
-    settling.require("number", name, survey, f", or set {spelt('drop', [name])}")
-    first = survey.found.tallies[name].first
-    if cell := first.get("missing") or first.get("dash"):
-        raise InputError(
-            f"{survey.where(cell, name)} is missing, and a model trained on a matrix has no mean "
-            "to fill in. Fill it in, or remove the row."
-        )
-    return Column(name, "number")
-
-
-def _index_base(request: Request, guess: int) -> int:
-    usual = request.trained.habits.index_base if request.trained else None
-    return next(base for base in (request.options.index_base, usual, guess) if base is not None)
-
-
-def _settle_matrix(
-    files: list[Opened], survey: Survey, request: Request, notices: list[str]
-) -> tuple[Schema, Recipe]:
-    first, trained = files[0], request.trained
-    width, base = first.width or 0, None
-    if first.kind == "libsvm":
-        low, high = survey.found.indices
-        base = _index_base(request, min(low, 1))
-        width = (trained and trained.width) or max(1, high + 1 - base)
-        if low < base:
-            raise InputError(
-                f"{first.source} or a file read with it has the index 0, but features are numbered "
-                f"from 1, in training or by option. Set {spelt('index_base', 0)} for every file "
-                "that counts from 0."
-            )
-        if high >= base + width:
-            notices.append(
-                f"Left out {counted(max(1, survey.found.beyond), 'value')} with an index past "
-                f"{base + width - 1:,}, the last in training."
-            )
-    if not width:
-        raise InputError(f"{first.source} has no column but the target. Add features to it.")
-    _require_width(first, width, trained)
-    schema = Schema(width, habits=Options(**first.habits, index_base=base))
-    return schema, Recipe(width, max(file.dtype for file in files), None, index_base=base)
-
-
-def _require_width(file: Opened, width: int, trained: Schema | None) -> None:
-    if trained and trained.width not in (0, width):
-        raise InputError(
-            f"{file.source} has {counted(width, 'feature')} where the model was trained on "
-            f"{trained.width:,}. Give it the same columns; name a target among them with "
-            f"{spelt('target', 'COL')}, and others with {spelt('drop', 'COL')}."
-        )
+    return reading

@@ -5,28 +5,34 @@ unpacks a stream once, as far as it is asked, into a temporary file that has no 
 """
 
 import io
+import os
 import tempfile
 import threading
 import weakref
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask
 import pyarrow as pa
 
+from qrff_dask.tables.recent import Recent
+
 FRAME_BYTES = 2**20
 _KEPT = 32
+
+Frames: TypeAlias = Iterator[bytes] | Iterator[pa.Buffer]
 
 
 class Spool:
     """The byte strings of an iterator, by number."""
 
-    def __init__(self, frames: Iterator[Any]) -> None:
+    def __init__(self, frames: Frames) -> None:
         self._frames = frames
         self._index: list[tuple[int, int, int]] = []
         self._lock = threading.Lock()
-        self._file = tempfile.TemporaryFile(dir=dask.config.get("temporary-directory", None))  # noqa: SIM115
+        if folder := dask.config.get("temporary-directory", None):
+            os.makedirs(folder, exist_ok=True)
+        self._file = tempfile.TemporaryFile(dir=folder or None)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self.failure: BaseException | None = None
 
@@ -61,19 +67,28 @@ class Spool:
         return data is not None
 
 
-_spools: OrderedDict[Hashable, Spool] = OrderedDict()
-_spools_lock = threading.Lock()
+_spools: Recent[Spool] = Recent(_KEPT)  # Each counts as 1.
 
 
-def spooled(key: Hashable, frames: Callable[[], Iterator[Any]]) -> Spool:
+def spooled(key: Hashable, frames: Callable[[], Frames]) -> Spool:
     """This process's spool of `frames()`. `key` must change when the contents do."""
-    with _spools_lock:
-        if key not in _spools or _spools[key].failure:
-            _spools[key] = Spool(frames())
-        _spools.move_to_end(key)
-        if len(_spools) > _KEPT:
-            _spools.popitem(last=False)
-        return _spools[key]
+    with _spools.lock:
+        spool = _spools.get(key)
+        if spool is None or spool.failure:
+            _spools.put(key, spool := Spool(frames()), 1)
+        return spool
+
+
+def whole_frames(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """The same bytes in frames of `FRAME_BYTES`, but for the last."""
+    held = bytearray()
+    for piece in pieces:
+        held += piece
+        while len(held) >= FRAME_BYTES:
+            yield bytes(held[:FRAME_BYTES])
+            del held[:FRAME_BYTES]
+    if held:
+        yield bytes(held)
 
 
 class SpoolFile(io.RawIOBase):

@@ -2,6 +2,8 @@ import itertools
 
 import pytest
 
+from qrff_dask.tables.table import contents_of
+
 
 @pytest.fixture
 def save(tmp_path):
@@ -20,8 +22,8 @@ def save(tmp_path):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Cut files into spans of a few rows."""
-    monkeypatch.setattr("qrff_dask.readers.lines.BLOCK_BYTES", 512)
-    monkeypatch.setattr("qrff_dask.readers.base.CHUNK_BYTES", 1024)
+    monkeypatch.setattr("qrff_dask.readers.text.lines.BLOCK_BYTES", 512)
+    monkeypatch.setattr("qrff_dask.tables.inputs.CHUNK_BYTES", 1024)
 
 
 @pytest.fixture
@@ -29,7 +31,7 @@ def unscaled():
     """A table's X in the file's own units."""
 
     def undo(table):
-        columns = [c for c in table._schema.columns for _ in range(c.width)]
+        columns = [c for c in contents_of(table).schema.columns for _ in range(c.width)]
         return table.X.compute().astype(float) * [c.scale for c in columns] + [
             c.mean for c in columns
         ]

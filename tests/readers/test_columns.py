@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import qrff_dask as qd
+from qrff_dask.tables.table import contents_of
 
 
 def column(name, values):
@@ -30,7 +31,7 @@ def test_missing_values_are_filled_and_counted(blank, save):
 def test_a_dash_is_missing_only_among_numbers(save):
     table = qd.read(save("x,kind,y\n1,None,+\n-,a,-\n3,a,-\n"), target="y")
     assert table.X.compute().tolist() == [[-1, 1, 0], [0, 0, 1], [1, 0, 1]]
-    assert table._labels == ["+", "-"]
+    assert contents_of(table).labels == ["+", "-"]
 
 
 @pytest.mark.parametrize(
@@ -87,7 +88,7 @@ def test_a_large_offset_does_not_swamp_the_spread(save, small_blocks):
 
 
 def test_chunks_stay_small_after_one_hot(save, monkeypatch):
-    monkeypatch.setattr("qrff_dask.readers.base.CHUNK_BYTES", 4096)
+    monkeypatch.setattr("qrff_dask.tables.inputs.CHUNK_BYTES", 4096)
     table = qd.read(save(column("kind", [f"k{i % 50}" for i in range(500)])), target="n")
     assert max(table.X.chunks[0]) * 50 * 4 <= 4096 + 200
     assert table.X.chunks[0] == table.y.chunks[0]
@@ -114,11 +115,15 @@ def test_rows_without_a_target_are_skipped_and_counted(save):
 )
 def test_targets(values, dtype, task, labels, save):
     table = qd.read(save(column("y", values)), target="y")
-    assert (table.y.compute().dtype, table._schema.task, table._labels) == (dtype, task, labels)
+    assert (table.y.compute().dtype, contents_of(table).schema.task, contents_of(table).labels) == (
+        dtype,
+        task,
+        labels,
+    )
 
 
 def test_labels_are_spelt_as_in_training(save):
-    schema = qd.read(save(column("y", ["+1", "-1.0", "+1"])), target="y")._schema
+    schema = contents_of(qd.read(save(column("y", ["+1", "-1.0", "+1"])), target="y")).schema
     assert schema.spell(np.array([-1, 1, 1])).tolist() == ["-1.0", "+1", "+1"]
 
 
@@ -129,7 +134,7 @@ def test_labels_that_look_alike_are_reported(save):
 def test_columns_go_by_name_before_position(save):
     path = save("a,0,Big Name,d\n1,2,3,4\n5,6,7,9\n")
     wanted = {"0": "0", 0: "a", "-1": "d", "big_name": "Big Name"}
-    assert {key: qd.read(path, target=key)._schema.target for key in wanted} == wanted
+    assert {key: contents_of(qd.read(path, target=key)).schema.target for key in wanted} == wanted
     assert qd.read(path, drop=["A", -1]).feature_names == ["0", "Big Name"]
     with pytest.raises(qd.InputError, match=r"no column 'e' for the target.*'Big Name'"):
         qd.read(path, target="e")

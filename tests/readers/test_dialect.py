@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import qrff_dask as qd
+from qrff_dask.tables.table import contents_of
 
 CLEAN = "size,town,price,label\n1.5,Zürich,1200,a\n-2.25,Köln,30,b\n3,Zürich,45000,a\n"
 BODY = CLEAN.partition("\n")[2]
@@ -78,7 +79,7 @@ def test_a_named_encoding_is_used_and_remembered(save):
 
 def test_a_code_page_that_shows_late(save):
     path = save(("x,town\n" + "1,Bonn\n" * 30_000 + "2,Köln\n").encode("cp1252"))
-    assert qd.read(path, target="town")._labels == ["Bonn", "Köln"]
+    assert contents_of(qd.read(path, target="town")).labels == ["Bonn", "Köln"]
 
 
 def test_a_stray_byte_in_utf8_is_located(save):
@@ -155,8 +156,8 @@ def test_a_late_value_after_the_final_delimiter_is_not_lost(save):
 
 @pytest.mark.parametrize("start", ["", "a,b\n" + "1,2\n" * 50_000], ids=["header", "row"])
 def test_a_line_past_the_limit_is_refused(start, save, monkeypatch):
-    monkeypatch.setattr("qrff_dask.readers.lines.LINE_BYTES", 2**16)
-    monkeypatch.setattr("qrff_dask.readers.lines.BLOCK_BYTES", 2**16)
+    monkeypatch.setattr("qrff_dask.readers.text.lines.LINE_BYTES", 2**16)
+    monkeypatch.setattr("qrff_dask.readers.text.lines.BLOCK_BYTES", 2**16)
     with pytest.raises(qd.InputError, match="longer than the limit of 65,536 bytes"):
         qd.read(save(start + "9" * 2**20))
 

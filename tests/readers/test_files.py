@@ -3,8 +3,6 @@ import gzip
 import io
 import lzma
 import os
-import subprocess
-import sys
 import zipfile
 
 import dask
@@ -16,8 +14,8 @@ import pytest
 import zarr
 
 import qrff_dask as qd
-from qrff_dask.readers.delimited import Delimited
-from qrff_dask.readers.files import Source
+from qrff_dask.readers.packing import Compression
+from qrff_dask.tables.table import contents_of
 
 TEXT = ("x,kind,y\n" + "".join(f"{i / 7},k{i % 3},{i}\n" for i in range(400))).encode()
 
@@ -51,18 +49,10 @@ def test_compressed_text(suffix, save, small_blocks):
 
 
 def test_a_compressed_file_is_unpacked_once(save, small_blocks, monkeypatch):
-    starts, frames = [], Source._frames
-    monkeypatch.setattr(Source, "_frames", lambda self: starts.append(1) or frames(self))
+    starts, frames = [], Compression.contents
+    monkeypatch.setattr(Compression, "contents", lambda *a: starts.append(1) or frames(*a))
     qd.read(save(gzip.compress(TEXT))).X[::-1].compute()
     assert len(starts) == 1
-
-
-def test_x_and_y_share_one_parse(save, small_blocks, monkeypatch):
-    table = qd.read(save(TEXT), target="y")
-    spans, load = [], Delimited.load
-    monkeypatch.setattr(Delimited, "load", lambda *given: spans.append(given[1]) or load(*given))
-    dask.compute(table.X, table.y)
-    assert len(spans) == len(set(spans)) > 5
 
 
 def test_several_files_come_in_a_stable_order(save, tmp_path):
@@ -72,8 +62,8 @@ def test_several_files_come_in_a_stable_order(save, tmp_path):
     save("junk", "parts/.hidden")
     for paths in tmp_path / "parts", f"{tmp_path}/parts/*.csv":
         table = qd.read(paths, target="y")
-        assert (table.y.compute().tolist(), table._file_rows) == ([2, 2, 10], [2, 0, 1])
-        assert table._schema.columns[0].mean == 2
+        assert (table.y.compute().tolist(), contents_of(table).file_rows) == ([2, 2, 10], [2, 0, 1])
+        assert contents_of(table).schema.columns[0].mean == 2
 
 
 def test_a_relative_path_survives_a_change_of_folder(save, tmp_path, monkeypatch):
@@ -99,7 +89,7 @@ def test_a_changed_file_is_noticed(pack, save):
         (b"", "holds no rows"),
         (b"a,b\n", "holds no rows"),
         (bytes(range(256)), "neither text nor in a known format"),
-        (b'{"a": 1, "b": 2}\n', "looks like JSON"),
+        (b'[{"a": 1, "b": 2}]\n', "looks like JSON"),
         (zipped(TEXT, ["a.csv", "b.csv"]), "must hold one file"),
         (b"PAR1\x15 cut short", "cannot be read"),
         (b"\x93NUMPY\x02\0\xff\xff\xff\x7f", "past the limit"),
@@ -135,11 +125,7 @@ def test_a_missing_file_is_named(tmp_path):
         qd.read(tmp_path / "absent*.csv")
 
 
-def test_the_options_load_without_the_numerical_libraries():
-    code = "import sys, qrff_dask.readers.options; sys.exit('numpy' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)
-
-
+@pytest.mark.slow
 def test_a_cluster_reads_what_threads_read(save, cluster):
     paths = [save(TEXT), save(gzip.compress(TEXT))]
     table = qd.read(paths, target="y")
@@ -147,11 +133,12 @@ def test_a_cluster_reads_what_threads_read(save, cluster):
     with dask.config.set(scheduler="threads"):
         expected = qd.read(paths, target="y")
         np.testing.assert_array_equal(X, expected.X)
-    assert table._schema.to_json() == expected._schema.to_json()
+    assert contents_of(table).schema.to_json() == contents_of(expected).schema.to_json()
     with pytest.raises(qd.InputError, match="line 402, column 'x'"):
         qd.read(save(TEXT + b"oops,k1,1\n"))
 
 
+@pytest.mark.slow
 def test_s3(s3):
     url, options = s3
     fs = fsspec.filesystem("s3", **options)

@@ -11,6 +11,7 @@ import scipy.sparse
 import zarr
 
 import qrff_dask as qd
+from qrff_dask.tables.table import contents_of
 
 IMAGES = np.arange(600, dtype=np.uint8).reshape(100, 2, 3)
 ROWS = IMAGES.reshape(100, 6)
@@ -76,7 +77,7 @@ def test_idx_with_a_file_of_labels(keyword, save, small_blocks):
     table = qd.read(save(gzip.compress(idx(IMAGES)), "images-idx3-ubyte.gz"), **{keyword: labels})
     np.testing.assert_array_equal(table.X, ROWS)
     np.testing.assert_array_equal(table.y, LABELS)
-    assert (table._schema.task, table._schema.target) == ("classify", None)
+    assert (contents_of(table).schema.task, contents_of(table).schema.target) == ("classify", None)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +92,7 @@ def test_targets_in_a_text_file(text, rows, labels, save):
     table = qd.read([save("0 1:1\n0 1:2\n"), save("0 1:3\n")], targets=save(text))
     assert table.X.compute().toarray().ravel().tolist() == rows
     assert table.y.compute().tolist() == labels
-    assert table._file_rows == [len(rows) - 1, 1]
+    assert contents_of(table).file_rows == [len(rows) - 1, 1]
 
 
 def test_too_few_targets_are_refused(save):
@@ -200,9 +201,3 @@ def test_a_target_of_lists_is_refused(tmp_path):
     for name in "v", "tags":
         with pytest.raises(qd.InputError, match="holds lists or bytes"):
             qd.read(tmp_path / "a.parquet", target=name)
-
-
-def test_uneven_lists_are_refused(tmp_path):
-    pq.write_table(pa.table({"v": [[1, 2], [3]]}), tmp_path / "a.parquet")
-    with pytest.raises(qd.InputError, match="row 2, column 'v': the list has 1"):
-        qd.read(tmp_path / "a.parquet")

@@ -1,11 +1,12 @@
 import json
-from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import qrff_dask as qd
-from qrff_dask.readers.schema import Schema
+from qrff_dask.tables.schema import Schema
+from qrff_dask.tables.table import contents_of, fits
 
 SAVED = {
     "version": 1,
@@ -32,14 +33,14 @@ def trained(save):
 
 
 def test_the_saved_form_is_stable(trained):
-    assert json.loads(json.dumps(trained._schema.to_json())) == SAVED
-    assert Schema.from_json(SAVED) == trained._schema
+    assert json.loads(json.dumps(contents_of(trained).schema.to_json())) == SAVED
+    assert Schema.from_json(SAVED) == contents_of(trained).schema
 
 
 @pytest.mark.parametrize(
     "change",
     [
-        {"version": 2},
+        {"version": 3},
         {"width": 4},
         {"columns": "x"},
         {"columns": [{"name": "x", "kind": "number", "mean": 0, "scale": 0}], "width": 1},
@@ -65,16 +66,16 @@ def test_a_damaged_schema_is_refused(change):
     ],
 )
 def test_columns_are_matched_and_the_target_may_be_absent(text, labelled, trained, save):
-    table = qd.read(save(text), like=SimpleNamespace(encoder_=trained))
+    table = qd.read(save(text), like=trained)
     assert table.X.compute().tolist() == [[2, 0, 1]]
-    assert table._labels == ([">50K"] if labelled else None)
-    assert table._schema == trained._schema
-    assert table._fits(trained._schema)
+    assert contents_of(table).labels == ([">50K"] if labelled else None)
+    assert contents_of(table).schema == contents_of(trained).schema
+    assert fits(table, contents_of(trained).schema)
 
 
 def test_a_table_read_on_its_own_does_not_fit(trained, save):
-    assert not qd.read(save("x,kind\n1,a\n5,b\n"))._fits(trained._schema)
-    assert not trained._fits(None)
+    assert not fits(qd.read(save("x,kind\n1,a\n5,b\n")), contents_of(trained).schema)
+    assert not fits(trained, None)
 
 
 def test_without_the_target_every_row_is_kept(trained, save):
@@ -90,7 +91,7 @@ def test_unseen_categories_are_counted(trained, save):
 
 def test_final_dots_are_matched_and_new_labels_stay(trained, save):
     table = qd.read(save("x,y,kind\n1,>50K.,a\n1,other.,a\n"), like=trained)
-    assert table.y.compute().tolist() == table._labels == [">50K", "other."]
+    assert table.y.compute().tolist() == contents_of(table).labels == [">50K", "other."]
     assert "'>50K.' was read as '>50K'" in table.notices[0]
 
 
@@ -114,10 +115,10 @@ def test_a_matrix_cannot_stand_for_a_table(trained, tmp_path):
 
 
 def test_a_model_of_bare_arrays_takes_the_numbers_as_they_are(save):
-    model = SimpleNamespace(_schema=None, n_features_in_=2)
+    model = qd.QuantizedRFF(8).fit(np.eye(2))
     table = qd.read(save("a,b,y\n10,20,p\n30,40,q\n"), like=model, target="y")
     assert table.X.compute().tolist() == [[10, 20], [30, 40]]
-    assert table._fits(None)
+    assert fits(table, None)
     with pytest.raises(qd.InputError, match=r"line 3, column 'b'.* is missing"):
         qd.read(save("a,b\n1,2\n3,\n"), like=model)
     with pytest.raises(qd.InputError, match="3 features where the model was trained on 2"):
@@ -125,6 +126,6 @@ def test_a_model_of_bare_arrays_takes_the_numbers_as_they_are(save):
 
 
 def test_a_model_of_a_data_frame_matches_names(save):
-    model = SimpleNamespace(_schema=None, n_features_in_=2, feature_names_in_=["b", "a"])
+    model = qd.QuantizedRFF(8).fit(pd.DataFrame(np.eye(2), columns=["b", "a"]))
     table = qd.read(save("a,y,b\n10,p,20\n"), like=model, target="y")
-    assert (table.X.compute().tolist(), table._labels) == ([[20, 10]], ["p"])
+    assert (table.X.compute().tolist(), contents_of(table).labels) == ([[20, 10]], ["p"])

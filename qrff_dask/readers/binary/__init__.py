@@ -1,0 +1,1 @@
+"""Binary formats: Parquet, workbooks, and files of arrays."""

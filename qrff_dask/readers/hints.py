@@ -1,0 +1,77 @@
+"""What is known before a file is opened."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Self
+
+from qrff_dask.tables.names import folded
+from qrff_dask.tables.options import Options
+from qrff_dask.tables.request import Request
+from qrff_dask.tables.schema import Schema
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hints:
+    """The part of a `Request` that bears on a file's layout.
+
+    Attributes
+    ----------
+    habits
+        The options that fitted the training file. They decide only where this one leaves a doubt.
+    names, width
+        The training file's names, if it had a header, and its number of features.
+    literal
+        The kinds of markup that stay in the cells, of "quotes", "backslashes", "comments"
+        and "tar". Those that training's texts show must stay, or they would no longer match.
+    careful
+        Guess nothing from the start of a file, at the cost of a pass over it.
+    """
+
+    options: Options
+    target: str | int | None = None
+    drop: tuple[str | int, ...] = ()
+    markers: tuple[str, ...] | None = None
+    habits: Options = field(default_factory=Options)
+    names: tuple[str, ...] | None = None
+    width: int | None = None
+    literal: frozenset[str] = frozenset()
+    lone: bool = False
+    first_release: bool = False
+    careful: bool = False
+
+    @classmethod
+    def of(cls, request: Request, *, careful: bool) -> Self:
+        trained, target = None if request.lone else request.trained, request.named_target
+        return cls(
+            options=request.options,
+            target=trained.target if trained and target is None else target,
+            drop=tuple(request.drop),
+            markers=None if request.markers is None else tuple(request.markers),
+            habits=trained.habits if trained else Options(),
+            names=trained.names if trained and trained.habits.header is not False else None,
+            width=trained.width if trained else None,
+            literal=_literal(request.trained, request.first_release),
+            lone=request.lone,
+            first_release=request.first_release,
+            careful=careful,
+        )
+
+    @property
+    def asked_names(self) -> set[str]:
+        """Folded, of the columns that the caller or the training file names."""
+        given = [self.target, *self.drop, *(self.options.categorical or ()), *(self.names or ())]
+        return {folded(name) for name in given if isinstance(name, str)}
+
+
+def _literal(trained: Schema | None, first_release: bool) -> frozenset[str]:
+    texts = []
+    if trained:
+        texts = [*(trained.names or ()), *(c for k in trained.columns or () for c in k.categories)]
+        texts += map(str, (trained.outcome and trained.outcome.labels) or ())
+    shown = {
+        "quotes": any(re.fullmatch(r"""(['"]).*\1""", text) for text in texts),
+        "backslashes": any('\\"' in text for text in texts),
+        "comments": any(" %" in text for text in texts),
+        "tar": any("\0ustar" in text for text in texts[:1]),
+    }
+    return frozenset(markup for markup, found in shown.items() if found or first_release)

@@ -1,0 +1,1 @@
+"""Text formats: delimited tables, ARFF, libsvm and JSON Lines."""

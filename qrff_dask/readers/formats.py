@@ -8,7 +8,7 @@ from qrff_dask.readers.binary.arrays import open_arrays
 from qrff_dask.readers.binary.parquet import open_parquet
 from qrff_dask.readers.binary.workbooks import OLD_EXCEL_MARK, is_workbook, open_workbook
 from qrff_dask.readers.files import ZARR_MARKS, File
-from qrff_dask.readers.hints import Hints
+from qrff_dask.readers.hints import Hints, Legacy
 from qrff_dask.readers.text.arff import open_arff
 from qrff_dask.readers.text.dialect import open_delimited, open_like
 from qrff_dask.readers.text.jsonl import open_jsonl
@@ -65,7 +65,7 @@ def _unpacked(file: File, hints: Hints) -> tuple[File, str | None]:
         head = file.head(_HEAD_BYTES)
         if compression := _marked(packing.COMPRESSIONS, head):
             file = file.within(packing.Compression(compression))
-        elif re.match(packing.TAR_MARK, head) and "tar" not in hints.literal:
+        elif re.match(packing.TAR_MARK, head) and Legacy.TAR not in hints.legacy:
             name = packing.only_member(file, "tar", packing.tar_members(file))
             file = file.within(packing.TarMember(name))
         elif re.match(packing.ZIP_MARK, head):

@@ -2,12 +2,23 @@
 
 import re
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import Self
 
 from qrff_dask.tables.names import folded
 from qrff_dask.tables.options import Options
 from qrff_dask.tables.request import Request
-from qrff_dask.tables.schema import Schema
+from qrff_dask.tables.schema import FIRST_VERSION, Schema
+
+
+class Legacy(Enum):
+    """A way in which the first release misread text, as the trace that it left in a schema."""
+
+    QUOTES = r"""^(['"]).*\1$"""  # They stayed around a cell.
+    BACKSLASHES = r'\\"'  # They escaped nothing.
+    COMMENTS = " %"  # One stayed in an ARFF row's last cell.
+    PADDING = r'[,;|\t]"'  # Blanks before a quote were cut, also within a cell.
+    TAR = "\0ustar"  # An archive's header became the first name.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,9 +31,8 @@ class Hints:
         The options that fitted the training file. They decide only where this one leaves a doubt.
     names, width
         The training file's names, if it had a header, and its number of features.
-    literal
-        The kinds of markup that stay in the cells, of "quotes", "backslashes", "comments"
-        and "tar". Those that training's texts show must stay, or they would no longer match.
+    legacy
+        The old ways of reading that must stay, or training's texts would no longer match.
     careful
         Guess nothing from the start of a file, at the cost of a pass over it.
     """
@@ -34,7 +44,7 @@ class Hints:
     habits: Options = field(default_factory=Options)
     names: tuple[str, ...] | None = None
     width: int | None = None
-    literal: frozenset[str] = frozenset()
+    legacy: frozenset[Legacy] = frozenset()
     lone: bool = False
     first_release: bool = False
     careful: bool = False
@@ -50,7 +60,7 @@ class Hints:
             habits=trained.habits if trained else Options(),
             names=trained.names if trained and trained.habits.header is not False else None,
             width=trained.width if trained else None,
-            literal=_literal(request.trained, request.first_release),
+            legacy=_legacy(request.trained, request.first_release),
             lone=request.lone,
             first_release=request.first_release,
             careful=careful,
@@ -63,15 +73,11 @@ class Hints:
         return {folded(name) for name in given if isinstance(name, str)}
 
 
-def _literal(trained: Schema | None, first_release: bool) -> frozenset[str]:
-    texts = []
-    if trained:
-        texts = [*(trained.names or ()), *(c for k in trained.columns or () for c in k.categories)]
-        texts += map(str, (trained.outcome and trained.outcome.labels) or ())
-    shown = {
-        "quotes": any(re.fullmatch(r"""(['"]).*\1""", text) for text in texts),
-        "backslashes": any('\\"' in text for text in texts),
-        "comments": any(" %" in text for text in texts),
-        "tar": any("\0ustar" in text for text in texts[:1]),
-    }
-    return frozenset(markup for markup, found in shown.items() if found or first_release)
+def _legacy(trained: Schema | None, first_release: bool) -> frozenset[Legacy]:
+    if first_release:
+        return frozenset(Legacy)
+    if not trained or trained.version != FIRST_VERSION:
+        return frozenset()
+    texts = [*(trained.names or ()), *(c for k in trained.columns or () for c in k.categories)]
+    texts += map(str, (trained.outcome and trained.outcome.labels) or ())
+    return frozenset(way for way in Legacy if any(map(re.compile(way.value).search, texts)))

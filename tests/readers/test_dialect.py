@@ -167,35 +167,54 @@ def test_a_header_past_the_limit_is_refused(save):
         qd.read(save("a," * 100_001 + "\n"))
 
 
-@pytest.mark.parametrize("seed", range(25))
+QUOTINGS = [
+    {},
+    {"quoting": csv.QUOTE_ALL},
+    {"quotechar": "'"},
+    {"quotechar": "'", "quoting": csv.QUOTE_ALL},
+    {"doublequote": False, "escapechar": "\\", "quoting": csv.QUOTE_ALL},
+    {"quoting": csv.QUOTE_NONE, "escapechar": "\\"},
+]
+
+
+@pytest.mark.parametrize("seed", range(60))
 def test_random_dialects_give_back_the_same_numbers(seed, save, small_blocks, unscaled):
-    choose = random.Random(seed).choice
-    rng = np.random.default_rng(seed)
+    choose, rng = random.Random(seed).choice, np.random.default_rng(seed)
     numbers = rng.normal(0, 3000, (choose([5, 40, 120]), choose([2, 3, 6]))).round(2)
-    delimiter, decimal = choose(",;\t| "), choose(".,")
+    delimiter, decimal, quoting = choose(",;\t| "), choose(".,"), QUOTINGS[seed % len(QUOTINGS)]
+    if quoting.get("quoting") == csv.QUOTE_NONE and delimiter == " ":
+        delimiter = ","
     group = choose(["", "'", "," if decimal == "." else "."])
     pad = "" if delimiter == " " else choose(["", " "])
-    labels = rng.choice(["é", "b c", choose(["d", 'say "x"', "two\nlines"])], len(numbers)).tolist()
+    odd = choose(["d", 'say "x"', "it's", f"e{delimiter}f", *(["two\nlines"] * (seed % 6 < 2))])
+    if quoting.get("quoting") == csv.QUOTE_NONE:  # Only a delimiter shows that there are escapes.
+        odd = f'"e"{delimiter}f'
+    labels = rng.choice(["é", "b c", odd], len(numbers)).tolist()
     marks = str.maketrans({".": decimal, ",": group})
     rows = [
         [pad + f"{value:,.2f}".translate(marks) + pad for value in row] + [label]
         for row, label in zip(numbers, labels, strict=True)
     ]
-    if choose([True, False]):
-        rows.insert(0, [f"x{j}" for j in range(numbers.shape[1])] + ["label"])
-        if delimiter != " " and choose([True, False]):
+    if marker := choose([None, None, "unknown", "-99999"]):
+        rows[3][1], numbers[3, 1] = marker, np.delete(numbers[:, 1], 3).mean()
+    if header := choose([None, "words", "years", "units", "repeated"]):
+        count = numbers.shape[1]
+        names = [str(2001 + j) if header == "years" else f"size{j}" for j in range(count)]
+        if header == "units":
+            rows.insert(0, ["m/s"] * count + ["-"])
+        rows.insert(0, [*names, "label"])
+        if header == "repeated":
+            rows.insert(4, rows[0])
+        elif header == "words" and delimiter != " " and choose([True, False]):
             rows = [[str(i - 1) if i else "", *row] for i, row in enumerate(rows)]
     rows.insert(choose(range(len(rows))), [])
+    above, below = choose([[], [["Report"]]]), choose([[], [[], ["Source: us"]], [["End"]]])
     text = io.StringIO()
-    csv.writer(
-        text,
-        delimiter=delimiter,
-        lineterminator=choose(["\n", "\r\n"]),
-        quoting=choose([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
-    ).writerows(choose([[], [["Report"]]]) + rows)
+    writer = csv.writer(text, delimiter=delimiter, lineterminator=choose(["\n", "\r\n"]), **quoting)
+    writer.writerows(above + rows + below)
     encoding = choose(["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 
-    table = qd.read(save(text.getvalue().encode(encoding)), target=-1)
+    table = qd.read(save(text.getvalue().encode(encoding)), target=-1, missing=marker)
 
     np.testing.assert_allclose(unscaled(table), numbers, atol=0.004)
     assert table.y.compute().tolist() == labels

@@ -13,7 +13,7 @@ import python_calamine as calamine
 
 from qrff_dask.errors import InputError
 from qrff_dask.readers.files import File
-from qrff_dask.readers.hints import Hints
+from qrff_dask.readers.hints import Hints, Legacy
 from qrff_dask.readers.text.dialect import open_delimited
 from qrff_dask.readers.text.lines import Text
 from qrff_dask.tables.inputs import Divided
@@ -76,7 +76,7 @@ def open_workbook(file: File, hints: Hints) -> Divided:
     # The cells are known, so there is no dialect to find.
     options = dataclasses.replace(hints.options, delimiter=",", decimal=".")
     hints = dataclasses.replace(
-        hints, options=options, literal=frozenset({"quotes", "backslashes"})
+        hints, options=options, legacy=frozenset({Legacy.QUOTES, Legacy.BACKSLASHES})
     )
     return open_delimited(text, hints).divided(hints)
 

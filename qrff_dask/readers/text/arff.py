@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from qrff_dask import limits
 from qrff_dask.errors import InputError
-from qrff_dask.readers.hints import Hints
+from qrff_dask.readers.hints import Hints, Legacy
 from qrff_dask.readers.text.delimited import Delimited
 from qrff_dask.readers.text.lines import LINE_BYTES, Text
 from qrff_dask.readers.text.syntax import Syntax
@@ -59,13 +59,14 @@ def open_arff(text: Text, hints: Hints) -> Delimited:
         )
     quotes = re.findall(r"""(?m)(?:^|,)\s*(['"])""", rows or "\n".join(lines))
     declared = any(re.search(r"\{[^'\"}]*%", line) for line in lines[:count])
-    comments = "comments" not in hints.literal and not declared
+    comments = Legacy.COMMENTS not in hints.legacy and not declared
     bare = _COMMENT.sub(rb"\1", rows.encode()).decode() if comments and "%" in rows else rows
     syntax = ArffSyntax(
         delimiter="," if "," in bare.partition("\n")[0] or len(names) == 1 else " ",
         quote=quotes[0] if quotes else "'",
-        both_quotes="quotes" not in hints.literal,
+        both_quotes=Legacy.QUOTES not in hints.legacy,
         escapes=True,
+        trims_in_quotes=Legacy.PADDING in hints.legacy,
         comments=comments,
     )
     return text.as_format(

@@ -46,7 +46,7 @@ class Delimited(Text):
     def adapted(self, data: bytes, offset: int, hints: Hints) -> Self:
         data = self.utf8(data, offset, "replace")
         table = self.skipping_headers(data)
-        syntax = self.syntax.with_markup(data, hints.literal)
+        syntax = self.syntax.with_markup(data, hints.legacy)
         if syntax != self.syntax and (self.inside_quotes(data) or not self.parses(data, ())):
             return table.with_syntax(syntax)
         return table

@@ -8,7 +8,7 @@ import numpy as np
 
 from qrff_dask import limits
 from qrff_dask.errors import InputError
-from qrff_dask.readers.hints import Hints
+from qrff_dask.readers.hints import Hints, Legacy
 from qrff_dask.readers.text import samples
 from qrff_dask.readers.text.delimited import Delimited
 from qrff_dask.readers.text.footer import without_footer
@@ -54,7 +54,7 @@ def open_like(first: Input, text: Text, hints: Hints) -> Delimited | None:
     start = text.start + len(first.preamble)
     table = dataclasses.replace(first, **own, start=start, stop=None, notices=text.notices)
     rows = text.utf8(sample[len(first.preamble) :], start, "replace")
-    if first.syntax.with_markup(rows, hints.literal) != first.syntax:
+    if first.syntax.with_markup(rows, hints.legacy) != first.syntax:
         return None
     return without_footer(table) if table.parses(rows, first.numeric) else None
 
@@ -66,7 +66,7 @@ def _described(text: Text, file_start: int, hints: Hints) -> Delimited:
     top = find_top(records, syntax.delimiter, text, hints)
     table = text.as_format(
         Delimited,
-        syntax=Syntax(delimiter=syntax.delimiter),
+        syntax=dataclasses.replace(syntax, both_quotes=False, escapes=False),
         start=text.after(sample, top.lines),
         names=distinct(top.names),
         named=top.header is not None,
@@ -138,7 +138,8 @@ def _split(text: Text, data: bytes, hints: Hints) -> tuple[Syntax, list[Record]]
     usual = dict.fromkeys(_DELIMITERS + (hints.habits.delimiter or ""))
     trials = []
     for delimiter in [DELIMITER_NAMES.get(given, given)] if given else usual:
-        syntax = Syntax(delimiter=delimiter).with_markup(data, hints.literal)
+        plain = Syntax(delimiter=delimiter, trims_in_quotes=Legacy.PADDING in hints.legacy)
+        syntax = plain.with_markup(data, hints.legacy)
         if records := list(itertools.islice(syntax.records(data), _ROWS)):
             width = samples.usual_width(records)
             what = f"columns in {text.origin}"

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 
 import pyarrow.compute as pc
 
+from qrff_dask.readers.hints import Legacy
 from qrff_dask.readers.text.encodings import as_array
 
 BLANKS = " \t\r\n\x1a\0\u00a0"
@@ -30,13 +31,16 @@ class Syntax:
     """A `delimiter` of " " stands for any run of blanks.
 
     With `both_quotes`, a cell on one line may also be in the kind of quote that is not `quote`.
-    With `escapes`, a backslash protects a delimiter, a quote or a backslash.
+    With `escapes`, a backslash protects a delimiter, a quote or a backslash. With
+    `trims_in_quotes`, blanks between a delimiter and a quote go even within a quoted cell, as they
+    did when some saved schemas were made.
     """
 
     delimiter: str = ","
     quote: str = '"'
     both_quotes: bool = False
     escapes: bool = False
+    trims_in_quotes: bool = False
 
     def tidied(self, data: bytes) -> bytes:
         """The same lines as a parser needs them: unpadded, and with one kind of quote."""
@@ -53,7 +57,7 @@ class Syntax:
             data = self._quoted_cells.sub(self._requoted, data)
         quote = self.quote.encode()
         if self.delimiter != " " and quote in data and b" " + quote in data:
-            data = re.sub(rb"(?m)(^|%b) +(?=%b)" % (self._cut, quote), rb"\1", data)
+            data = self._unpadded(data)
         return data
 
     def inside_quotes(self, data: bytes, continued: bool = False) -> bool:
@@ -89,17 +93,17 @@ class Syntax:
         except csv.Error:
             return
 
-    def with_markup(self, data: bytes, literal: Collection[str]) -> Self:
-        """With the single quotes and backslashes that `data` shows, unless they are `literal`."""
+    def with_markup(self, data: bytes, legacy: Collection[Legacy]) -> Self:
+        """With the single quotes and backslashes that `data` shows, unless `legacy` bars them."""
         syntax = self
-        if "backslashes" not in literal and re.search(rb"\\(?:%b|[\"'])" % self._cut, data):
+        if Legacy.BACKSLASHES not in legacy and re.search(rb"\\(?:%b|[\"'])" % self._cut, data):
             escaping = dataclasses.replace(self, escapes=True)
-            quoting = dataclasses.replace(escaping, both_quotes="quotes" not in literal)
+            quoting = dataclasses.replace(escaping, both_quotes=Legacy.QUOTES not in legacy)
             if (b"\\'" in data and quoting.in_single_quotes(data)) or (
                 escaping.even_rows(data) > self.even_rows(data)
             ):
                 syntax = escaping
-        if "quotes" not in literal and syntax.in_single_quotes(data):
+        if Legacy.QUOTES not in legacy and syntax.in_single_quotes(data):
             return dataclasses.replace(syntax, both_quotes=True)
         return syntax
 
@@ -126,13 +130,23 @@ class Syntax:
     @property
     def _quoted_cells(self) -> re.Pattern[bytes]:
         """Matches a whole cell in either kind of quote."""
-        escaped, backslash = (rb"|\\.", rb"\\") if self.escapes else (b"", b"")
-        cells = [
-            rb"%b(?:[^%b]|%b%b)*+%b" % (quote, quote + backslash + ends, 2 * quote, escaped, quote)
-            for quote, ends in ((self.quote.encode(), b""), (self._other_quote, rb"\r\n"))
-        ]
+        own, other = self.quote.encode(), self._other_quote
+        cells = self._opened(own) + own, self._opened(other, rb"\r\n") + other
         edge = rb"[^%b\r\n]" % self._cut
         return re.compile(rb"(?<!%b) *(?:%b)(?= *(?!%b))" % (edge, b"|".join(cells), edge))
+
+    def _unpadded(self, data: bytes) -> bytes:
+        """Without the blanks before an opening quote."""
+        cut, quote = self._cut, self.quote.encode()
+        if self.trims_in_quotes:
+            return re.sub(rb"(?m)(^|%b) +(?=%b)" % (cut, quote), rb"\1", data)
+        cell = self._opened(quote) + quote + b"?"
+        return re.sub(rb"(?<![^%b\r\n]) *(%b)" % (cut, cell), rb"\1", data)
+
+    def _opened(self, quote: bytes, ends: bytes = b"") -> bytes:
+        """The pattern of a quoted cell up to its closing quote, or to one of the `ends`."""
+        escaped, backslash = (rb"|\\.", rb"\\") if self.escapes else (b"", b"")
+        return rb"%b(?:[^%b]++|%b%b)*+" % (quote, quote + backslash + ends, 2 * quote, escaped)
 
     def _requoted(self, cell: re.Match[bytes]) -> bytes:
         text, own, other = cell[0].lstrip(), self.quote.encode(), self._other_quote

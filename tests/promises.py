@@ -110,7 +110,7 @@ def commands():
             info = p.to_info_dict()
             facts = {key: info.get(key) for key in ("required", "multiple", "nargs", "is_flag")}
             facts["default"] = info["default"] if isinstance(info["default"], int | float) else None
-            facts["type"] = info["type"]["param_type"]
+            facts["type"] = info["type"]["name"]
             facts["choices"] = list(info["type"].get("choices", ()))
             if isinstance(p, click.Argument):
                 flags[f"argument {sum(key.startswith('argument') for key in flags)}"] = facts

@@ -3,7 +3,7 @@
 import click
 
 from qrff_dask import __version__
-from qrff_dask.cli import compare, demo, models, stores
+from qrff_dask.cli import compare, demo, models, results, stores
 
 
 @click.group(name="qrff", context_settings={"help_option_names": ["-h", "--help"]})
@@ -19,8 +19,8 @@ for _command in (
     stores.verify,
     stores.plan,
     models.train,
-    models.predict,
-    models.evaluate,
+    results.predict,
+    results.evaluate,
     models.tune,
     compare.mmd,
     compare.gram,

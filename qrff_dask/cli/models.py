@@ -1,23 +1,38 @@
-"""The commands that train models and use them."""
+"""The commands that train models."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import qrff_dask as qd
+from qrff_dask.aliases import Facts
 from qrff_dask.cli import flags as f
-from qrff_dask.cli.session import command, notice, options, storage
-from qrff_dask.errors import InputError
+from qrff_dask.cli.help import Section, option, options
+from qrff_dask.cli.session import command, last_notice, notice, storage
+from qrff_dask.facts import facts_of
+
+if TYPE_CHECKING:
+    from qrff_dask.encoders.base import Encoder
+    from qrff_dask.tables.table import Table
+    from qrff_dask.tuning.search import Tuning
 
 _MOST_CODE_BYTES_IN_MEMORY = 2**27
 
-_learning_options = options(
-    click.option("--task", type=click.Choice(["classify", "regress"]), help="By default inferred."),
-    click.option("--solver", type=click.Choice(["sgd", "ridge"]), help="By default sgd."),
-    click.option("--bytes-per-row", type=int, help="The budget when tuning.  [default: 4096]"),
-    click.option("--max-components", type=int, help="The widest to try.  [default: 8192]"),
+_search_options = options(
+    option(
+        Section.TRAINING, "--solver", type=click.Choice(["sgd", "ridge"]), help="By default sgd."
+    ),
+    option(
+        Section.TRAINING,
+        "--bytes-per-row",
+        type=int,
+        help="The budget when tuning.  [default: 4096]",
+    ),
+    option(
+        Section.TRAINING, "--max-components", type=int, help="The widest to try.  [default: 8192]"
+    ),
 )
 _TUNING_FLAGS = ("bytes_per_row", "max_components")
 _SGD_FLAGS = ("loss", "max_epochs", "checkpoint")
@@ -26,161 +41,142 @@ _SGD_FLAGS = ("loss", "max_epochs", "checkpoint")
 @command()
 @click.argument("inputs", nargs=-1, required=True, metavar="STORE | INPUT...")
 @click.option("-o", "--output", required=True, metavar="MODEL", help="A path or a URL.")
-@click.option("--tune", "tuned", is_flag=True, help="Choose the settings on a sample first.")
-@_learning_options
-@click.option("--alpha", type=float, help="The L2 penalty.")
-@click.option("--loss", help="For sgd: log_loss, hinge, squared_hinge, squared_error or huber.")
-@click.option("--max-epochs", type=int, help="For sgd.")
-@click.option("--balanced", is_flag=True, default=None, help="Give every class the same weight.")
-@click.option(
-    "--checkpoint", metavar="PATH", help="For sgd: save progress here, and resume from it."
+@f.learn_options
+@option(
+    Section.TRAINING, "--tune", "tuned", is_flag=True, help="Tune a fixed kernel on a sample first."
 )
-@click.option("--store", metavar="PATH", help="Keep the files' codes in this store.")
+@_search_options
+@option(Section.TRAINING, "--alpha", type=float, help="The L2 penalty.")
+@option(
+    Section.TRAINING,
+    "--loss",
+    help="For sgd: log_loss, hinge, squared_hinge, squared_error or huber.",
+)
+@option(Section.TRAINING, "--max-epochs", type=int, help="For sgd.")
+@option(
+    Section.TRAINING,
+    "--balanced",
+    is_flag=True,
+    default=None,
+    help="Give every class the same weight.",
+)
+@option(
+    Section.TRAINING,
+    "--checkpoint",
+    metavar="PATH",
+    help="For sgd: save progress here, and resume from it.",
+)
+@option(Section.CODES, "--store", metavar="PATH", help="Keep the files' codes in this store.")
 @f.file_options
 @f.encoder_options
-def train(inputs: tuple[str, ...], output: str, tuned: bool, **flags: Any) -> dict[str, Any]:
+def train(inputs: tuple[str, ...], output: str, tuned: bool, **flags: Any) -> Facts:
     """Train a model on a store or on files."""
     from qrff_dask.store.documents import MODEL, require_ours
     from qrff_dask.store.location import locate
     from qrff_dask.tuning.tasks import new_model
 
     require_ours(locate(output, storage()), MODEL)
-    encoder, data = f.encoder_from(flags), f.data_from(inputs, flags)
-    if f.is_store(data):
-        f.refuse(flags, (*f.ENCODER_FLAGS, "store"), "a store brings its own encoder")
+    store = f.store_from(inputs, flags)
+    _refuse_idle_flags(flags, tuned=tuned, stored=store is not None)
+    encoder = f.encoder_from(flags)
+    data = f.table_from(inputs, flags) if store is None else store
     task = _task(data, flags)
+    if task == "regress":
+        f.refuse(flags, ["balanced"], "the task is regress")
     if tuned:
-        f.refuse(flags, ("components", *f.QUANTIZER_FLAGS, "alpha", "loss"), "--tune chooses it")
-        tuning = _tuning(data, task, flags)
+        tuning = _tuning(data, task, encoder, flags)
         notice(tuning)
         model = tuning.model
     else:
-        f.refuse(flags, _TUNING_FLAGS, "it is for --tune")
+        if flags["learn"]:
+            encoder.set_params(task=task)
         model = new_model(task, flags["solver"] or "sgd", encoder=encoder)
 
     settings = f.given(flags, ("alpha", "loss", "max_epochs"))
     if by_sgd := hasattr(model, "partial_fit"):
         settings["random_state"] = flags["seed"] or 0
     else:
-        f.refuse(flags, _SGD_FLAGS, "the solver is ridge")
-    if task == "regress":
-        f.refuse(flags, ["balanced"], "the task is regress")
-    elif flags["balanced"]:
+        f.refuse(flags, _SGD_FLAGS, "tuning chose ridge (--solver sgd rules that out)")
+    if flags["balanced"]:
         settings["class_weight"] = "balanced"
-    with _codes(
-        data, model.encoder, flags["store"], by_sgd and f"{output.rstrip('/')}.codes"
-    ) as rows:
+    scratch = f"{output.rstrip('/')}.codes" if by_sgd else None
+    with _codes(data, model.encoder, flags["store"], scratch) as rows:
         model.set_params(**settings, **({"encoder": None} if f.is_store(rows) else {}))
         model.fit(rows, **f.given(flags, ["checkpoint"]))
         model.save(output, storage_options=storage())
-    return {"path": output, "task": task, "rows": len(data), **model._facts()}
+    if store is None and not flags["learn"]:
+        last_notice("Try --learn: a kernel fitted to the target is usually more accurate.")
+    return {"path": output, "task": task, "rows": len(data), **facts_of(model)}
+
+
+def _refuse_idle_flags(flags: f.Flags, *, tuned: bool, stored: bool) -> None:
+    """All that can be refused before the input is read."""
+    if stored:
+        f.refuse(flags, (*f.ENCODER_FLAGS, "store"), "a store brings its own encoder")
+    if tuned:
+        f.refuse(flags, ["learn"], "--tune is for a fixed kernel")
+        f.refuse(flags, ("components", *f.QUANTIZER_FLAGS, "alpha", "loss"), "--tune chooses it")
+    else:
+        f.refuse(flags, _TUNING_FLAGS, "it is for --tune")
+    if flags["solver"] == "ridge":
+        f.refuse(flags, _SGD_FLAGS, "the solver is ridge")
+        if stored:
+            f.refuse(flags, ["seed"], "ridge on a store draws nothing at random")
 
 
 @contextmanager
-def _codes(data: Any, encoder: Any, kept: str | None, scratch: Any) -> Iterator[Any]:
+def _codes(
+    data: "Table | qd.CodeStore", encoder: "Encoder", kept: str | None, scratch: str | None
+) -> Iterator["Table | qd.CodeStore"]:
     """The data to fit. SGD reads it many times, so codes too large for memory go to `scratch`."""
     from qrff_dask.encoders.choice import recipe_of
-    from qrff_dask.store.create import discard
     from qrff_dask.store.handle import view_of
+    from qrff_dask.store.replacing import discard
 
-    size = len(data) * recipe_of(encoder).bytes_per_row
-    if f.is_store(data) or not (kept or (scratch and size > _MOST_CODE_BYTES_IN_MEMORY)):
+    large = len(data) * recipe_of(encoder).bytes_per_row > _MOST_CODE_BYTES_IN_MEMORY
+    path = kept or (scratch if large else None)
+    if f.is_store(data) or path is None:
         yield data
         return
     if not kept:
-        notice(
-            f"The codes go to {scratch} until the model is saved; --store chooses another place."
-        )
-    store = qd.write_codes(data, kept or scratch, encoder=encoder, storage_options=storage())
+        notice(f"The codes go to {path} until the model is saved; --store chooses another place.")
+    store = qd.write_codes(data, path, encoder=encoder, storage_options=storage())
     yield store
     if not kept:
         discard(view_of(store).location)
 
 
-def _task(data: Any, flags: dict[str, Any]) -> str:
+def _task(data: "Table | qd.CodeStore", flags: f.Flags) -> str:
+    from qrff_dask.feature_map import map_of
     from qrff_dask.store.handle import view_of
+    from qrff_dask.tables.table import Table, contents_of
     from qrff_dask.tuning.tasks import infer_task
 
-    if f.is_store(data):
-        y, schema = view_of(data).rows("targets"), data.encoder._schema
-    elif data.y is None:
-        raise InputError("Name the column to learn with --target COL, or a file with --targets.")
+    if isinstance(data, Table):
+        f.require_targets(data)
+        task = flags["task"] or contents_of(data).schema.task
     else:
-        y, schema = data.y, data._schema
-    if flags["task"]:
-        return flags["task"]
-    task = (schema and schema.task) or infer_task(y)
-    notice(f"Task: {task}, inferred from the target (--task overrides it).")
+        y, schema = view_of(data).rows("targets"), map_of(data).schema
+        task = flags["task"] or (schema and schema.task) or infer_task(y)
+    if not flags["task"]:
+        notice(f"Task: {task}, inferred from the target (--task overrides it).")
     return task
 
 
-def _tuning(data: Any, task: str, flags: dict[str, Any]) -> Any:
+def _tuning(
+    data: "Table | qd.CodeStore", task: str, encoder: "Encoder", flags: f.Flags
+) -> "Tuning":
     settings = f.given(flags, (*_TUNING_FLAGS, "solver"))
-    seed = flags["seed"] or 0
-    return qd.tune(data, task=task, encoder=f.encoder_from(flags), random_state=seed, **settings)
+    return qd.tune(data, task=task, encoder=encoder, random_state=flags["seed"] or 0, **settings)
 
 
 @command()
 @f.inputs_argument
-@_learning_options
+@f.task_option
+@_search_options
 @f.file_options
 @f.kernel_options
-def tune(inputs: tuple[str, ...], **flags: Any) -> Any:
+def tune(inputs: tuple[str, ...], **flags: Any) -> "Tuning":
     """Choose γ, the quantizer and the penalty on a sample."""
-    data = f.data_from(inputs, flags)
-    return _tuning(data, _task(data, flags), flags)
-
-
-def _predictor(path: str) -> Any:
-    model = qd.load_model(path, storage_options=storage())
-    if not hasattr(model, "predict"):
-        raise InputError(f"{path} is a {type(model).__name__}, which does not predict.")
-    return model
-
-
-@command()
-@click.argument("model")
-@click.argument("inputs", nargs=-1, required=True, metavar="STORE | INPUT...")
-@click.option("-o", "--output", required=True, metavar="FILE", help=".csv, .parquet or .zarr.")
-@click.option("--probabilities", is_flag=True, help="Add a column for each class.")
-@click.option("--deviations", is_flag=True, help="Add a ridge regressor's standard deviation.")
-@f.file_options
-def predict(
-    model: str,
-    inputs: tuple[str, ...],
-    output: str,
-    probabilities: bool,
-    deviations: bool,
-    **flags: Any,
-) -> dict[str, Any]:
-    """Write one prediction for each input row, in order."""
-    from qrff_dask.cli.predictions import Predictions, check_output
-
-    check_output(output, inputs)
-    fitted = _predictor(model)
-    if probabilities and not hasattr(fitted, "predict_proba"):
-        raise InputError("--probabilities needs a classifier trained by sgd with log_loss.")
-    if deviations and not isinstance(fitted, qd.KernelRidge):
-        raise InputError("--deviations needs a regressor trained with --solver ridge.")
-    # A target that is named is only a column to leave out: no row is skipped for lacking it.
-    named = flags.pop("target")
-    flags["drop"] = (*flags["drop"], *([named] if named and not fitted.encoder_._schema else []))
-    data = f.data_from(inputs, flags, like=fitted, target=False)
-    Predictions(fitted, data, probabilities, deviations).write(output)
-    return {"path": output, "rows": len(data)}
-
-
-@command()
-@click.argument("model")
-@click.argument("inputs", nargs=-1, required=True, metavar="STORE | INPUT...")
-@f.file_options
-def evaluate(model: str, inputs: tuple[str, ...], **flags: Any) -> dict[str, Any]:
-    """Score a model on rows whose targets are known."""
-    fitted = _predictor(model)
-    data = f.data_from(inputs, flags, like=fitted)
-    if not f.is_store(data) and data.y is None:
-        raise InputError("The input has no targets. Name them with --target COL or --targets FILE.")
-    scores = fitted._scores(data)
-    if scores.get("unseen_label_rows"):
-        notice(f"Warning: {fitted._unseen_text(scores)}")
-    return scores
+    encoder, data = f.encoder_from(flags), f.data_from(inputs, flags)
+    return _tuning(data, _task(data, flags), encoder, flags)

@@ -4,27 +4,31 @@ import functools
 import json
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import click
 
 import qrff_dask as qd
+from qrff_dask.aliases import Facts, StorageOptions
+from qrff_dask.cli.help import Section, SectionedCommand, option, options
 from qrff_dask.errors import InputError, QrffError
-from qrff_dask.facts import facts_text, printable
+from qrff_dask.facts import HasFacts, facts_of, facts_text, printable
+
+_INTERRUPTED = 130  # The shells' status for Ctrl-C.
 
 
 def notice(text: object) -> None:
     click.echo(printable(str(text)), err=True)
 
 
-def options(*decorators: Callable) -> Callable:
-    """Several click options as one decorator."""
-    return lambda function: functools.reduce(lambda f, d: d(f), reversed(decorators), function)
+def last_notice(text: str) -> None:
+    """A notice that follows the command's result."""
+    click.get_current_context().call_on_close(lambda: notice(text))
 
 
-def storage() -> dict[str, Any]:
+def storage() -> StorageOptions:
     """The command's --storage-option values."""
     return click.get_current_context().meta["storage"]
 
@@ -43,7 +47,8 @@ def _keep_storage(context: click.Context, _: click.Parameter, pairs: tuple[str, 
 
 _EVERY = options(
     click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
-    click.option(
+    option(
+        Section.RUNNING,
         "--storage-option",
         multiple=True,
         metavar="KEY=VALUE",
@@ -53,10 +58,23 @@ _EVERY = options(
     ),
 )
 _COMPUTING = options(
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler."),
-    click.option("--workers", type=click.IntRange(1), help="Start this many local workers."),
-    click.option("--memory-limit", metavar="SIZE", help="For each of --workers, such as 2GiB."),
+    option(Section.RUNNING, "--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler."),
+    option(
+        Section.RUNNING, "--workers", type=click.IntRange(1), help="Start this many local workers."
+    ),
+    option(
+        Section.RUNNING,
+        "--memory-limit",
+        metavar="SIZE",
+        help="For each of --workers, such as 2GiB.",
+    ),
 )
+
+
+def _require_url_for_storage(arguments: Iterable[object]) -> None:
+    values = (v for value in arguments for v in (value if isinstance(value, tuple) else [value]))
+    if storage() and not any("://" in str(value) or "::" in str(value) for value in values):
+        raise InputError("--storage-option does not apply: no path is a URL. Leave it out.")
 
 
 def command(*, computes: bool = True, workers: int | None = None) -> Callable:
@@ -65,7 +83,7 @@ def command(*, computes: bool = True, workers: int | None = None) -> Callable:
     `workers` is the size of the cluster that it starts unless told otherwise.
     """
 
-    def decorate(function: Callable[..., Any]) -> click.Command:
+    def decorate(function: Callable[..., Facts | HasFacts]) -> click.Command:
         default = workers
 
         @functools.wraps(function)
@@ -77,19 +95,21 @@ def command(*, computes: bool = True, workers: int | None = None) -> Callable:
             **arguments: Any,
         ) -> None:
             try:
+                _require_url_for_storage(arguments.values())
                 with ExitStack() as stack:
                     stack.enter_context(warnings.catch_warnings())
                     warnings.showwarning = lambda message, *_, **__: notice(f"Warning: {message}")
-                    count = workers or (None if scheduler else default)
-                    stack.enter_context(_cluster(scheduler, count, memory_limit))
-                    stack.enter_context(qd.progress("terminal"))
+                    if computes:
+                        count = workers or (None if scheduler else default)
+                        stack.enter_context(_cluster(scheduler, count, memory_limit))
+                        stack.enter_context(qd.progress("terminal"))
                     result = function(**arguments)
             except (QrffError, OSError) as error:
                 raise click.ClickException(printable(str(error))) from None
             except KeyboardInterrupt:
                 notice("Interrupted. Run the same command again to go on.")
-                raise SystemExit(130) from None
-            facts = result if isinstance(result, dict) else result._facts()
+                raise SystemExit(_INTERRUPTED) from None
+            facts = result if isinstance(result, dict) else facts_of(result)
             if as_json:
                 click.echo(json.dumps(facts))
             else:
@@ -101,7 +121,7 @@ def command(*, computes: bool = True, workers: int | None = None) -> Callable:
         own, run.__click_params__ = list(getattr(run, "__click_params__", [])), []  # type: ignore[attr-defined]
         _EVERY(_COMPUTING(run) if computes else run)
         run.__click_params__ += own  # type: ignore[attr-defined]
-        return click.command()(run)
+        return click.command(cls=SectionedCommand)(run)
 
     return decorate
 

@@ -23,7 +23,7 @@ from qrff_dask.learn.scoring import (
 )
 from qrff_dask.learn.training import Training
 from qrff_dask.passes.features import Source, TileFunction
-from qrff_dask.store.inspection import encoder_facts
+from qrff_dask.store.facts import encoder_facts
 
 
 class KernelEstimator(BaseEstimator, HoldsMap):

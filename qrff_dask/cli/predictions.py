@@ -7,26 +7,23 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, BinaryIO, TypeAlias
 
-import dask
+import dask.array
 import fsspec
 import numpy as np
 
-from qrff_dask.aliases import Data
 from qrff_dask.cli.session import storage
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.scheduler import resources
 from qrff_dask.errors import InputError
 from qrff_dask.feature_map import map_of
-from qrff_dask.learn.linear import LinearClassifier, LinearRegressor
+from qrff_dask.learn.outputs import SavedPredictor
 from qrff_dask.store.export import MARK, replacing_file, replacing_zarr
 from qrff_dask.tables.table import Table, spelt_columns
 
 if TYPE_CHECKING:
-    import dask.array
     import zarr.abc.store
 
 Columns: TypeAlias = dict[str, np.ndarray]
-LazyColumns: TypeAlias = "dict[str, dask.array.Array]"
 
 _BLOCKS_A_THREAD = 4
 _ZARR_CHUNK_ROWS = 2**18
@@ -49,47 +46,39 @@ def check_output(path: str, inputs: Sequence[str]) -> None:
 
 
 class Predictions:
-    """Lazy columns: those kept, `prediction`, and any `probability_<label>` or `deviation`."""
+    """Lazy columns, all cut into the same blocks of rows."""
 
-    def __init__(
-        self,
-        model: LinearClassifier | LinearRegressor,
-        data: Data,
-        *,
-        keep: Sequence[str],
-        probabilities: bool,
-        deviations: bool,
-    ) -> None:
-        self._rows, schema = len(data), map_of(model).schema
-        self._spell = schema.spell if schema and hasattr(model, "classes_") else np.asarray
-        if deviations:
-            both = model.predict(data, return_std=True)  # type: ignore[call-arg]
-            outputs = dict(zip(("prediction", "deviation"), both, strict=True))
+    def __init__(self, model: SavedPredictor, rows: int) -> None:
+        self._rows, self._classes, schema = rows, model.classes, map_of(model).schema
+        self._spell = schema.spell if schema and model.classes is not None else np.asarray
+        self._columns: dict[str, dask.array.Array] = {}
+
+    @property
+    def _heights(self) -> tuple[int, ...]:
+        return next(iter(self._columns.values())).chunks[0]
+
+    def add(self, name: str, values: dask.array.Array) -> None:
+        """Several targets are numbered."""
+        if values.ndim == 1:
+            self._columns[name] = values
         else:
-            outputs = {"prediction": model.predict(data)}
-        own = {}
-        for name, values in outputs.items():
-            if values.ndim == 1:
-                own[name] = values
-            else:
-                own |= {f"{name}_{i}": values[:, i] for i in range(values.shape[1])}
-        if probabilities:
-            shares = model.predict_proba(data)
-            for i, label in enumerate(self._spell(model.classes_)):
-                own[f"probability_{label}"] = shares[:, i]
-        self._heights = outputs["prediction"].chunks[0]
-        self._spelt = "prediction" in own
-        self._columns = self._kept(data, keep, own) | own if keep else own
+            self._columns |= {f"{name}_{i}": values[:, i] for i in range(values.shape[1])}
 
-    def _kept(self, table: Table, keep: Sequence[str], own: LazyColumns) -> LazyColumns:
-        names, cells = spelt_columns(table, keep)
-        for name in own.keys() & set(names):
+    def add_probabilities(self, shares: dask.array.Array) -> None:
+        shares = shares.rechunk({0: self._heights})
+        for i, label in enumerate(self._spell(self._classes)):
+            self._columns[f"probability_{label}"] = shares[:, i]
+
+    def keep(self, table: Table, columns: Sequence[str]) -> None:
+        """Put columns of the input first, as text."""
+        names, cells = spelt_columns(table, columns)
+        for name in self._columns.keys() & set(names):
             raise InputError(
                 f"--keep {name} would clash with the output's own column of that name. Rename it "
                 "in the input, or keep an id and join on that."
             )
         cells = cells.rechunk({0: self._heights})
-        return {name: cells[:, i] for i, name in enumerate(names)}
+        self._columns = {name: cells[:, i] for i, name in enumerate(names)} | self._columns
 
     def write(self, path: str) -> None:
         kind = path.rstrip("/").rpartition(".")[2].lower()
@@ -106,7 +95,7 @@ class Predictions:
             for start in range(0, len(self._heights), step):
                 lazy = {k: v.blocks[start : start + step] for k, v in self._columns.items()}
                 (batch,) = dask.compute(lazy)
-                if self._spelt:
+                if self._classes is not None:
                     batch["prediction"] = self._spell(batch["prediction"])
                 yield batch
                 stage.advance(sum(self._heights[start : start + step]))

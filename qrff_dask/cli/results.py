@@ -1,7 +1,7 @@
 """The commands that use a model: to predict, and to be judged."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, NoReturn
 
 import click
 
@@ -12,17 +12,10 @@ from qrff_dask.cli.session import command, notice, storage
 from qrff_dask.errors import InputError
 from qrff_dask.facts import Described, aligned_text, facts_text, value_text
 
-if TYPE_CHECKING:
-    from qrff_dask.learn.linear import LinearClassifier, LinearRegressor
 
-
-def _predictor(path: str) -> "LinearClassifier | LinearRegressor":
-    from qrff_dask.learn.linear import LinearClassifier, LinearRegressor
-
-    model = qd.load_model(path, storage_options=storage())
-    if not isinstance(model, LinearClassifier | LinearRegressor):
-        raise InputError(f"{path} is a {type(model).__name__}, which does not predict.")
-    return model
+def _refuse_other_model(path: str) -> NoReturn:
+    kind = type(qd.load_model(path, storage_options=storage())).__name__
+    raise InputError(f"{path} is a {kind}, which does not predict.")
 
 
 @command()
@@ -43,17 +36,28 @@ def predict(
 ) -> Facts:
     """Write one prediction for each input row, in order."""
     from qrff_dask.cli.predictions import Predictions, check_output
+    from qrff_dask.learn.outputs import SavedPredictor
+    from qrff_dask.store.location import locate
 
     check_output(output, inputs)
-    fitted = _predictor(model)
-    if probabilities and not hasattr(fitted, "predict_proba"):
+    fitted = SavedPredictor.at(locate(model, storage())) or _refuse_other_model(model)
+    if probabilities and not fitted.has_probabilities:
         raise InputError("--probabilities needs a classifier trained by sgd with log_loss.")
-    if deviations and not isinstance(fitted, qd.KernelRidge):
+    if deviations and fitted.kind != "KernelRidge":
         raise InputError("--deviations needs a regressor trained with --solver ridge.")
     data = f.data_from(inputs, flags, like=fitted, target=False)
-    Predictions(
-        fitted, data, keep=flags["keep"], probabilities=probabilities, deviations=deviations
-    ).write(output)
+    predictions = Predictions(fitted, len(data))
+    if deviations:
+        both = qd.load_model(model, storage_options=storage()).predict(data, return_std=True)
+        predictions.add("prediction", both[0])
+        predictions.add("deviation", both[1])
+    else:
+        predictions.add("prediction", fitted.predict(data))
+    if probabilities:
+        predictions.add_probabilities(fitted.probabilities(data))
+    if flags["keep"]:
+        predictions.keep(data, flags["keep"])
+    predictions.write(output)
     return {"path": output, "rows": len(data)}
 
 
@@ -86,11 +90,13 @@ def evaluate(model: str, inputs: tuple[str, ...], **flags: Any) -> Evaluation:
     The baseline is the accuracy of the commonest class among these rows, or the RMSE of their mean.
     """
     from qrff_dask.learn.base import scores_of
-    from qrff_dask.learn.linear import LinearClassifier
+    from qrff_dask.learn.linear import LinearClassifier, LinearRegressor
     from qrff_dask.learn.measures import classifier_measures
     from qrff_dask.learn.scoring import unseen_text
 
-    fitted = _predictor(model)
+    fitted = qd.load_model(model, storage_options=storage())
+    if not isinstance(fitted, LinearClassifier | LinearRegressor):
+        _refuse_other_model(model)
     data = f.data_from(inputs, flags, like=fitted)
     if not isinstance(data, qd.CodeStore):
         f.require_targets(data)

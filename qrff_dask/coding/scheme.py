@@ -9,6 +9,7 @@ from qrff_dask.coding.cosine import condense, pair_up
 from qrff_dask.coding.jit import read_only, writable
 from qrff_dask.coding.packing import Codebook
 from qrff_dask.coding.tiles import scratch
+from qrff_dask.errors import whole_number
 
 Panels = Iterable[tuple[int, np.ndarray]]
 """A tile's angles in turns, in order: (first frequency, float32 (frequencies, rows))."""
@@ -22,6 +23,14 @@ PACK_ARGUMENTS = (
     writable("uint32", 2),
 )
 """What every packer takes after its own settings: turns, first, keys, pending, state, words."""
+
+
+_MOST_BITS = 8
+
+
+def top_level(bits: object) -> int:
+    """L = 2ᵇ − 1, the highest level index."""
+    return 2 ** whole_number("bits", bits, 1, _MOST_BITS) - 1
 
 
 @dataclass(frozen=True, eq=False)

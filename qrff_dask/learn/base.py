@@ -12,9 +12,9 @@ from qrff_dask.encoders.base import Encoder, set_input_attributes, with_default_
 from qrff_dask.encoders.choice import encoder_for
 from qrff_dask.encoders.quantized import QuantizedRFF
 from qrff_dask.engine.events import job
-from qrff_dask.errors import one_of
 from qrff_dask.facts import facts_html
-from qrff_dask.feature_map import FeatureMap, HoldsMap, NotFitted, map_of
+from qrff_dask.feature_map import FeatureMap, HoldsMap, map_of
+from qrff_dask.learn.outputs import predicts_exactly
 from qrff_dask.learn.scoring import (
     classification_scores,
     plain_labels,
@@ -44,10 +44,6 @@ class KernelEstimator(BaseEstimator, HoldsMap):
         tags.input_tags.sparse = True
         return tags
 
-    def _exact_factor(self) -> float | None:
-        exact = one_of("predict_from", self.predict_from, ("exact", "codes")) == "exact"
-        return self._map.coder.gain if exact else None
-
     def _training(
         self,
         X: Data,
@@ -58,7 +54,7 @@ class KernelEstimator(BaseEstimator, HoldsMap):
         resume: bool = False,
     ) -> Training:
         """With `resume`, an encoder that is in use stays."""
-        one_of("predict_from", self.predict_from, ("exact", "codes"))
+        predicts_exactly(self.predict_from)
         encoder = self._map if resume and self.__sklearn_is_fitted__() else self.encoder
         task = "classify" if is_classifier(self) else "regress" if is_regressor(self) else None
         return Training.of(encoder, X, y, sample_weight, supervised=supervised, task=task)
@@ -70,15 +66,15 @@ class KernelEstimator(BaseEstimator, HoldsMap):
         return self
 
     def _fitted(self) -> Self:
-        if not self.__sklearn_is_fitted__():
-            raise NotFitted(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        """Itself, or the error that says to fit first."""
+        map_of(self)
         return self
 
     def _apply(self, X: Data, function: TileFunction) -> Array:
         """`function` of the features of X, lazily unless X is in memory."""
         source = Source.of(X, self._map)
         example = function(np.zeros((1, source.decoder.n_components), np.float32))
-        factor = self._exact_factor()
+        factor = self._map.coder.gain if predicts_exactly(self.predict_from) else None
         return source.apply("predict", function, example.shape[1:], example.dtype, factor)
 
     def _facts(self) -> Facts:

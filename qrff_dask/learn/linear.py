@@ -10,12 +10,13 @@ from sklearn.utils import Tags
 
 from qrff_dask.aliases import Array, Data, Json
 from qrff_dask.coding.readout import RowReadout
-from qrff_dask.coding.saving import State, saved_array
+from qrff_dask.coding.saving import State
 from qrff_dask.encoders.choice import encoder_for
 from qrff_dask.errors import one_of, real_number
 from qrff_dask.feature_map import FeatureMap, map_of
 from qrff_dask.labels import restored_classes, saved_classes
 from qrff_dask.learn.base import KernelEstimator, Predictor
+from qrff_dask.learn.outputs import best_classes, drop_single_axis, predicts_exactly, saved_weights
 from qrff_dask.passes.features import Source, TileFunction
 from qrff_dask.store.models import Saveable
 
@@ -45,14 +46,15 @@ class LinearModel(Saveable, KernelEstimator):
     def _readout(self) -> RowReadout:
         """Prepared once, and again whenever a fit or the caller has changed the weights."""
         coef, intercept = np.asarray(self.coef_, float), np.asarray(self.intercept_, float)
-        made_from = self._map, self._exact_factor(), coef.tobytes(), intercept.tobytes()
+        exact = predicts_exactly(self.predict_from)
+        made_from = self._map, exact, coef.tobytes(), intercept.tobytes()
         kept = _READOUTS.get(self)
         if kept is None or kept[0] != made_from:
             readout = RowReadout(
                 coef=np.array(coef, ndmin=2),
                 intercept=np.array(intercept, ndmin=1),
                 coder=self._map.coder,
-                exact=self._exact_factor() is not None,
+                exact=exact,
             )
             kept = _READOUTS[self] = made_from, readout
         return kept[1]
@@ -93,9 +95,7 @@ class LinearModel(Saveable, KernelEstimator):
         return model._restore(fitted, state)
 
     def _restore(self, fitted: FeatureMap, state: State) -> Self:
-        outputs = len(state["intercept"])
-        coef = saved_array(state, "coef", np.float64, outputs, fitted.coder.n_components)
-        self._set_weights(coef, saved_array(state, "intercept", np.float64, outputs), state["flat"])
+        self._set_weights(*saved_weights(state, fitted.coder.n_components), state["flat"])
         for name in self._also_saved:
             setattr(self, name, state[name.strip("_")])
         if "classes" in state:
@@ -116,7 +116,7 @@ class LinearClassifier(Predictor, ClassifierMixin, LinearModel):
         scores : float64 array of shape (rows, classes)
             With two classes (rows,), positive for the second. Lazy unless X is in memory.
         """
-        return self._outputs(X, _drop_single_axis)
+        return self._outputs(X, drop_single_axis)
 
     def predict(self, X: Data) -> Array:
         """Predict the class of each row.
@@ -130,7 +130,7 @@ class LinearClassifier(Predictor, ClassifierMixin, LinearModel):
         labels : array of shape (rows,)
             Lazy unless X is in memory.
         """
-        return self._outputs(X, partial(_best_class, self._fitted().classes_))
+        return self._outputs(X, partial(best_classes, self._fitted().classes_))
 
 
 class LinearRegressor(Predictor, RegressorMixin, LinearModel):
@@ -162,18 +162,5 @@ def checked_alpha(alpha: object) -> float | None:
     return real_number("alpha", alpha, 0, or_low=True)
 
 
-def best_places(scores: np.ndarray) -> np.ndarray:
-    """The number of each row's class, from (rows, outputs)."""
-    return (scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(axis=1)
-
-
 def _of_single_output(then: TileFunction, outputs: np.ndarray) -> np.ndarray:
     return then(outputs[:, 0])
-
-
-def _drop_single_axis(scores: np.ndarray) -> np.ndarray:
-    return scores[:, 0] if scores.shape[1] == 1 else scores
-
-
-def _best_class(classes: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    return classes[best_places(scores)]

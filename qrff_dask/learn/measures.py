@@ -10,8 +10,9 @@ import numpy as np
 from qrff_dask import limits
 from qrff_dask.aliases import Data, Facts
 from qrff_dask.feature_map import map_of
-from qrff_dask.learn.linear import LinearClassifier, best_places
+from qrff_dask.learn.linear import LinearClassifier
 from qrff_dask.learn.losses import probabilities
+from qrff_dask.learn.outputs import best_places
 from qrff_dask.learn.ranking import Ranking
 from qrff_dask.learn.scoring import Matches, fold_blocks, known_places
 from qrff_dask.learn.training import Training

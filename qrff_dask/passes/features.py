@@ -17,8 +17,7 @@ from qrff_dask.engine.mapping import map_rows, shared_height
 from qrff_dask.engine.rows import Block, Rows, block_height, spans
 from qrff_dask.engine.scheduler import resources, share
 from qrff_dask.errors import InputError
-from qrff_dask.feature_map import FeatureMap, map_of
-from qrff_dask.store.handle import CodeStore, view_of
+from qrff_dask.feature_map import FeatureMap, HoldsMap, map_of
 from qrff_dask.store.location import Location
 from qrff_dask.store.view import StoreView
 
@@ -39,8 +38,13 @@ class Source:
     @classmethod
     def of(cls, data: Data, fitted: FeatureMap) -> Self:
         """`data`, if it is rows that the `fitted` map takes or a store that it made."""
-        if not isinstance(data, CodeStore):
+        if not isinstance(data, HoldsMap):
             return cls(fitted, fitted.rows(data))
+        # Imported late, as a store brings its encoder and so scikit-learn.
+        from qrff_dask.store.handle import CodeStore, view_of
+
+        if not isinstance(data, CodeStore):
+            raise InputError(f"X must be rows or a store, got a {type(data).__name__}.")
         if map_of(data).fingerprint != fitted.fingerprint:
             raise InputError(
                 f"{data.path} was made by a different encoder, so its codes mean something else. "

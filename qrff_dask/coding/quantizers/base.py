@@ -7,7 +7,8 @@ from sklearn.base import BaseEstimator
 
 from qrff_dask.aliases import Json
 from qrff_dask.coding.scheme import Scheme
-from qrff_dask.errors import InputError, whole_number
+from qrff_dask.coding.schemes import scheme_from_state
+from qrff_dask.errors import InputError
 
 QUANTIZERS: dict[str, type["Quantizer"]] = {}
 
@@ -17,12 +18,16 @@ _MOST_NOISE = 1.1  # One-bit stochastic rounding, the paper's baseline, has a no
 
 
 class Quantizer(BaseEstimator):
-    """Settings only, in scikit-learn's manner: they are checked when first used."""
+    """Settings only, in scikit-learn's manner: they are checked when first used.
+
+    `name` is that of its scheme in `coding/schemes/`, which takes the same settings.
+    """
 
     def __init_subclass__(cls, name: str | None = None, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
         if name:
             QUANTIZERS[name] = cls
+            cls._name = name
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self.get_params() == other.get_params()
@@ -46,17 +51,13 @@ class Quantizer(BaseEstimator):
         """The noise-to-signal power under uniform phases, once the gain is divided out."""
         return _measured(scheme_of(self))[1]
 
-    def _scheme(self) -> Scheme:
-        raise NotImplementedError
-
 
 def scheme_of(quantizer: Quantizer) -> Scheme:
     """The quantizer with its settings checked and resolved."""
-    settings = quantizer.get_params()
-    for name, value in settings.items():
+    for name, value in quantizer.get_params().items():
         if not (value is None or np.isscalar(value)):
             raise InputError(f"{name} must be a single value, got {value!r}.")
-    return _scheme_of(_name_of(quantizer), **settings)
+    return scheme_from_state(quantizer_state(quantizer))
 
 
 def quantizer_state(quantizer: Quantizer) -> dict[str, Json]:
@@ -87,18 +88,8 @@ def quantizer_from_state(state: dict[str, Json]) -> Quantizer:
     return QUANTIZERS[settings.pop("name")](**settings)
 
 
-def top_level(bits: object) -> int:
-    """L = 2ᵇ − 1, the highest level index."""
-    return 2 ** whole_number("bits", bits, 1, 8) - 1
-
-
 def _name_of(quantizer: Quantizer) -> str:
     return next(name for name, kind in QUANTIZERS.items() if isinstance(quantizer, kind))
-
-
-@functools.lru_cache(maxsize=32, typed=True)
-def _scheme_of(name: str, **settings: Json) -> Scheme:
-    return QUANTIZERS[name](**settings)._scheme()
 
 
 @functools.lru_cache(maxsize=32)

@@ -1,11 +1,6 @@
 """Plain float32 cosines, as a baseline."""
 
-import numpy as np
-
-from qrff_dask.coding.cosine import condense
-from qrff_dask.coding.packing import Codebook
 from qrff_dask.coding.quantizers.base import Quantizer
-from qrff_dask.coding.scheme import Scheme
 
 
 class Unquantized(Quantizer, name="unquantized"):
@@ -26,17 +21,3 @@ class Unquantized(Quantizer, name="unquantized"):
     >>> qd.Unquantized().bits_per_component
     32.0
     """
-
-    def _scheme(self) -> Scheme:
-        return Scheme(_pack, Codebook((32,), np.empty((0, 1))), gain=1.0)
-
-
-def _pack(
-    turns: np.ndarray,
-    first: int,
-    keys: np.ndarray,
-    pending: np.ndarray,
-    state: np.ndarray,
-    words: np.ndarray,
-) -> None:
-    condense(np.ones(1), turns, first, words.view(np.float32))

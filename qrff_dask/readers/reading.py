@@ -22,14 +22,13 @@ from qrff_dask.tables.checks import as_columns, checked_options
 from qrff_dask.tables.fitted import Fitted, schema_of
 from qrff_dask.tables.frame_inputs import open_frame
 from qrff_dask.tables.frames import Frame, column_names, is_frame
+from qrff_dask.tables.idle import unheeded
 from qrff_dask.tables.inputs import Divided, Input, Misread
 from qrff_dask.tables.matching import NoSuchTarget
 from qrff_dask.tables.options import Options
 from qrff_dask.tables.request import Request
 from qrff_dask.tables.table import Table, contents_of
 from qrff_dask.tables.wording import shown
-
-_FRAME_OPTIONS = ("categorical", "missing", "day_first", "decimal")
 
 
 @job()
@@ -112,9 +111,9 @@ def read(
 
 
 def _refuse_file_options(options: Options) -> None:
-    for name, value in dataclasses.asdict(options).items():
-        if value is not None and name not in _FRAME_OPTIONS:
-            raise InputError(f"{name} applies to files, and not to a frame. Leave it out.")
+    given = [name for name in ("format", "sheet") if getattr(options, name) is not None]
+    for name in given + unheeded(options, ["frame"]):
+        raise InputError(f"{name} applies to files, and not to a frame. Leave it out.")
 
 
 def _by_labels(request: Request, frame: Frame) -> Request:

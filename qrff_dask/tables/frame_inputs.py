@@ -107,6 +107,8 @@ def _described(frame: Frame, table: pa.Table, request: Request, label: str) -> d
     labels = column_names(frame)
     return {
         "origin": FrameOrigin(label),
+        "format": "frame",
+        "decimal": request.options.decimal or ".",
         "names": names,
         "leaves": leaves,
         "ignored": ignored,

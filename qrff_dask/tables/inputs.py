@@ -10,6 +10,7 @@ import scipy.sparse
 
 from qrff_dask.errors import InputError
 from qrff_dask.tables.cells import Notation
+from qrff_dask.tables.options import TABLE_FORMATS
 from qrff_dask.tables.texts import ArrowColumn
 
 CHUNK_BYTES = 2**24
@@ -65,9 +66,10 @@ class Input:
 
     Attributes
     ----------
-    kind
-        "table", or "array" or "libsvm" where the features are a ready matrix of `width` columns
-        and type `dtype`. The only column of those is the target.
+    format
+        One of those that `Options` names, or "frame".
+    width, dtype
+        Of features that are a ready matrix. The only column of such an input is the target.
     named
         Whether `names` come from the input, and are not just positions.
     numeric, continuous, categorical
@@ -87,7 +89,7 @@ class Input:
 
     origin: Origin
     names: tuple[str, ...]
-    kind: Literal["table", "array", "libsvm"] = "table"
+    format: str
     named: bool = True
     numeric: frozenset[int] = frozenset()
     continuous: frozenset[int] = frozenset()
@@ -101,6 +103,12 @@ class Input:
     habits: dict[str, Any] = field(default_factory=dict)
     requoted: bool = False
     notices: tuple[str, ...] = ()
+
+    @property
+    def kind(self) -> Literal["table", "array", "libsvm"]:
+        if self.format == "libsvm":
+            return "libsvm"
+        return "table" if self.format in TABLE_FORMATS else "array"
 
     @cached_property
     def notation(self) -> Notation:

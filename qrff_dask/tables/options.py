@@ -17,6 +17,7 @@ FORMATS = (
     "hdf5",
     "idx",
 )
+TABLE_FORMATS = ("csv", "arff", "jsonl", "excel", "parquet", "frame")
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import qrff_dask as qd
+from qrff_dask.tables.idle import idle_options
 from qrff_dask.tables.schema import Schema
 from qrff_dask.tables.table import contents_of, fits
 
@@ -129,3 +130,16 @@ def test_a_model_of_a_data_frame_matches_names(save):
     model = qd.QuantizedRFF(8).fit(pd.DataFrame(np.eye(2), columns=["b", "a"]))
     table = qd.read(save("a,y,b\n10,p,20\n"), like=model, target="y")
     assert (table.X.compute().tolist(), contents_of(table).labels) == ([[20, 10]], ["p"])
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "idle"),
+    [
+        ("x,kind\n1,a\n", {"delimiter": ",", "categorical": ["kind", "y"]}, set()),
+        ("x,kind\n1,a\n", {"index_base": 0, "categorical": ["x"]}, {"index_base", "categorical"}),
+        ('{"x": 1, "kind": "a"}\n', {"header": True, "encoding": "utf-8"}, {"header"}),
+        ('{"x": 1, "kind": "a"}\n', {"categorical": ["nosuch"]}, {"categorical"}),
+    ],
+)
+def test_options_without_an_effect_are_known(text, options, idle, trained, save):
+    assert set(idle_options(qd.read(save(text), like=trained, **options))) == idle

@@ -108,7 +108,7 @@ def _arrays(file: File, format: str, hints: Hints) -> Arrays:
         return Arrays(
             origin=file,
             names=("target",),
-            kind="array",
+            format=format,
             markers=hints.markers,
             features=None,
             targets=array,
@@ -130,7 +130,7 @@ def _arrays(file: File, format: str, hints: Hints) -> Arrays:
     return Arrays(
         origin=file,
         names=names,
-        kind="array",
+        format=format,
         markers=hints.markers,
         width=array.width - (column is not None),
         dtype="float64" if np.result_type(array.dtype, "f4").itemsize > 4 else "float32",

@@ -97,6 +97,7 @@ def open_parquet(file: File, hints: Hints) -> Divided:
         )
     input = Parquet(
         origin=file,
+        format="parquet",
         names=layout.names,
         leaves=layout.leaves,
         ignored=layout.ignored,

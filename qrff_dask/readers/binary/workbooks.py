@@ -67,6 +67,7 @@ def open_workbook(file: File, hints: Hints) -> Divided:
         )
     text = Text(
         origin=file.within(Sheet(name)),
+        format="excel",
         names=(),
         encoding="utf-8",
         markers=hints.markers,

@@ -71,6 +71,7 @@ def open_arff(text: Text, hints: Hints) -> Delimited:
     )
     return text.as_format(
         Delimited,
+        format="arff",
         syntax=syntax,
         start=text.after(sample, count),
         names=distinct(names),

@@ -91,7 +91,9 @@ class JsonLines(Text, Typed):
 
 def open_jsonl(text: Text, hints: Hints) -> JsonLines:
     """From its first lines. A key that shows only later has the file read again, with care."""
-    return text.as_format(JsonLines, leaves=()).adapted(text.sample(), text.start, hints)
+    return text.as_format(JsonLines, format="jsonl", leaves=()).adapted(
+        text.sample(), text.start, hints
+    )
 
 
 def _telling(columns: list[ArrowColumn]) -> tuple[ArrowColumn, ...]:

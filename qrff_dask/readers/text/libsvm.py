@@ -71,7 +71,7 @@ def _parse(data: bytes) -> scipy.sparse.csr_array:
 def open_libsvm(text: Text, hints: Hints) -> Libsvm:
     first = _FIRST_WORD.search(text.sample())
     names = () if first and b":" in first[1] else ("label",)
-    return text.as_format(Libsvm, names=names, kind="libsvm")
+    return text.as_format(Libsvm, names=names, format="libsvm")
 
 
 def looks_like_libsvm(lines: list[str]) -> bool:

@@ -194,6 +194,7 @@ def open_text(file: File, hints: Hints) -> Text:
     start = marks.end() if marks else 0
     text = Text(
         origin=file,
+        format="csv",
         names=(),
         start=start,
         newline=b"\r" if head.count(b"\r") > 2 * head.count(b"\n") + 1 else b"\n",

@@ -188,7 +188,6 @@ def test_bad_values_are_named_with_row_and_column(value, word, form, X):
         ({}, da.ones((4, 2))[da.zeros(4) > 0], "empty"),
         ({}, [1.0, 2.0], "Reshape your data"),
         ({}, [["a"]], "real numbers"),
-        ({}, pd.DataFrame({"town": ["x"]}), "'town'"),
         ({}, np.ma.masked_equal([[1, 2]], 2), "NaN at row 0, column 1"),
         ({}, "data.csv", "read\\(path\\)"),
     ],

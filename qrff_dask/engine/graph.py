@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from dask.task_spec import Alias, DataNode, Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
 from qrff_dask.aliases import Argument
@@ -124,7 +124,7 @@ class Graph:
         tasks, annotations = needed(self._upstream, self.tasks.values())
         tasks |= self.tasks
         for shared in shared_in(self.tasks.values()):
-            tasks[shared.key] = Alias(shared.key, shared.uploaded(client).key)
+            shared.upload(client)
         # A future for a counted task itself would hold its result in memory to the end.
         ticks: dict[Key, int] = {}
         for number, (key, count) in enumerate(self._counts.items()):

@@ -16,14 +16,13 @@ import psutil
 from qrff_dask.aliases import Argument
 from qrff_dask.engine.events import WorkerMemory, current_job
 from qrff_dask.engine.forks import inherited_clients
-from qrff_dask.engine.sharing import Shared, pickled_size
+from qrff_dask.engine.sharing import INLINE_BYTES, Shared, pickled_size
 from qrff_dask.errors import QrffError
 
 if TYPE_CHECKING:
     from distributed import Client, Worker
 
 _BLOCK_BYTES = 2**25
-_INLINE_BYTES = 2**17
 
 Get = Callable[..., Any]
 """A scheduler, in Dask's form: it takes a graph and keys, and returns their results."""
@@ -177,7 +176,7 @@ def worker_memory(client: "Client | None") -> tuple[WorkerMemory, ...]:
     )
 
 
-def share(value: object, inline_bytes: int = _INLINE_BYTES) -> Argument:
+def share(value: object, inline_bytes: int = INLINE_BYTES) -> Argument:
     """`value`, in a form that any number of tasks may take. A cluster gets a large one once."""
     if current_client() is None or pickled_size(value) <= inline_bytes:
         return value

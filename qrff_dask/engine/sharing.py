@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 _PIECE_BYTES = 2**22
-_APART_BYTES = 2**20  # From this size a lazy result's value is kept out of the graph that is sent.
+
+INLINE_BYTES = 2**17
+"""A larger value is kept out of a graph that is sent to a cluster."""
 
 _alive: "weakref.WeakValueDictionary[Key, Shared]" = weakref.WeakValueDictionary()
 
@@ -29,21 +31,20 @@ class Shared(TaskRef):
         self._upload: Future | None = None
         _alive[self.key] = self
 
-    def uploaded(self, client: "Client") -> "Future":
-        """The value on a cluster, where it goes once, as small tasks.
+    def upload(self, client: "Client") -> None:
+        """Put the value on a cluster under this key, once and as small tasks.
 
         Unlike scattered data these can be run again when a worker dies, and none is big enough to
         burden a graph.
         """
         upload = self._upload
         if upload is None or upload.client is not client or upload.cancelled():
-            data, name = cloudpickle.dumps(self.value), uuid.uuid4().hex
+            data, name = cloudpickle.dumps(self.value), self.key
             pieces = [
                 client.submit(bytes, data[start : start + _PIECE_BYTES], key=("piece", name, start))
                 for start in range(0, len(data), _PIECE_BYTES)
             ]
-            upload = self._upload = client.submit(_assemble, *pieces, key=f"upload-{name}")
-        return upload
+            self._upload = client.submit(_assemble, *pieces, key=self.key)
 
 
 class Carried(DataNode):
@@ -63,9 +64,10 @@ class Carried(DataNode):
 
     def __reduce__(self) -> tuple:
         client = _sender()
-        if client is None or pickled_size(self.value) < _APART_BYTES:
+        if client is None or pickled_size(self.value) <= INLINE_BYTES:
             return DataNode, (self.key, self.value)
-        return Alias, (self.key, self.shared.uploaded(client).key)
+        self.shared.upload(client)
+        return Alias, (self.key, self.key)  # Dask's form for a key that the scheduler has.
 
 
 def shared_in(tasks: Iterable[Task]) -> list[Shared]:

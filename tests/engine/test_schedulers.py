@@ -21,6 +21,9 @@ from sklearn.model_selection import GridSearchCV
 import qrff_dask as qd
 from qrff_dask.coding import jit
 from qrff_dask.engine import cluster as engine_cluster
+from qrff_dask.engine.events import Stage
+from qrff_dask.engine.graph import Graph
+from qrff_dask.engine.scheduler import share
 from qrff_dask.engine.threads import one_blas_thread
 from tests.conftest import local_cluster
 
@@ -159,6 +162,16 @@ def test_lazy_results_outlive_their_client(workers, rng, tmp_path):
     for codes, gram in results:
         np.testing.assert_array_equal(codes, expected[0])
         np.testing.assert_allclose(gram, expected[1], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_shared_value_stays_on_the_cluster_between_graphs(cluster):
+    shared = share(np.ones(2**16))
+    for _ in range(2):
+        graph = Graph()
+        with Stage("sum", None) as stage:
+            assert graph.compute([graph.add(np.sum, shared)], stage) == [2**16]
+        assert any(shared.key in keys for keys in cluster.has_what().values())
 
 
 @pytest.mark.slow

@@ -1,0 +1,109 @@
+"""One row's loss, and its slope and curvature in each score."""
+
+import math
+
+import numpy as np
+
+from qrff_dask.coding.jit import inline
+
+LOGISTIC, HINGE, SQUARED_HINGE, HUBER = range(4)
+
+WEIGHT, LOSS, ERRORS, CURVATURE = range(4)
+"""The rows of a tally, float64 (4, outputs): sums over the data's rows, times their weights.
+
+`ERRORS` are wrong labels or squared residuals. What belongs to no one output is in column 0.
+"""
+
+_LEAST_EXPONENT = np.float32(-30)  # Keeps denormal numbers, which are very slow, out of products.
+
+
+def new_tally(outputs: int) -> np.ndarray:
+    return np.zeros((CURVATURE + 1, outputs))
+
+
+def mean_of(tally: np.ndarray, what: int) -> float:
+    """Over the rows, of the sum over the outputs."""
+    return float(tally[what].sum() / (tally[WEIGHT, 0] or 1))
+
+
+def curvatures(tally: np.ndarray) -> np.ndarray:
+    """Each output's mean."""
+    return tally[CURVATURE] / (tally[WEIGHT, 0] or 1)
+
+
+@inline
+def _softmax(
+    scores: np.ndarray, r: int, label: int, top: float, weight: float, tally: np.ndarray
+) -> None:
+    own, total = scores[r, label] - top, np.float32(0)
+    for k in range(scores.shape[1]):
+        scores[r, k] = math.exp(max(scores[r, k] - top, _LEAST_EXPONENT))
+        total += scores[r, k]
+    tally[LOSS, 0] += weight * (math.log(total) - own)
+    inverse = np.float32(1) / total
+    for k in range(scores.shape[1]):
+        scores[r, k] *= inverse
+        tally[CURVATURE, k] += weight * scores[r, k] * (1 - scores[r, k])
+    scores[r, label] -= 1
+
+
+@inline
+def _of_margin(kind: int, margin: float) -> tuple[float, float, float]:
+    """The loss, its slope and its curvature. The hinge's kink counts for all rows short of it."""
+    if kind == LOGISTIC:
+        small = math.exp(max(-abs(margin), _LEAST_EXPONENT))
+        wrong = (1 if margin < 0 else small) / (1 + small)
+        return math.log(1 + small) + max(-margin, 0), -wrong, wrong * (1 - wrong)
+    if margin >= 1:
+        return 0.0, 0.0, 0.0
+    if kind == HINGE:
+        return 1 - margin, -1.0, 1.0
+    return (1 - margin) ** 2, 2 * (margin - 1), 2.0
+
+
+@inline
+def _classify(
+    kind: int, scores: np.ndarray, r: int, label: int, weight: float, tally: np.ndarray
+) -> None:
+    outputs, best = scores.shape[1], 0
+    for k in range(outputs):
+        if scores[r, k] > scores[r, best]:
+            best = k
+    tally[ERRORS, 0] += weight * ((int(scores[r, 0] > 0) if outputs == 1 else best) != label)
+    if kind == LOGISTIC and outputs > 1:
+        _softmax(scores, r, label, scores[r, best], weight, tally)
+        return
+    for k in range(outputs):
+        sign = np.float32(1 if label == k + (outputs == 1) else -1)
+        loss, slope, curvature = _of_margin(kind, sign * scores[r, k])
+        tally[LOSS, 0] += weight * loss
+        tally[CURVATURE, k] += weight * curvature
+        scores[r, k] = sign * slope
+
+
+@inline
+def to_slopes(
+    kind: int,
+    bend: float,
+    scores: np.ndarray,
+    r: int,
+    targets: np.ndarray,
+    row: int,
+    weight: float,
+    tally: np.ndarray,
+) -> None:
+    """Replace `scores[r]` by the loss's slopes, and count the row in the tally.
+
+    `targets[row]` holds quantities for `HUBER`, and otherwise the number of a class.
+    """
+    if kind == HUBER:
+        for k in range(scores.shape[1]):
+            residual = np.float64(scores[r, k] - targets[row, k])
+            slope = min(max(residual, -bend), bend)
+            tally[LOSS, 0] += weight * slope * (residual - slope / 2)
+            tally[ERRORS, k] += weight * residual**2
+            tally[CURVATURE, k] += weight * (slope == residual)
+            scores[r, k] = slope
+    else:
+        _classify(kind, scores, r, int(targets[row, 0]), weight, tally)
+    tally[WEIGHT, 0] += weight

@@ -1,32 +1,52 @@
 """Kernel ridge regression and classification, exact on the decoded features."""
 
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
+from qrff_dask.aliases import Array, Data, Values
 from qrff_dask.coding.scatter import Scatter
 from qrff_dask.encoders.base import Encoder
 from qrff_dask.engine.events import Stage, job
 from qrff_dask.learn import penalty
-from qrff_dask.learn.goals import Goal, target_matrix
+from qrff_dask.learn.held_out import (
+    HeldOutScore,
+    Validated,
+    component_noise,
+    learning_holdout,
+)
+from qrff_dask.learn.held_out_gram import held_out_scatter
 from qrff_dask.learn.linear import LinearClassifier, LinearModel, LinearRegressor, checked_alpha
-from qrff_dask.learn.training import Training
+from qrff_dask.learn.responses import Quantities, Response, target_matrix
+from qrff_dask.learn.training import ClassWeight, Training
 from qrff_dask.passes.gram import gram_pass, require_room_for
 
 
-class _Ridge(LinearModel):
+class _Ridge(LinearModel, Validated):
     alpha: float | str
 
-    def _checked(self, X: Any, y: Any, sample_weight: Any) -> Training:
+    def _checked(self, X: Data, y: Values, sample_weight: Values) -> Training:
         checked_alpha(self.alpha)
         require_room_for(X, self.encoder)
         return self._training(X, y, sample_weight)
 
-    def _solve(self, data: Training, goal: Goal) -> tuple[Scatter, penalty.Solution]:
-        scatter = gram_pass(data.source, partial(target_matrix, goal), data.y, data.weights)
+    def _solve(self, data: Training, response: Response) -> tuple[Scatter, penalty.Solution]:
+        prepare, alpha, self._held_out = partial(target_matrix, response), self.alpha, None
+        scatter = gram_pass(data.source, prepare, data.y, data.weights)
+        holdout = learning_holdout(data) if alpha == "auto" else None
+        held = holdout and held_out_scatter(data, prepare, holdout)
         with Stage("solve", 1, "steps") as stage:
-            alpha = penalty.best_alpha(scatter, len(data)) if self.alpha == "auto" else self.alpha
+            if alpha == "auto":
+                noise = (
+                    component_noise(data.source.map)
+                    if held and self.predict_from == "exact"
+                    else 0.0
+                )
+                choice = held and penalty.by_held_out(scatter, held, noise)
+                alpha, *errors = choice or penalty.by_cross_validation(scatter, len(data))
+                if isinstance(response, Quantities):
+                    self._held_out = HeldOutScore("rmse", *np.sqrt(np.mean(errors, 1)).tolist())
             solution = penalty.solve(scatter, float(alpha))
             stage.advance(1)
         self.alpha_ = solution.alpha
@@ -38,11 +58,30 @@ class KernelRidge(LinearRegressor, _Ridge):
 
     Parameters
     ----------
-    alpha : the penalty, as in scikit-learn's `Ridge`. "auto" chooses `alpha_` by generalized
-        cross-validation from the same pass.
-    encoder : for raw rows, by default `QuantizedRFF()`. A store brings its own.
-    predict_from : "exact" predicts raw rows from their unquantized features, "codes" from their
-        quantized ones.
+    alpha : float or "auto"
+        The penalty, as in scikit-learn's `Ridge`. "auto" chooses it by generalized
+        cross-validation from the same pass, or for a learned encoder on the rows that did not
+        shape it.
+    encoder : QuantizedRFF or LearnedRFF, optional
+        For raw rows, by default `QuantizedRFF()`. A store brings its own.
+    predict_from : {"exact", "codes"}
+        Whether raw rows are predicted from their unquantized features or their quantized ones.
+
+    Attributes
+    ----------
+    coef_ : array of shape (components,) or (targets, components)
+    intercept_ : float or array of shape (targets,)
+    alpha_ : float
+    encoder_ : QuantizedRFF or LearnedRFF
+        A fitted copy.
+
+    Examples
+    --------
+    >>> import numpy as np, qrff_dask as qd
+    >>> X = np.random.default_rng(0).normal(size=(400, 2))
+    >>> model = qd.KernelRidge(encoder=qd.QuantizedRFF(128)).fit(X, np.sin(X[:, 0]))
+    >>> model.score(X, np.sin(X[:, 0])) > 0.95
+    True
     """
 
     _also_saved = ("alpha_", "_mean", "_whitener", "_noise", "_row_weight")
@@ -59,8 +98,20 @@ class KernelRidge(LinearRegressor, _Ridge):
         self.predict_from = predict_from
 
     @job()
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit a store, a table, or rows X with targets y of shape (rows,) or (rows, targets)."""
+    def fit(self, X: Data, y: Values = None, sample_weight: Values = None) -> Self:
+        """Fit the targets, out of core.
+
+        Parameters
+        ----------
+        X : array, frame, table or store
+        y : array of shape (rows,) or (rows, targets), optional
+            A store or a table brings its own.
+        sample_weight : array of shape (rows,), optional
+
+        Returns
+        -------
+        self : estimator
+        """
         data = self._checked(X, y, sample_weight)
         unit = data.mean_weight()
         scatter, solution = self._solve(data, data.quantities())
@@ -71,11 +122,21 @@ class KernelRidge(LinearRegressor, _Ridge):
         self._mean, self._noise, self._row_weight = scatter.mean, noise / unit, 1 / len(data)
         return self._finish(data.source.map)
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
-        """Predictions shaped like y, in float64. Lazy unless X is in memory.
+    def predict(self, X: Data, return_std: bool = False) -> "Array | tuple[Array, Array]":
+        """Predict the targets of each row.
 
-        `return_std` adds the standard deviation of a new observation, noise included, under the
-        Gaussian process whose mean this is.
+        Parameters
+        ----------
+        X : array, frame, table or store
+        return_std : bool
+
+        Returns
+        -------
+        y : float64 array of shape (rows,) or (rows, targets)
+            Shaped like the y that was fitted. Lazy unless X is in memory.
+        std : float64 array of the same shape
+            With `return_std`: the standard deviation of a new observation, noise included, under
+            the Gaussian process whose mean this is.
         """
         if not return_std:
             return super().predict(X)
@@ -88,7 +149,34 @@ class KernelRidge(LinearRegressor, _Ridge):
 class KernelRidgeClassifier(LinearClassifier, _Ridge):
     """Ridge on targets of ±1, one class against the rest.
 
-    The parameters are `KernelRidge`'s, and `class_weight`: None, "balanced" or a dict.
+    Parameters
+    ----------
+    alpha : float or "auto"
+        The penalty, as in scikit-learn's `Ridge`. "auto" chooses it by generalized
+        cross-validation from the same pass, or for a learned encoder on the rows that did not
+        shape it.
+    encoder : QuantizedRFF or LearnedRFF, optional
+        For raw rows, by default `QuantizedRFF()`. A store brings its own.
+    class_weight : dict or "balanced", optional
+    predict_from : {"exact", "codes"}
+        Whether raw rows are predicted from their unquantized features or their quantized ones.
+
+    Attributes
+    ----------
+    classes_ : array of shape (classes,)
+    coef_ : array of shape (classes, components), or (1, components) for two classes
+    intercept_ : array of shape (classes,) or (1,)
+    alpha_ : float
+    encoder_ : QuantizedRFF or LearnedRFF
+        A fitted copy.
+
+    Examples
+    --------
+    >>> import numpy as np, qrff_dask as qd
+    >>> X = np.random.default_rng(0).normal(size=(400, 2))
+    >>> model = qd.KernelRidgeClassifier(encoder=qd.QuantizedRFF(128)).fit(X, X[:, 0] > 0)
+    >>> model.predict([[1, 0], [-1, 0]]).tolist()
+    [True, False]
     """
 
     _also_saved = ("alpha_",)
@@ -98,7 +186,7 @@ class KernelRidgeClassifier(LinearClassifier, _Ridge):
         alpha: float | str = "auto",
         *,
         encoder: Encoder | None = None,
-        class_weight: Any = None,
+        class_weight: ClassWeight = None,
         predict_from: str = "exact",
     ) -> None:
         self.alpha = alpha
@@ -107,19 +195,31 @@ class KernelRidgeClassifier(LinearClassifier, _Ridge):
         self.predict_from = predict_from
 
     @job()
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit a store, a table, or rows X with labels y."""
+    def fit(self, X: Data, y: Values = None, sample_weight: Values = None) -> Self:
+        """Fit the labels, out of core.
+
+        Parameters
+        ----------
+        X : array, frame, table or store
+        y : array of shape (rows,), optional
+            A store or a table brings its own.
+        sample_weight : array of shape (rows,), optional
+
+        Returns
+        -------
+        self : estimator
+        """
         data = self._checked(X, y, sample_weight)
-        goal, _ = data.classes(self.class_weight)
-        _, solution = self._solve(data, goal)
+        response, _ = data.classes(self.class_weight)
+        _, solution = self._solve(data, response)
         self._set_weights(solution.coef, solution.intercept)
-        self.classes_ = goal.labels
+        self.classes_ = response.labels
         return self._finish(data.source.map)
 
 
 def _with_deviation(
     coef: np.ndarray,
-    intercept: Any,
+    intercept: np.ndarray,
     mean: np.ndarray,
     whitener: np.ndarray,
     noise: np.ndarray,

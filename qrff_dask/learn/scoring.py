@@ -15,7 +15,7 @@ from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.inputs import companion_rows
 from qrff_dask.errors import InputError
 from qrff_dask.labels import require_present
-from qrff_dask.learn.goals import Quantities, checked_weights
+from qrff_dask.learn.responses import Quantities, checked_weights
 from qrff_dask.learn.training import NO_WEIGHT, Training
 
 Totals = TypeVar("Totals")

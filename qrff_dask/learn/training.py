@@ -2,11 +2,13 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from sklearn.exceptions import DataConversionWarning
 
+from qrff_dask.aliases import Data, Values
+from qrff_dask.encoders.base import Encoder
 from qrff_dask.encoders.choice import recipe_of
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
@@ -15,11 +17,14 @@ from qrff_dask.errors import InputError, real_number
 from qrff_dask.feature_map import FeatureMap, map_of
 from qrff_dask.intake import Dataset, take_data, with_companions
 from qrff_dask.labels import label_totals
-from qrff_dask.learn.goals import Classes, Quantities, checked_weights
+from qrff_dask.learn.responses import Classes, Quantities, checked_weights
 from qrff_dask.passes.features import Source
 from qrff_dask.store.handle import CodeStore, view_of
 
+ClassWeight: TypeAlias = dict[Any, float] | str | None
+
 NO_WEIGHT = "Every sample_weight is zero. At least one row must have a positive weight."
+_BLOCK_ROWS = 2**20
 
 
 @dataclass(frozen=True)
@@ -29,16 +34,16 @@ class Training:
     source: Source
     y: Rows | None
     weights: Rows | None
-    labels: Any = None
+    labels: Values = None
     stored_y: bool = False
 
     @classmethod
     def of(
         cls,
-        encoder: Any,
-        X: Any,
-        y: Any,
-        sample_weight: Any,
+        encoder: Encoder | FeatureMap | None,
+        X: Data,
+        y: Values,
+        sample_weight: Values,
         *,
         supervised: bool = True,
         task: str | None = None,
@@ -80,7 +85,7 @@ class Training:
     def target_shape(self) -> tuple[int, ...]:
         return self.y.tail if self.y else ()
 
-    def classes(self, class_weight: Any, known: Any = None) -> tuple[Classes, float]:
+    def classes(self, class_weight: ClassWeight, known: Values = None) -> tuple[Classes, float]:
         """The classes, `known` or found in y, and the mean weight of a row."""
         assert self.y is not None
         if self.y.tail not in ((), (1,)):
@@ -118,7 +123,8 @@ class Training:
             return 1.0
         graph = Graph(self.weights.graph)
         sums = [
-            graph.add(_total, b.data, b.first, count=b.size) for b in self.weights.blocks(2**20)
+            graph.add(_total, b.data, b.first, count=b.size)
+            for b in self.weights.blocks(_BLOCK_ROWS)
         ]
         with Stage("sum weights", len(self)) as stage:
             total = sum(graph.compute(sums, stage))
@@ -131,7 +137,7 @@ def _total(weights: np.ndarray, first_row: int) -> float:
     return float(np.sum(checked_weights(weights, first_row)))  # type: ignore[arg-type]
 
 
-def _class_weights(class_weight: Any, labels: list, sums: np.ndarray) -> np.ndarray:
+def _class_weights(class_weight: ClassWeight, labels: list, sums: np.ndarray) -> np.ndarray:
     if isinstance(class_weight, str) and class_weight == "balanced":
         return sums.sum() / np.count_nonzero(sums) / np.where(sums > 0, sums, np.inf)
     if not isinstance(class_weight, dict):

@@ -2,50 +2,72 @@
 
 import dataclasses
 import time
+import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 
+from qrff_dask.aliases import Data, Facts, Seed, Values
+from qrff_dask.coding.blindness import BlindKernelWarning
 from qrff_dask.coding.hashing import seed_of
-from qrff_dask.coding.quantizers.base import Quantizer
+from qrff_dask.coding.quantizers.base import Quantizer, quantizer_state
 from qrff_dask.coding.quantizers.beta import Beta
 from qrff_dask.coding.quantizers.lloyd_max import LloydMax
 from qrff_dask.coding.quantizers.phase import Phase
 from qrff_dask.encoders.base import Encoder
-from qrff_dask.encoders.choice import checked_encoder
+from qrff_dask.encoders.choice import checked_encoder, recipe_of
 from qrff_dask.engine.events import Stage, job, silenced
 from qrff_dask.engine.sampling import sample_of
 from qrff_dask.errors import InputError, one_of, whole_number
 from qrff_dask.facts import aligned_text, table_html, value_text
 from qrff_dask.feature_map import map_of
 from qrff_dask.intake import take_data
+from qrff_dask.learn.base import scores_of
 from qrff_dask.passes.gram import has_room, require_room
 from qrff_dask.store.handle import CodeStore
-from qrff_dask.tuning.tasks import SOLVERS, TASKS, infer_task, new_model
+from qrff_dask.tuning.tasks import SOLVERS, TASKS, Model, infer_task, new_model
 
 _PROBE_COMPONENTS = 2048
 _MOST_STEPS = 10
+_FEWEST_ROWS = 20
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """`model` is the best estimator found, unfitted, and `encoder` its encoder.
+    """What `tune` found.
 
-    `trials` has a dict for each thing tried. `score` is the best one's accuracy or R² on the rows
-    held out: it was chosen on them, so it flatters a little.
+    Attributes
+    ----------
+    model : estimator
+        The best one, unfitted.
+    encoder : QuantizedRFF
+        Its encoder.
+    score : float
+        Its accuracy or R² on the rows held out. It was chosen on them, so this flatters a little.
+    trials : list of dict
+        One for each thing tried.
+
+    Examples
+    --------
+    >>> import numpy as np, qrff_dask as qd
+    >>> X = np.random.default_rng(0).normal(size=(100, 2))
+    >>> found = qd.tune(X, np.sin(X[:, 0]), max_components=16, solver="ridge")
+    >>> sum(trial["chosen"] for trial in found.trials)
+    1
     """
 
-    model: Any
+    model: Model
     score: float
-    trials: list[dict[str, Any]]
+    trials: list[Facts]
 
     @property
     def encoder(self) -> Encoder:
+        """The best model's, unfitted."""
         return self.model.encoder
 
-    def _facts(self) -> dict[str, Any]:
+    def _facts(self) -> Facts:
         return {"best": next(t for t in self.trials if t["chosen"]), "trials": self.trials}
 
     def _cells(self) -> list[list[str]]:
@@ -61,8 +83,8 @@ class Tuning:
 
 @job()
 def tune(
-    X: Any,
-    y: Any = None,
+    X: Data,
+    y: Values = None,
     *,
     bytes_per_row: int = 4096,
     max_components: int = 8192,
@@ -70,33 +92,66 @@ def tune(
     solver: str | None = None,
     encoder: Encoder | None = None,
     sample_rows: int = 40_000,
-    random_state: Any = 0,
+    random_state: Seed = 0,
 ) -> Tuning:
-    """Choose γ, column scaling, the quantizer and the penalty for codes of `bytes_per_row`.
+    """Choose γ, column scaling, the quantizer and the penalty, on a sample.
 
-    X is raw rows or a table. `task` is "classify" or "regress", by default inferred from y.
-    `solver` is "sgd" or "ridge", by default the better. `encoder` gives the kernel, the projection
-    and the γ to start from.
+    Parameters
+    ----------
+    X : array, frame or table
+    y : array of shape (rows,) or (rows, targets), optional
+        A table brings its own.
+    bytes_per_row : int
+        The most that a row's codes may take.
+    max_components : int
+    task : {"classify", "regress"}, optional
+        By default inferred from y.
+    solver : {"sgd", "ridge"}, optional
+        By default the better.
+    encoder : QuantizedRFF, optional
+        Gives the kernel, the projection and the γ to start from.
+    sample_rows : int
+        A fifth of them judge each trial.
+    random_state : int, Generator or None
+
+    Returns
+    -------
+    found : Tuning
+
+    Examples
+    --------
+    >>> import numpy as np, qrff_dask as qd
+    >>> X = np.random.default_rng(0).normal(size=(100, 2))
+    >>> found = qd.tune(X, np.sin(X[:, 0]), max_components=16, solver="ridge")
+    >>> found.encoder.n_components
+    16
     """
     budget = whole_number("bytes_per_row", bytes_per_row, 1)
     widest = whole_number("max_components", max_components, 2)
-    count, seed = whole_number("sample_rows", sample_rows, 20), seed_of(random_state)
+    count, seed = whole_number("sample_rows", sample_rows, _FEWEST_ROWS), seed_of(random_state)
     solvers = SOLVERS if solver is None else (one_of("solver", solver, SOLVERS),)
     if isinstance(X, CodeStore):
         raise InputError("A store's γ and quantizer are fixed. Tune on the raw rows.")
+    if recipe_of(encoder).supervised:
+        raise InputError(
+            "LearnedRFF finds its own scales and width, so there is nothing to tune. Fit it as it "
+            "is, or tune a QuantizedRFF."
+        )
     data = take_data(X, y)
     rows, targets = data.X, data.y
     if data.schema and y is None:
         task = task or data.schema.task
-    if targets is None or len(rows) < 20:
-        raise InputError("Tuning needs targets y (--target) and at least 20 rows.")
+    if targets is None or len(rows) < _FEWEST_ROWS:
+        raise InputError(f"Tuning needs targets y (--target) and at least {_FEWEST_ROWS} rows.")
     task = infer_task(targets) if task is None else one_of("task", task, TASKS)
 
     formats = _formats(budget, widest)
     if solver == "ridge":
         require_room(max(p for _, p in formats))
     start = clone(checked_encoder(encoder)).set_params(random_state=seed)
-    with Stage("tune", None, "trials") as stage, silenced():
+    with Stage("tune", None, "trials") as stage, silenced(), warnings.catch_warnings():
+        for poor_trial in (BlindKernelWarning, ConvergenceWarning):
+            warnings.simplefilter("ignore", poor_trial)
         sample, answers = sample_of([rows, targets], count, seed)
         search = _Search(sample, answers, seed, stage)
         best = search.run(new_model(task, "sgd", encoder=start, random_state=seed), formats)
@@ -118,7 +173,7 @@ def _formats(budget: int, widest: int) -> list[tuple[Quantizer, int]]:
     return formats
 
 
-def _key(model: Any) -> str:
+def _key(model: Model) -> str:
     return repr(
         [
             type(model),
@@ -128,34 +183,34 @@ def _key(model: Any) -> str:
     )
 
 
-def _changed(model: Any, **encoder: Any) -> Any:
+def _changed(model: Model, **encoder: object) -> Model:
     return clone(model).set_params(**{f"encoder__{name}": value for name, value in encoder.items()})
 
 
-def _scaled(model: Any, factor: float) -> Any:
+def _scaled(model: Model, factor: float) -> Model:
     return _changed(model, gamma=float(f"{model.encoder.gamma * factor:.4g}"))
 
 
 @dataclass
 class _Search:
-    X: Any
+    X: Data
     y: np.ndarray
     seed: int
     stage: Stage
-    trials: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    trials: dict[str, Facts] = dataclasses.field(default_factory=dict)
 
-    def score(self, model: Any) -> float:
+    def score(self, model: Model) -> float:
         if (key := _key(model)) not in self.trials:
             order = np.random.default_rng(self.seed).permutation(len(self.y))
             held, kept = np.split(order, [len(order) // 5])
             start = time.monotonic()
             fitted = clone(model).fit(self.X[kept], self.y[kept])
-            scores = fitted._scores(self.X[held], self.y[held])
+            scores = scores_of(fitted, self.X[held], self.y[held])
             encoder = fitted.encoder_
             self.trials[key] = {
                 "gamma": encoder.gamma_,
                 "standardize": encoder.standardize,
-                "quantizer": f"{encoder.quantizer_._name} {encoder.quantizer_.bits}",
+                "quantizer": "{name} {bits}".format(**quantizer_state(encoder.quantizer_)),
                 "components": encoder.n_components,
                 "bytes_per_row": encoder.bytes_per_row_,
                 "loss": getattr(model, "loss", "ridge"),
@@ -166,7 +221,7 @@ class _Search:
             self.stage.advance(1)
         return self.trials[key]["score"]
 
-    def climb(self, model: Any, factor: float) -> Any:
+    def climb(self, model: Model, factor: float) -> Model:
         """Move γ by `factor`, either way, for as long as that helps."""
         for step in (factor, 1 / factor):
             start = model
@@ -179,7 +234,7 @@ class _Search:
                 break
         return model
 
-    def run(self, model: Any, formats: list[tuple[Quantizer, int]]) -> Any:
+    def run(self, model: Model, formats: list[tuple[Quantizer, int]]) -> Model:
         """The best encoder. SGD judges them all, as its cost is linear in the width."""
         if np.ndim(model.encoder.gamma):
             raise InputError("Tuning starts from one γ for all columns. Scale the columns instead.")
@@ -203,12 +258,12 @@ class _Search:
         )
         return self.climb(best, 1.5)
 
-    def penalties(self, model: Any, task: str, solvers: tuple[str, ...]) -> list[Any]:
+    def penalties(self, model: Model, task: str, solvers: tuple[str, ...]) -> list[Model]:
         finalists = []
         if "sgd" in solvers:
             losses = ("log_loss", "squared_hinge") if task == "classify" else (model.loss,)
             # The strongest penalty first, since the first of equals wins.
-            alphas = (0.3 / len(self.y), 0.03 / len(self.y), 0.0, "auto")
+            alphas = (0.3 / len(self.y), 0.03 / len(self.y), "auto")
             finalists = [clone(model).set_params(loss=f, alpha=a) for a in alphas for f in losses]
         if "ridge" in solvers and has_room(model.encoder.n_components):
             finalists.append(new_model(task, "ridge", encoder=model.encoder))

@@ -1,3 +1,5 @@
+import pickle
+
 import dask
 import numpy as np
 import pytest
@@ -7,7 +9,10 @@ from sklearn.metrics import log_loss, r2_score, recall_score
 from sklearn.model_selection import train_test_split
 
 import qrff_dask as qd
-from qrff_dask.learn.sgd.descent import Lanes
+from qrff_dask.engine.events import Stage
+from qrff_dask.engine.graph import Graph
+from qrff_dask.learn.sgd.partitions import Division, partitioned
+from qrff_dask.learn.sgd.shuffling import Buffer
 from qrff_dask.learn.training import Training
 
 
@@ -99,20 +104,25 @@ def test_sorted_rows_score_like_shuffled_ones(n_jobs, many, tmp_path):
     assert scores[1] > scores[0] - 0.005
 
 
-@pytest.mark.parametrize("stored", [True, False])
-def test_an_epoch_draws_every_row_once_in_bounded_mixed_buffers(stored, many, tmp_path):
+@pytest.mark.parametrize(("tasks", "buffer_rows"), [(3, 2048), (16, 9000)])
+@pytest.mark.parametrize("way", ["memory", "kept", "streamed", "streamed beside y"])
+def test_an_epoch_draws_every_row_once_in_bounded_mixed_buffers(
+    way, tasks, buffer_rows, many, tmp_path, monkeypatch
+):
     X, y = many[0], np.arange(45_000)
     store = qd.write_codes(X, tmp_path / "s", encoder=qd.QuantizedRFF(8), y=y)[100:]
-    data = Training.of(store.encoder, *((store, None) if stored else (X[100:], y[100:])), None)
-    lanes = Lanes(data, 3, 2048)
-    buffers = [
-        pool.draw(lane, 3, turn, lanes.turns, 5)
-        for turn in range(lanes.turns)
-        for lane, pool in enumerate(lanes.pools)
-    ]
+    if "streamed" in way:
+        monkeypatch.setattr("qrff_dask.learn.sgd.partitions._KEPT_BLOCKS", 0)
+    rows, given = X[100:] if way == "memory" else store, way in ("memory", "streamed beside y")
+    data = Training.of(store.encoder, rows, y[100:] if given else None, None)
+    division, graph = Division.of(data, tasks, buffer_rows), Graph()
+    with partitioned(data, division, None) as partitions, Stage("test", None) as stage:
+        drawn = [partitions.buffer(graph, draw, 5)[0] for draw in range(division.draws)]
+        buffers = graph.compute([graph.add(Buffer.copied, each) for each in drawn], stage)
     assert np.array_equal(np.sort(np.concatenate([b.y for b in buffers])), y[100:])
-    assert all(len(b.y) <= 2048 and np.ptp(b.y) > 25_000 for b in buffers)
-    assert np.array_equal(buffers[4].codes, store.encoder.encode(X)[buffers[4].y])
+    assert all(len(b.y) <= 1.05 * buffer_rows and np.ptp(b.y) > 25_000 for b in buffers)
+    codes = store.encoder.encode(X)
+    assert all(np.array_equal(b.codes, codes[b.y]) for b in buffers)
 
 
 def test_a_cluster_gives_the_threads_result_and_keeps_the_codes(many, cluster, monkeypatch):
@@ -122,7 +132,7 @@ def test_a_cluster_gives_the_threads_result_and_keeps_the_codes(many, cluster, m
         cluster, "gather", lambda futures: gathered.extend(r := gather(futures)) or r
     )
     remote = model.fit(*many).coef_
-    assert {type(result).__name__ for result in gathered} == {"Moments", "Survey", "Outcome"}
+    assert max(len(pickle.dumps(result)) for result in gathered) < 45_000 * 32 / 8
     with dask.config.set(scheduler="threads"):
         assert np.array_equal(model.fit(*many).coef_, remote)
         assert not np.array_equal(model.set_params(random_state=1).fit(*many).coef_, remote)

@@ -1,142 +1,196 @@
-"""Running SGD on the scheduler: lanes step on their own buffers and are averaged every round."""
+"""Running a schedule on the scheduler: rounds of SGD, and then passes of L-BFGS."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from qrff_dask.coding.coder import Decoder
-from qrff_dask.coding.saving import digest
-from qrff_dask.engine.events import Stage, silenced
+from qrff_dask.aliases import Argument
+from qrff_dask.coding.slopes import LOSS, WEIGHT, curvatures, mean_of
+from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.scheduler import resources, share
-from qrff_dask.learn.goals import Goal
-from qrff_dask.learn.sgd import preconditioner
-from qrff_dask.learn.sgd.checkpoint import Checkpoint
-from qrff_dask.learn.sgd.preconditioner import Preconditioner
-from qrff_dask.learn.sgd.schedule import Schedule
-from qrff_dask.learn.sgd.shuffling import Buffer, Pool, buffer_height, lane_pools
-from qrff_dask.learn.sgd.steps import Order, Outcome, Problem, train
-from qrff_dask.learn.training import Training
+from qrff_dask.engine.scheduler import share
+from qrff_dask.errors import QrffError
+from qrff_dask.learn.sgd import adaptation
+from qrff_dask.learn.sgd.partitions import Partitions
+from qrff_dask.learn.sgd.preconditioner import PASS_DAMPING
+from qrff_dask.learn.sgd.problem import Problem, Sums, add_on_workers
+from qrff_dask.learn.sgd.schedule import (
+    CLOSING,
+    CLOSING_PASSES,
+    DONE,
+    SEARCH,
+    STEPS,
+    Rules,
+    Schedule,
+)
+from qrff_dask.learn.sgd.steps import RoundSettings, train
+from qrff_dask.learn.sgd.sweeps import on_a_worker, sweep
 
-_LANE_ROWS = 4096  # Fewer rows than this do not repay a lane of their own.
-_SKETCHING_LANES = 4
+_WINDOW_ROWS = 2**20  # SGD is judged each epoch, or after so many rows if that is sooner.
+_MOST_HALVINGS = 20
+_PATIENCE, _REFINING_PATIENCE = 3, 2
+_CONVERGED = 0.05  # Times tol: a relative fall of the objective that is no progress.
+_WORTH_CLOSING = 0.02  # A smaller share of held-out rows would add too little.
+_CURVATURE_MARGIN, _LEAST_CURVATURE = 3, 1 / 16
+_SETTLING = 6  # Momentum lasts for at most one in so many of SGD's rounds.
 
 
-def lane_count(n: int, n_jobs: int | None) -> int:
-    return max(1, min(n_jobs or resources().threads, n // _LANE_ROWS))
+@dataclass(frozen=True, eq=False)
+class Descent:
+    partitions: Partitions
+    problem: Problem
+    rules: Rules
+    schedule: Schedule
 
-
-@dataclass(frozen=True)
-class Survey:
-    """What a sample shows before training: the curvature, and the targets of its rows."""
-
-    preconditioner: Preconditioner
-    top: float
-    trace: float
-    y: np.ndarray
-
-
-class Lanes:
-    """The rows of one fit, ready for rounds."""
-
-    def __init__(
-        self, data: Training, count: int, buffer_rows: int, turns: int | None = None
-    ) -> None:
-        self.data, self.count = data, count
-        self.pools = lane_pools(data, count)
-        height = buffer_height(data, buffer_rows, resources().block_bytes)
-        self.turns = turns or -(-len(data) // (count * height))
-
-    def identity(self) -> str:
-        graph = Graph()
-        with silenced(), Stage("", None) as stage:
-            return digest(graph.compute([graph.add(_identity, p) for p in self.pools], stage))
-
-    def survey(self, goal: Goal, seed: int, known: Preconditioner | None) -> Survey:
-        """A `known` preconditioner is only measured against these rows."""
-        graph, decoder = Graph(), share(self.data.source.decoder)
-        # The sample is decoded whole, so it shrinks where rows are very wide.
-        room = 4 * resources().block_bytes // (4 * self.data.source.decoder.n_components)
-        lanes = min(self.count, _SKETCHING_LANES)
-        height = max(64, min(room, preconditioner.SAMPLE_ROWS // lanes))
-        turns = max(1, len(self.data) // (self.count * max(height, 4096)))
-
-        def sample(lane: int, salt: int, height: int) -> Any:
-            drawn = (self.pools[lane], lane, self.count, turns, seed + salt, height)
-            return graph.add(_sample, *drawn, slot=lane)
-
-        conditioner = share(known)
-        if known is None:
-            probe = graph.add(_probes, decoder, sample(0, 1, preconditioner.RANK))
-            parts = [
-                graph.add(_sketch, decoder, sample(i, 2, height), probe, slot=i)
-                for i in range(lanes)
-            ]
-            conditioner = graph.add(preconditioner.build, probe, *parts)
-        fresh = sample(0, 3, preconditioner.SAMPLE_ROWS)
-        result = graph.add(_survey, decoder, fresh, min(height, 1024), conditioner, goal, count=1)
-        with Stage("precondition", 1, "steps") as stage:
-            return graph.compute([result], stage)[0]
-
-    def descend(
-        self,
-        problem: Problem,
-        schedule: Schedule,
-        held_out: float,
-        tol: float | None,
-        checkpoint: Checkpoint | None = None,
-    ) -> None:
-        """Run the schedule to its end."""
-        shared, n = share(problem), len(self.data)
+    def run(self, save: Callable[[Schedule], None] | None = None) -> None:
+        """To the end. `save` is offered the schedule after every round and pass."""
+        now, rows = self.schedule, self.partitions.rows
         with Stage("train", None) as stage:
-            before = schedule.round
-            while schedule.round < schedule.end:
-                epoch, turn = divmod(schedule.round, schedule.turns)
-                held = held_out if schedule.round < schedule.cooling else 0.0
-                order = Order(
-                    self.count, epoch, turn, schedule.turns, schedule.rates(), held, schedule.alpha
-                )
-                graph = Graph()
-                weights = [share(w, inline_bytes=2**21) for w in (schedule.last, schedule.average)]
-                parts = [
-                    graph.add(train, shared, pool, lane, order, *weights, slot=lane)
-                    for lane, pool in enumerate(self.pools)
-                ]
-                outcomes: list[Outcome] = graph.compute(parts, stage)
-                if not all(outcome.stable for outcome in outcomes):
-                    schedule.diverged()
-                    continue
-                tallies = np.array([outcome.tally for outcome in outcomes])
-                if (shares := tallies[:, 0]).any():
-                    schedule.move(*np.average([(o.last, o.average) for o in outcomes], 0, shares))
-                rows = sum(outcome.rows for outcome in outcomes)
-                schedule.record(rows, tallies.sum(axis=0), tol)
-                stage.total = (schedule.end - before) * n // schedule.turns
-                stage.advance(rows, **(schedule.history[-1] if schedule.history else {}))
-                if checkpoint:
-                    checkpoint.offer(schedule)
+            before = self._rows_done
+            while now.phase != DONE:
+                if now.phase == STEPS:
+                    self._round(stage)
+                else:
+                    self._pass(stage)
+                last = now.epoch if now.phase == DONE else self.rules.max_epochs
+                stage.total = last * rows - before
+                metrics = now.history[-1] if now.history else {}
+                stage.advance(self._rows_done - before - stage.done, **metrics)
+                if save:
+                    save(now)
 
+    @property
+    def _rows_done(self) -> int:
+        now, rows = self.schedule, self.partitions.rows
+        return now.epoch * rows + now.round * rows // self.partitions.division.rounds
 
-def _identity(pool: Pool) -> str:
-    return pool.identity()
+    @cached_property
+    def _shared(self) -> Argument:
+        return share(self.problem)
 
+    def _round(self, stage: Stage) -> None:
+        """Each replica steps through a buffer, and their changes are averaged.
 
-def _sample(pool: Pool, lane: int, lanes: int, turns: int, seed: int, height: int) -> Buffer:
-    buffer = pool.draw(lane, lanes, 0, turns, seed)
-    return buffer.take(np.random.default_rng(seed).permutation(len(buffer.rows))[:height])
+        An average of r changes is worth only one. Momentum of 1 − 1/r across rounds makes up for
+        that, which is the block momentum of speech recognition.
+        """
+        now, division = self.schedule, self.partitions.division
+        rounds = self.rules.step_epochs * division.rounds
+        momentum = 1 - 1 / max(1, min(division.replicas, rounds / _SETTLING))
+        coasting = np.zeros(()) if now.velocity is None else momentum * now.velocity
+        settings = self._settings(rounds)
+        graph, parts = Graph(), []
+        start = on_a_worker(graph, now.solver.weights + coasting)
+        for draw in range(now.round, division.draws, division.rounds):
+            buffer, slot = self.partitions.buffer(graph, draw, self.problem.seed + now.epoch)
+            seed = [self.problem.seed, now.epoch, draw]
+            parts.append(graph.add(train, self._shared, buffer, settings, start, seed, slot=slot))
+        sums: Sums = graph.compute([add_on_workers(graph, parts)], stage)[0]
+        if sums.unstable:
+            self._halve_step()
+            return
+        velocity = coasting + sums.vector / (sums.weight or 1)
+        now.solver.weights = now.solver.weights + velocity
+        now.velocity = velocity if momentum else None
+        self._record(sums, settings.holds_out)
 
+    def _settings(self, rounds: int) -> RoundSettings:
+        now, most = self.schedule, self.problem.loss.curvature
+        left = rounds - now.epoch * self.partitions.division.rounds - now.round
+        # As a classifier grows sure of its rows, its loss flattens and allows longer steps.
+        curvature = _CURVATURE_MARGIN * float(now.curvature.max())
+        return RoundSettings(
+            rates=(now.rate * left / rounds, now.rate * (left - 1) / rounds),
+            curvature=min(most, max(curvature, _LEAST_CURVATURE * most)),
+            alpha=now.alpha,
+            holds_out=now.epoch + 1 < self.rules.max_epochs,
+        )
 
-def _probes(decoder: Decoder, sample: Buffer) -> tuple[np.ndarray, np.ndarray]:
-    return preconditioner.probes(decoder.decode(sample.codes))
+    def _halve_step(self) -> None:
+        """The round is dropped, and will be tried again."""
+        now = self.schedule
+        now.halvings, now.rate, now.velocity = now.halvings + 1, now.rate / 2, None
+        if now.halvings > _MOST_HALVINGS:
+            raise QrffError(
+                f"Training diverges even at a step {2**_MOST_HALVINGS:,} times smaller. Lower "
+                "learning_rate, and look for extreme targets or weights."
+            )
 
+    def _record(self, sums: Sums, held_out: bool) -> None:
+        now, rules, rounds = self.schedule, self.rules, self.partitions.division.rounds
+        window = np.array([sums.trained, sums.held[0], sums.baseline])
+        now.window = window if now.window is None else now.window + window
+        now.window_rows += sums.rows
+        now.epoch, now.round = divmod(now.epoch * rounds + now.round + 1, rounds)
+        if now.round and now.window_rows < _WINDOW_ROWS:
+            return
+        trained, held, baseline = now.window
+        now.window, now.window_rows, now.curvature = None, 0, curvatures(trained)
+        now.note(now.epoch + now.round / rounds, mean_of(trained, LOSS), held if held_out else None)
+        weights, judged = now.solver.weights, rules.searches and held[WEIGHT, 0]
+        if judged and held_out:
+            now.referee.judge(self.problem, weights, held, baseline, rules.tol or 0.0)
+            if rules.adapts and now.epoch * rounds + now.round > rounds:
+                now.alpha = adaptation.from_gap(self.problem, weights, trained, held)
+        if now.epoch == rules.max_epochs:
+            if judged and now.referee.is_clearly_worse(self.problem, weights, held):
+                now.solver.weights = now.referee.fall_back()
+            now.enter(DONE)
+        elif now.epoch == rules.step_epochs:
+            now.enter(SEARCH if rules.searches and now.epoch < rules.last_search else CLOSING)
 
-def _sketch(decoder: Decoder, sample: Buffer, probe: Any) -> preconditioner.Sketch:
-    return preconditioner.sketch(decoder.decode(sample.codes), probe)
+    def _pass(self, stage: Stage) -> None:
+        """The rows give the gradient at the solver's next weights, which it takes or refuses."""
+        now, solver, searching = self.schedule, self.schedule.solver, self.schedule.phase == SEARCH
+        fresh, before = solver.gradient is None, solver.value(now.alpha)
+        adapts = searching and self.rules.adapts
+        alphas = adaptation.rivals(now.alpha) if adapts and not fresh else [now.alpha]
+        inverses = (self.problem.covariance.inverse(now.curvature, a, PASS_DAMPING) for a in alphas)
+        trials = [solver.propose(a, each.apply) for a, each in zip(alphas, inverses, strict=True)]
+        sums = sweep(self.partitions, self._shared, np.array(trials, np.float32), searching, stage)
+        loss, gradient = mean_of(sums.trained, LOSS), sums.vector / (sums.weight or 1)
+        taken = solver.observe(trials[0], loss, gradient, now.alpha)
+        now.epoch += 1
+        if taken:
+            now.curvature = curvatures(sums.trained)
+        if not searching:
+            now.note(now.epoch, solver.loss, None)
+            gained = before - solver.value(now.alpha) > _CONVERGED * (self.rules.tol or 0) * before
+            now.stalls = 0 if fresh or gained else now.stalls + taken
+            self._consider_ending()
+            return
+        if taken:
+            tol = self.rules.tol or 0.0
+            now.referee.judge(self.problem, trials[0], sums.held[0], sums.baseline, tol)
+        if adapts and fresh:
+            now.alpha = adaptation.first(self.problem, trials[0], sums.trained, sums.held[0])
+        elif adapts and taken:
+            now.alpha = adaptation.best_of(self.problem, alphas, trials, sums.held)
+        now.note(now.epoch, solver.loss, now.referee.latest_tally)
+        self._consider_closing()
 
+    def _consider_closing(self) -> None:
+        now, rules, referee = self.schedule, self.rules, self.schedule.referee
+        patience = _REFINING_PATIENCE if rules.refines else _PATIENCE
+        stalled = min(referee.stalls, now.epoch - now.phase_start - 1) >= patience
+        if now.epoch < rules.last_search and not (stalled and rules.tol is not None):
+            return
+        assert referee.latest_tally is not None
+        latest = self.problem, now.solver.weights, referee.latest_tally
+        if rules.refines or referee.is_clearly_worse(*latest):
+            now.solver.weights = referee.fall_back()
+            now.enter(DONE)
+        elif rules.tol is not None and self.problem.holdout.share < _WORTH_CLOSING:
+            now.enter(DONE)
+        else:
+            now.solver.change_rows()
+            now.enter(CLOSING)
 
-def _survey(
-    decoder: Decoder, sample: Buffer, height: int, conditioner: Preconditioner, goal: Goal
-) -> Survey:
-    top, trace = conditioner.curvature(decoder.decode(sample.codes[:height]))
-    return Survey(conditioner, top, trace, goal.checked(sample.y, None, sample.rows)[0])
+    def _consider_ending(self) -> None:
+        """After a search the closing is short. Without one it goes on to the optimum."""
+        now, rules = self.schedule, self.rules
+        ended = now.epoch - now.phase_start >= CLOSING_PASSES if rules.searches else now.stalls >= 2
+        if now.epoch >= rules.max_epochs or (ended and rules.tol is not None):
+            now.enter(DONE)

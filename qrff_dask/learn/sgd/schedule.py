@@ -1,102 +1,91 @@
-"""Where a fit stands, and its rule for going on, cooling down and stopping.
+"""Where a fit stands.
 
-Rounds run at a constant step while the held-out rows keep improving. Then the step falls to zero
-over the closing rounds, which train on the held-out rows too.
+It starts with epochs of SGD, whose step falls to zero. Whole-data passes of L-BFGS then search on
+while the held-out rows improve, and closing passes train on those rows too.
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from qrff_dask.errors import QrffError
+from qrff_dask.coding.slopes import LOSS, WEIGHT, mean_of
+from qrff_dask.learn.sgd.pilot import SAMPLE_ROWS
+from qrff_dask.learn.sgd.quasi_newton import QuasiNewton
+from qrff_dask.learn.sgd.referee import Referee
 
-_WINDOW_ROWS = 2**20  # Progress is judged each epoch, or after so many rows if that is sooner.
-_PATIENCE = 2
-_MOST_HALVINGS = 20
+STEPS, SEARCH, CLOSING, DONE = "steps", "search", "closing", "done"
+CLOSING_PASSES = 3  # The first only finds the gradient.
+
+_ONLY_STEPS = 6  # So few epochs are best all spent on SGD.
+_START_EPOCHS, _START_ROWS = 3, 2**23  # The most that SGD takes otherwise, beyond one epoch.
+
+
+class Rules(NamedTuple):
+    """How a fit runs: for `step_epochs` of SGD, and for `max_epochs` in all unless `tol` ends it.
+
+    If it `adapts`, the held-out rows set the penalty. If it `searches`, they decide when to stop
+    and may overrule the last weights. A fit that `refines` given weights returns the best it met.
+    """
+
+    step_epochs: int
+    max_epochs: int
+    tol: float | None = None
+    adapts: bool = False
+    searches: bool = False
+    refines: bool = False
+
+    @classmethod
+    def steps_only(cls, epochs: int) -> Self:
+        return cls(step_epochs=epochs, max_epochs=epochs)
+
+    @property
+    def last_search(self) -> int:
+        """The epoch by which the closing passes must begin."""
+        if self.refines:
+            return self.max_epochs
+        return self.max_epochs - max(CLOSING_PASSES, 0 if self.tol else self.max_epochs // 5)
+
+
+def step_epochs(rows: int, max_epochs: int) -> int:
+    """On a small table an epoch has few steps, and a pass of L-BFGS gains more."""
+    if rows <= SAMPLE_ROWS:
+        return min(max_epochs, 1 if max_epochs > CLOSING_PASSES else max_epochs)
+    if max_epochs <= _ONLY_STEPS:
+        return max_epochs
+    return max(1, min(_START_EPOCHS, _START_ROWS // rows))
 
 
 @dataclass
 class Schedule:
-    """All that a checkpoint needs. `last` is stepped from; `average` is judged and returned.
+    """All that changes in a fit, and so all that a checkpoint needs.
 
-    `end` is the round at which the fit ends and `cooling` the first of the closing ones. If it
-    `adapts`, the penalty `alpha` follows the gap between the held-out and the training loss.
+    The `solver` holds the weights in every phase. `epoch` counts whole ones, and `round` those of
+    SGD since. `rate` is the share of the stable step, and `velocity` the replicas' momentum.
+    `window` sums the tallies since the last entry of `history`: trained, held out and baseline.
     """
 
-    lanes: int
-    turns: int
-    seed: int
-    rate: float
-    end: int
-    cooling: int
-    last: np.ndarray
-    average: np.ndarray
+    solver: QuasiNewton
     alpha: float
-    adapts: bool = False
+    rate: float
+    curvature: np.ndarray
+    phase: str = STEPS
+    epoch: int = 0
     round: int = 0
     halvings: int = 0
+    phase_start: int = 0
     stalls: int = 0
+    velocity: np.ndarray | None = None
+    window: np.ndarray | None = None
     window_rows: int = 0
-    tally: np.ndarray = field(default_factory=lambda: np.zeros(5))
-    best: np.ndarray = field(default_factory=lambda: np.full(2, np.inf))
+    referee: Referee = field(default_factory=Referee)
     history: list[dict[str, float]] = field(default_factory=list)
 
-    def rates(self) -> tuple[float, float]:
-        """The share of the stable step at the start and at the end of this round."""
-        if self.round < self.cooling:
-            return self.rate, self.rate
-        left, length = self.end - self.round, self.end - self.cooling
-        return self.rate * left / length, self.rate * (left - 1) / length
+    def enter(self, phase: str) -> None:
+        self.phase, self.phase_start, self.velocity = phase, self.epoch, None
 
-    def move(self, last: np.ndarray, average: np.ndarray) -> None:
-        """Take this round's last and mean weights.
-
-        Over the final epoch the means are pooled. A buffer of sorted rows holds the classes in
-        slightly wrong shares, and these errors cancel only over a whole epoch.
-        """
-        first = (
-            max(self.cooling, self.end - self.turns) if self.cooling < self.end else self.end // 2
-        )
-        self.last = last
-        self.average = self.average + (average - self.average) / max(1, self.round - first + 1)
-
-    def diverged(self) -> None:
-        """The round is dropped, and tried again at half the step."""
-        self.halvings += 1
-        self.rate /= 2
-        if self.halvings > _MOST_HALVINGS:
-            raise QrffError(
-                f"Training diverges even at a step {2**_MOST_HALVINGS:,} times smaller. Lower "
-                "learning_rate, and look for extreme targets or weights."
-            )
-
-    def record(self, rows: int, tally: np.ndarray, tol: float | None) -> None:
-        """Count a round that went well. With no `tol` the schedule is never cut short."""
-        self.round += 1
-        self.window_rows += rows
-        self.tally = self.tally + tally
-        if self.round % self.turns and self.window_rows < _WINDOW_ROWS:
-            return
-        trained, loss, held, held_loss, errors = self.tally.tolist()
-        entry = {"epoch": self.round / self.turns, "training_loss": loss / (trained or 1)}
-        self.history.append(entry | ({"held_out_loss": held_loss / held} if held else {}))
-        self.tally, self.window_rows = np.zeros(5), 0
-        if self.adapts and held and len(self.history) > 2:
-            # The evidence is largest at alpha = k/(n·‖w‖²) for k effective parameters, and the gap
-            # estimates k/n. Half of that did best on validation rows of the benchmarks' sets.
-            gap = max(0.0, held_loss / held - entry["training_loss"])
-            self.alpha = gap / 2 / (float(np.sum(self.average[:, :-1] ** 2)) or np.inf)
-        if tol is None or not held or self.round >= self.cooling:
-            return
-        # A classifier's loss turns upward while its errors still fall, so either counts.
-        scores = np.array([held_loss, errors]) / held
-        self.stalls = 0 if (scores < self.best * (1 - tol)).any() else self.stalls + 1
-        self.best = np.minimum(self.best, scores)
-        if self.stalls >= _PATIENCE:
-            self.cooling = self.round
-            self.end = min(self.end, closing_end(self.round, self.turns))
-
-
-def closing_end(cooling: int, turns: int) -> int:
-    """Cooling takes a quarter as long as what came before, and ends with an epoch."""
-    return -(-(cooling + max(1, cooling // 4)) // turns) * turns
+    def note(self, epoch: float, training_loss: float, held: np.ndarray | None) -> None:
+        entry = {"epoch": float(epoch), "training_loss": training_loss}
+        if held is not None and held[WEIGHT, 0]:
+            entry["held_out_loss"] = mean_of(held, LOSS)
+        self.history.append(entry)

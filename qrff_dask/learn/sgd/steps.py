@@ -1,148 +1,93 @@
-"""One lane's part of a round: preconditioned mini-batch steps over one buffer."""
+"""One replica's part of a round: preconditioned mini-batch steps through one buffer."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from qrff_dask.coding.coder import Decoder
-from qrff_dask.coding.hashing import mix
+from qrff_dask.coding.gradient import Examples
+from qrff_dask.coding.slopes import LOSS, WEIGHT, new_tally
 from qrff_dask.coding.tiles import scratch
-from qrff_dask.learn.goals import Classes, Goal
-from qrff_dask.learn.losses import Loss
-from qrff_dask.learn.sgd.preconditioner import Preconditioner
-from qrff_dask.learn.sgd.shuffling import Buffer, Pool
+from qrff_dask.learn.sgd.preconditioner import STEP_DAMPING
+from qrff_dask.learn.sgd.problem import Problem, Sums
+from qrff_dask.learn.sgd.shuffling import Buffer
+
+_CHECKED_ROWS = 256
 
 
-@dataclass(frozen=True)
-class Problem:
-    """What stays the same through a fit. `top` and `trace` are the preconditioned curvature."""
+class RoundSettings(NamedTuple):
+    """`rates` are the shares of the stable step at the round's start and end.
 
-    decoder: Decoder
-    goal: Goal
-    loss: Loss
-    mean_weight: float
-    preconditioner: Preconditioner
-    top: float
-    trace: float
-    batch_size: int
-    seed: int
-
-
-class Order(NamedTuple):
-    """Which buffer to draw, the step's share at its start and end, and the share held out."""
-
-    lanes: int
-    epoch: int
-    turn: int
-    turns: int
-    rates: tuple[float, float]
-    held_out: float
-    alpha: float
-
-
-class Outcome(NamedTuple):
-    """Weights are float64 (outputs, p + 1), with the intercept last.
-
-    `tally` sums, with the rows' weights: the rows trained on and their loss, then the rows held
-    out, their loss and their errors.
+    The step allows for the loss's `curvature`. Unless the round `holds_out`, it trains on all rows.
     """
 
-    rows: int
-    stable: bool
-    last: np.ndarray
-    average: np.ndarray
-    tally: np.ndarray
+    rates: tuple[float, float]
+    curvature: float
+    alpha: float
+    holds_out: bool
 
 
 def train(
-    problem: Problem, pool: Pool, lane: int, order: Order, start: np.ndarray, judged: np.ndarray
-) -> Outcome:
-    """Step on from `start`. The buffer's held-out rows are spent on judging `judged`."""
-    buffer = pool.draw(lane, order.lanes, order.turn, order.turns, problem.seed + order.epoch)
-    y, weights = problem.goal.checked(buffer.y, buffer.weights, buffer.rows)
-    weights = np.ones(len(y)) if weights is None else weights / problem.mean_weight
-    buffer = Buffer(buffer.codes, y, weights.astype(np.float32), buffer.rows)
-    held = mix(buffer.rows, problem.seed) < order.held_out * 2.0**64
-    rng = np.random.default_rng([problem.seed, order.epoch, order.turn, lane])
-    chosen = rng.permutation(np.flatnonzero(~held & (weights > 0)))
+    problem: Problem, buffer: Buffer, settings: RoundSettings, start: np.ndarray, seed: list[int]
+) -> Sums:
+    """Step on from `start`, and judge the result on the buffer's held-out rows."""
+    examples, held = problem.examples(buffer)
+    chosen = np.flatnonzero(~held) if settings.holds_out else np.arange(len(held))
+    trained = examples.take(np.random.default_rng(seed).permutation(chosen))
+    objective, judges = problem.objective, examples.take(held)
     with np.errstate(over="ignore", invalid="ignore"):  # Divergence is reported, not warned of.
-        last, average, loss = _descend(problem, buffer, chosen, order, start)
-        tally = [weights[chosen].sum(), loss, *_judge(problem, buffer.take(held), judged)]
-        stable = _is_stable(problem, buffer.take(chosen[:256]), start, last)
-    return Outcome(len(y), stable, last, average, np.array(tally))
-
-
-def _is_stable(problem: Problem, trained: Buffer, start: np.ndarray, last: np.ndarray) -> bool:
-    """Whether rows just trained on are no worse off than before, or than with no model at all."""
-    weight, after, _ = _judge(problem, trained, last)
-    if after <= weight:
-        return bool(np.isfinite(last).all())
-    return after <= 2 * max(_judge(problem, trained, w)[1] for w in (start, 0 * start)) + weight
+        change, tally = _descend(problem, trained, settings, start)
+        return Sums(
+            rows=len(buffer.places),
+            trained=tally,
+            held=objective.judge(judges, start + change)[None],
+            baseline=objective.judge_constant(judges, problem.constant),
+            vector=change * tally[WEIGHT, 0],
+            unstable=not _is_stable(problem, trained, start, start + change),
+        )
 
 
 def _descend(
-    problem: Problem,
-    buffer: Buffer,
-    chosen: np.ndarray,
-    order: Order,
-    start: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    if not len(chosen):
-        return start, start, 0.0
-    conditioner, mean = problem.preconditioner, problem.preconditioner.mean
-    batches = np.array_split(chosen, -(-len(chosen) // problem.batch_size))
-    height, weights = len(batches[0]), buffer.weights[chosen]
+    problem: Problem, examples: Examples, settings: RoundSettings, start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The change of the weights, and the tally of the rows as each was met."""
+    tally, n = new_tally(len(start)), len(examples.places)
+    if not n:
+        return np.zeros_like(start), tally
+    count = -(-n // problem.batch_size)
+    height, weights = -(-n // count), examples.weights.astype(np.float64)
+    curvature = np.full(len(start), settings.curvature)
+    inverse = problem.covariance.inverse(curvature, settings.alpha, STEP_DAMPING)
     # The largest stable step allows for the mean curvature and for that of single rows in a batch.
-    curvature = (
-        weights.mean() * problem.top + np.mean(weights**2) / weights.mean() * problem.trace / height
+    singles = np.mean(weights**2) / weights.mean() * problem.trace / height
+    step = 1 / (max(1, weights.mean()) * problem.top + singles) / height
+    # That is so on average. A row unlike any that the pilot saw has a far greater leverage, of up
+    # to its squared length over ε. Its weight is cut until even then it cannot overshoot.
+    reach = settings.curvature * float(inverse.scales[0, 0])
+
+    # Only the change is summed in float32, so that small steps are not rounded away.
+    first, now, change, gradient = scratch("descent", 4, *start.shape)
+    first[:], change[:] = start, 0
+    penalties = np.zeros(start.shape[1], np.float32)
+    penalties[: problem.p] = settings.alpha * height
+    rates = np.interp(np.arange(count) + 0.5, (0, count), settings.rates).tolist()
+    for i, rate in enumerate(rates):
+        np.add(first, change, out=now)
+        np.multiply(now, penalties, out=gradient)
+        half = step * min(rate, 1) / 2
+        batch = examples.take(slice(i * n // count, (i + 1) * n // count))
+        problem.objective.add_gradient(batch, now, gradient, tally, limit=(half * reach, half))
+        move = inverse.apply(gradient)
+        change -= np.multiply(move, np.float32(step * rate), out=move)
+    return change.astype(np.float64), tally
+
+
+def _is_stable(problem: Problem, trained: Examples, start: np.ndarray, end: np.ndarray) -> bool:
+    """Whether rows just trained on are not much worse off than before, or than with a constant."""
+    objective, some = problem.objective, trained.take(slice(_CHECKED_ROWS))
+    after, constant = objective.judge(some, end), objective.judge_constant(some, problem.constant)
+    if not np.isfinite(end).all():
+        return False
+    bound = after[LOSS, 0] - after[WEIGHT, 0]
+    return bool(
+        bound <= 2 * constant[LOSS, 0] or bound <= 2 * objective.judge(some, start)[LOSS, 0]
     )
-    step = 1 / (problem.loss.curvature * curvature + order.alpha / conditioner.damping)
-
-    # Within a round only the change is summed in float32, so small terms are not rounded away.
-    coef, intercept = start[:, :-1].astype(np.float32), start[:, -1] + start[:, :-1] @ mean
-    # Made once, since on Dask's workers every large new array costs its page faults.
-    change, changes, now, gradient, move = np.zeros((5, *coef.shape), np.float32)
-    intercepts, loss = np.zeros_like(intercept), 0.0
-    tile = scratch("batch", height, len(mean))
-    codes = np.empty((height, buffer.codes.shape[1]), np.uint8)
-    for i, batch in enumerate(batches):
-        packed = np.take(buffer.codes, batch, 0, codes[: len(batch)], mode="clip")
-        features, shares = problem.decoder.decode(packed, tile[: len(batch)]), buffer.weights[batch]
-        np.add(coef, change, out=now)
-        scores = features @ now.T + (intercept - now @ mean).astype(np.float32)
-        targets = problem.goal.matrix(buffer.y[batch]).astype(np.float32)
-        losses, slopes = problem.loss.evaluate(scores, targets)
-        loss += float(losses @ shares)
-        rate = step * np.interp(i + 0.5, (0, len(batches)), order.rates)
-        slopes *= shares[:, None] * np.float32(rate / height)
-        total = slopes.sum(axis=0)
-        np.matmul(slopes.T, features, out=gradient)
-        gradient -= np.multiply(total[:, None], mean, out=move)
-        if order.alpha:
-            gradient += np.multiply(now, np.float32(rate * order.alpha), out=move)
-        change -= conditioner.apply(gradient, move)
-        intercept -= total
-        changes += change
-        intercepts += intercept
-
-    def joined(change: np.ndarray, intercept: np.ndarray) -> np.ndarray:
-        coef = start[:, :-1] + change
-        return np.column_stack([coef, intercept - coef @ mean])
-
-    return (
-        joined(change, intercept),
-        joined(changes / len(batches), intercepts / len(batches)),
-        loss,
-    )
-
-
-def _judge(problem: Problem, held: Buffer, judged: np.ndarray) -> tuple[float, float, float]:
-    coef, loss, errors = judged[:, :-1].astype(np.float32), 0.0, 0.0
-    for rows, features in problem.decoder.tiles(held.codes, 64):
-        scores, targets = features @ coef.T + judged[:, -1], problem.goal.matrix(held.y[rows])
-        loss += problem.loss.evaluate(scores, targets)[0] @ held.weights[rows]
-        if isinstance(problem.goal, Classes):
-            best = scores[:, 0] > 0 if scores.shape[1] == 1 else scores.argmax(axis=1)
-            errors += (best != held.y[rows]) @ held.weights[rows]
-    return float(held.weights.sum()), float(loss), float(errors)

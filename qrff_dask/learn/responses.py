@@ -1,7 +1,6 @@
-"""What is to be learnt, classes or quantities, as the matrix of targets that solvers fit."""
+"""The response that is to be learnt, classes or quantities, in the forms that solvers fit."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -9,9 +8,14 @@ from qrff_dask.coding.checks import as_numbers, require_finite
 from qrff_dask.errors import InputError
 from qrff_dask.labels import label_places
 
+RowNumbers = int | np.ndarray
+"""For messages: the number of the first row, or that of each."""
 
-def checked_weights(weights: Any, rows: Any) -> np.ndarray | None:
-    """`rows` is the number of the first row, or that of each."""
+Checked = tuple[np.ndarray, np.ndarray | None]
+"""The values of some rows, and any weights."""
+
+
+def checked_weights(weights: np.ndarray | None, rows: RowNumbers) -> np.ndarray | None:
     if weights is None:
         return None
     weights = as_numbers(weights, "sample_weight").astype(np.float64)
@@ -23,7 +27,7 @@ def checked_weights(weights: Any, rows: Any) -> np.ndarray | None:
 
 @dataclass(frozen=True)
 class Classes:
-    """A column of ±1 for each class; with two classes, only for the second."""
+    """An output for each class; with two classes, only for the second."""
 
     labels: np.ndarray
     weights: np.ndarray | None = None
@@ -32,7 +36,7 @@ class Classes:
     def width(self) -> int:
         return 1 if len(self.labels) == 2 else len(self.labels)
 
-    def checked(self, y: np.ndarray, weights: Any, rows: Any) -> tuple[np.ndarray, Any]:
+    def checked(self, y: np.ndarray, weights: np.ndarray | None, rows: RowNumbers) -> Checked:
         """The class numbers, and the weights of rows and classes together."""
         places, weights = label_places(y.ravel(), self.labels, rows), checked_weights(weights, rows)
         if self.weights is not None:
@@ -40,29 +44,30 @@ class Classes:
         return places, weights
 
     def matrix(self, places: np.ndarray) -> np.ndarray:
+        """A column of ±1 for each output."""
         return np.where(places[:, None] == np.arange(len(self.labels))[-self.width :], 1.0, -1.0)
 
 
 @dataclass(frozen=True)
 class Quantities:
-    """A column for each target, as (y − center)/scale."""
+    """An output for each target."""
 
     width: int
-    center: Any = 0.0
-    scale: Any = 1.0
 
-    def checked(self, y: np.ndarray, weights: Any, rows: Any) -> tuple[np.ndarray, Any]:
+    def checked(self, y: np.ndarray, weights: np.ndarray | None, rows: RowNumbers) -> Checked:
         y = as_numbers(y, "A regressor's y").astype(np.float64)
         require_finite(y, rows, "y")
         return y.reshape(len(y), self.width), checked_weights(weights, rows)
 
     def matrix(self, values: np.ndarray) -> np.ndarray:
-        return (values - self.center) / self.scale
+        return values
 
 
-Goal = Classes | Quantities
+Response = Classes | Quantities
 
 
-def target_matrix(goal: Goal, y: np.ndarray, weights: Any, rows: Any) -> tuple[np.ndarray, Any]:
-    values, weights = goal.checked(y, weights, rows)
-    return goal.matrix(values), weights
+def target_matrix(
+    response: Response, y: np.ndarray, weights: np.ndarray | None, rows: RowNumbers
+) -> Checked:
+    values, weights = response.checked(y, weights, rows)
+    return response.matrix(values), weights

@@ -1,0 +1,67 @@
+"""What a fit found on the rows that it held out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qrff_dask.feature_map import FeatureMap, held_out
+from qrff_dask.learn.training import Training
+
+_FEWEST_ROWS = 20
+_MOST_DISCOUNT = 0.9
+
+
+class HeldOutScore(NamedTuple):
+    """`metric` is "accuracy" or "rmse". `baseline` is that of the best constant.
+
+    Both are from the rows' codes, before any closing passes that train on these rows too.
+    """
+
+    metric: str
+    score: float
+    baseline: float
+
+
+class Validated:
+    """An estimator whose fit may leave a `HeldOutScore`. It is not saved."""
+
+    _held_out: HeldOutScore | None = None
+
+
+def held_out_score(model: object) -> HeldOutScore | None:
+    """None if the fit held out no rows."""
+    if not isinstance(model, Validated):
+        return None
+    return model._held_out
+
+
+class Holdout(NamedTuple):
+    """A seeded `share` of the row numbers. The input's row 0 has the number `first`."""
+
+    seed: int
+    share: float
+    first: int = 0
+
+    def mask(self, rows: np.ndarray) -> np.ndarray:
+        return held_out(rows + self.first, self.seed, self.share)
+
+
+def learning_holdout(data: Training) -> Holdout | None:
+    """The rows that did not shape a learned map, if enough of them are here to judge a fit."""
+    head, store = data.source.map.head, data.source.store
+    if head is None or head.share * len(data) < _FEWEST_ROWS:
+        return None
+    return Holdout(head.seed, head.share, first=store.span.start if store else 0)
+
+
+def component_noise(fitted: FeatureMap) -> float:
+    """The variance that quantizing adds to a decoded component."""
+    return fitted.quantizer.noise * fitted.coder.gain**2 / fitted.coder.n_components
+
+
+def without_noise(error: np.ndarray | float, due_to_noise: np.ndarray | float) -> np.ndarray:
+    """A squared error from exact features, given that from codes.
+
+    Judged on codes alone, large weights would look worse than they predict.
+    """
+    return error - np.minimum(due_to_noise, _MOST_DISCOUNT * error)

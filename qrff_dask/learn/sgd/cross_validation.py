@@ -1,0 +1,89 @@
+"""The penalty for a sample that is too small to spare rows, from a path of fits to five folds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qrff_dask.coding.gradient import Examples
+from qrff_dask.coding.slopes import LOSS, WEIGHT, curvatures, mean_of
+from qrff_dask.learn.sgd.preconditioner import PASS_DAMPING, Preconditioner
+from qrff_dask.learn.sgd.problem import Problem
+from qrff_dask.learn.sgd.quasi_newton import QuasiNewton
+from qrff_dask.learn.sgd.shuffling import Buffer, Columns
+
+_FOLDS = 5
+_FACTOR = 4  # Between penalties.
+_STRONGEST, _WEAKEST = 4.0, 1e-8  # Penalties, over the trace of the loss's Hessian.
+_MOST_ITERATIONS = 9  # For one fold and penalty, which starts from the solution for the last.
+_CONVERGED = 2e-3
+_PAST_THE_BEST = 1.05
+_INTERPOLATING = 0.02  # Once the training loss is this share of the other, little more changes.
+
+
+class Choice(NamedTuple):
+    """The penalty, for the whole sample. The tallies are over all folds."""
+
+    alpha: float
+    held: np.ndarray
+    baseline: np.ndarray
+    loss: float
+
+
+def choose_alpha(problem: Problem, sample: Columns) -> Choice | None:
+    """The sample is in a random order. None if it is too small to cut."""
+    examples, _ = problem.examples(Buffer.of(sample))
+    if (n := len(examples.places)) < _FOLDS:
+        return None
+    places = np.arange(n) % _FOLDS
+    folds = [
+        _Fold(problem, examples.take(places != i), examples.take(places == i))
+        for i in range(_FOLDS)
+    ]
+    baseline = problem.objective.judge_constant(examples, problem.constant)
+    curvature, size = curvatures(baseline), problem.loss.curvature * problem.covariance.trace
+    alpha, path = _STRONGEST * size, []
+    while alpha > _WEAKEST * size:
+        inverse = problem.covariance.inverse(curvature, alpha, PASS_DAMPING)
+        trained = sum(fold.fit(alpha, inverse) for fold in folds)
+        tallies = [problem.objective.judge(fold.held, fold.solver.weights) for fold in folds]
+        losses = [
+            problem.expected_loss(tally, fold.solver.weights) * tally[WEIGHT, 0]
+            for tally, fold in zip(tallies, folds, strict=True)
+        ]
+        loss = sum(losses) / baseline[WEIGHT, 0]
+        path.append(Choice(alpha, held=sum(tallies), baseline=baseline, loss=loss))
+        if loss > _PAST_THE_BEST * min(choice.loss for choice in path):
+            break
+        if mean_of(trained, LOSS) <= _INTERPOLATING * loss:
+            break
+        curvature, alpha = curvatures(trained), alpha / _FACTOR
+    return _between(path)
+
+
+def _between(path: list[Choice]) -> Choice:
+    """The best choice, with the penalty at the low point of a parabola through its neighbours."""
+    best, shift = int(np.argmin([choice.loss for choice in path])), 0.0
+    if 0 < best < len(path) - 1:
+        before, at, after = (choice.loss for choice in path[best - 1 : best + 2])
+        shift = (before - after) / (before - 2 * at + after) / 2
+    # The loss is a mean, so the same prior is a smaller penalty on more rows.
+    return path[best]._replace(alpha=path[best].alpha / _FACTOR**shift * (1 - 1 / _FOLDS))
+
+
+class _Fold:
+    def __init__(self, problem: Problem, trained: Examples, held: Examples) -> None:
+        self.objective, self.trained, self.held = problem.objective, trained, held
+        self.solver = QuasiNewton(problem.constant_weights(), problem.p)
+        self.tally = self.objective.judge_constant(trained, problem.constant)
+
+    def fit(self, alpha: float, inverse: Preconditioner) -> np.ndarray:
+        """Go on to the solution for `alpha`. Returns the tally of the rows trained on."""
+        solver, weight = self.solver, self.tally[WEIGHT, 0]
+        for iteration in range(_MOST_ITERATIONS):
+            before, trial = solver.value(alpha), solver.propose(alpha, inverse.apply)
+            tally, gradient = self.objective.evaluate(self.trained, trial)
+            if solver.observe(trial, mean_of(tally, LOSS), gradient / weight, alpha):
+                self.tally = tally
+                if iteration and before - solver.value(alpha) <= _CONVERGED * before:
+                    break
+        return self.tally

@@ -1,0 +1,106 @@
+"""What a sample of the rows shows before training."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qrff_dask.aliases import Argument
+from qrff_dask.coding.coder import Decoder
+from qrff_dask.coding.hashing import mix
+from qrff_dask.engine.events import Stage
+from qrff_dask.engine.graph import Graph
+from qrff_dask.engine.scheduler import resources, share
+from qrff_dask.learn.sgd import preconditioner
+from qrff_dask.learn.sgd.partitions import Partitions
+from qrff_dask.learn.sgd.preconditioner import Covariance, Probes, Sketch
+from qrff_dask.learn.sgd.shuffling import Buffer, Columns, joined
+
+SAMPLE_ROWS = 4096
+_PART_ROWS = 1024  # The sample is sketched in parts, and one more tests the result.
+_DRAWN_ROWS = 3 * SAMPLE_ROWS  # A store gives whole chunks, so the sample is a few rows of many.
+_FEWEST_PART_ROWS = 64
+_DECODED_BLOCKS = 4  # The most that a part takes decoded, in a task's budgets.
+
+
+class Pilot(NamedTuple):
+    """`top` and `trace` are the preconditioned `stiffness`. The rest is of the sampled rows."""
+
+    covariance: Covariance
+    top: float
+    trace: float
+    y: np.ndarray
+    weights: np.ndarray
+
+
+def draw_sample(graph: Graph, partitions: Partitions, seed: int) -> Argument:
+    """A task that gives `Columns` in a random order, without the rows that have no weight."""
+    draws = partitions.division.draws
+    wanted = min(draws, -(-_DRAWN_ROWS * draws // partitions.rows))
+    buffers = (partitions.buffer(graph, draw, seed) for draw in range(wanted))
+    picks = [graph.add(_pick, buffer, seed, slot=slot) for buffer, slot in buffers]
+    return graph.add(_sample, seed, *picks)
+
+
+def run_pilot(
+    partitions: Partitions, decoder: Decoder, seed: int, known: Covariance | None = None
+) -> Pilot:
+    """A `known` covariance is only tested against these rows."""
+    graph, shared = Graph(), share(decoder)
+    sample = draw_sample(graph, partitions, seed)
+    room = _DECODED_BLOCKS * resources().block_bytes // (4 * decoder.n_components)
+    height = max(_FEWEST_PART_ROWS, min(room, _PART_ROWS))
+    covariance = share(known)
+    if known is None:
+        probes = graph.add(_probes, shared, sample, height)
+        parts = min(SAMPLE_ROWS // _PART_ROWS, -(-partitions.rows // height))
+        sketches = [
+            graph.add(_sketch, shared, sample, i * height, height, probes, slot=i)
+            for i in range(parts)
+        ]
+        covariance = graph.add(preconditioner.covariance_from, probes, *sketches)
+    result = graph.add(_pilot, shared, sample, height, covariance, count=1)
+    with Stage("precondition", 1, "steps") as stage:
+        return graph.compute([result], stage)[0]
+
+
+def _lowest(columns: Columns, seed: int) -> np.ndarray:
+    """A choice by the rows' numbers, which so does not depend on how they were dealt."""
+    order = np.argsort(mix(columns.rows, seed + 1))
+    if columns.weights is not None and columns.weights.any():
+        order = order[columns.weights[order] > 0]
+    return order[: SAMPLE_ROWS + _PART_ROWS]
+
+
+def _pick(buffer: Buffer, seed: int) -> Columns:
+    return buffer.copied(_lowest(buffer.columns, seed))
+
+
+def _sample(seed: int, *picks: Columns) -> Columns:
+    whole = joined(*picks)
+    return whole.take(_lowest(whole, seed))
+
+
+def _decoded(decoder: Decoder, sample: Columns, part: slice) -> np.ndarray:
+    assert sample.codes is not None
+    return decoder.decode(sample.codes[part])
+
+
+def _probes(decoder: Decoder, sample: Columns, height: int) -> Probes:
+    return preconditioner.probes_from(
+        _decoded(decoder, sample, slice(min(height, preconditioner.RANK)))
+    )
+
+
+def _sketch(decoder: Decoder, sample: Columns, start: int, height: int, probes: Probes) -> Sketch:
+    return preconditioner.sketch(_decoded(decoder, sample, slice(start, start + height)), probes)
+
+
+def _pilot(decoder: Decoder, sample: Columns, height: int, covariance: Covariance) -> Pilot:
+    assert sample.y is not None
+    top, trace = preconditioner.stiffness(
+        covariance, _decoded(decoder, sample, slice(-height, None))
+    )
+    weights = sample.weights
+    if weights is None or not weights.any():
+        weights = np.ones(len(sample.rows))
+    return Pilot(covariance=covariance, top=top, trace=trace, y=sample.y, weights=weights)

@@ -1,0 +1,91 @@
+"""Judging weights by the held-out rows: which were the best, and whether they still improve."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qrff_dask.coding.slopes import ERRORS, LOSS, WEIGHT, mean_of
+from qrff_dask.learn.held_out import HeldOutScore
+from qrff_dask.learn.sgd.pilot import SAMPLE_ROWS
+from qrff_dask.learn.sgd.problem import Problem
+
+_CLEARLY_WORSE = 1.05
+_FEWEST_ROWS = 50  # Fewer cannot show that nothing was found.
+_BY_CHANCE = 3  # A gain over the constant of so many rows' loss shows nothing.
+
+
+@dataclass
+class Referee:
+    """Scores are pairs: the expected loss, and the share of wrong labels or again that loss.
+
+    `best` are the weights of least loss, `marks` the scores that progress must beat, and `stalls`
+    the judgements since it last did. `latest` holds the scores of the weights judged last.
+    """
+
+    best: np.ndarray | None = None
+    best_scores: np.ndarray = field(default_factory=lambda: np.full(2, np.inf))
+    best_tally: np.ndarray | None = None
+    latest: np.ndarray = field(default_factory=lambda: np.full(2, np.inf))
+    latest_tally: np.ndarray | None = None
+    baseline: np.ndarray | None = None
+    marks: np.ndarray = field(default_factory=lambda: np.full(2, np.inf))
+    stalls: int = 0
+
+    def judge(
+        self,
+        problem: Problem,
+        weights: np.ndarray,
+        held: np.ndarray,
+        baseline: np.ndarray,
+        tol: float,
+    ) -> None:
+        """Take the tallies of these weights and of the constant, on rows not trained on."""
+        self.report(problem, problem.expected_loss(held, weights), held, baseline)
+        if self.latest[0] < self.best_scores[0]:
+            self.best, self.best_scores, self.best_tally = weights, self.latest, held
+        # A classifier's loss turns upward while its errors still fall, so either counts.
+        gains = self.latest < self.marks * (1 - tol)
+        self.stalls = 0 if gains.any() else self.stalls + 1
+        self.marks = np.where(gains, self.latest, self.marks)
+
+    def report(self, problem: Problem, loss: float, held: np.ndarray, baseline: np.ndarray) -> None:
+        """Take the fit's score for now."""
+        self.latest, self.latest_tally = _scores(problem, loss, held), held
+        self.baseline = baseline
+
+    def is_clearly_worse(self, problem: Problem, weights: np.ndarray, held: np.ndarray) -> bool:
+        """Than the best, given the weights' tally."""
+        scores = _scores(problem, problem.expected_loss(held, weights), held)
+        limits = self.best_scores * [_CLEARLY_WORSE, 1]
+        return self.best is not None and not (scores[0] <= limits[0] or scores[1] < limits[1])
+
+    def fall_back(self) -> np.ndarray:
+        """The best weights, which the fit's score is then about."""
+        assert self.best is not None
+        self.latest, self.latest_tally = self.best_scores, self.best_tally
+        return self.best
+
+    def score(self, problem: Problem) -> HeldOutScore | None:
+        if self.latest_tally is None or self.baseline is None:
+            return None
+        both = self.latest_tally, self.baseline
+        if not problem.loss.regresses:
+            return HeldOutScore("accuracy", *(1 - mean_of(tally, ERRORS) for tally in both))
+        squares = (np.mean(t[ERRORS] * problem.units.scale**2) / t[WEIGHT, 0] for t in both)
+        return HeldOutScore("rmse", *(float(np.sqrt(square)) for square in squares))
+
+    def found_nothing(self, problem: Problem) -> bool:
+        """Whether the weights judged last are, within chance, no better than the constant."""
+        if self.baseline is None or not mean_of(self.baseline, LOSS):
+            return False
+        # The constant is only the sample's best.
+        margin = _BY_CHANCE / min(self.baseline[WEIGHT, 0], SAMPLE_ROWS)
+        constant = _scores(problem, mean_of(self.baseline, LOSS), self.baseline)
+        return bool(
+            self.baseline[WEIGHT, 0] >= _FEWEST_ROWS
+            and (self.latest >= constant * (1 - margin)).all()
+        )
+
+
+def _scores(problem: Problem, loss: float, held: np.ndarray) -> np.ndarray:
+    return np.array([loss, loss if problem.loss.regresses else mean_of(held, ERRORS)])

@@ -38,10 +38,10 @@ class Text(Input):
     encoding: str | None = None
     legacy: str = "cp1252"
 
-    def as_format(self, format: type[Format], **changes: Any) -> Format:
+    def as_format(self, subclass: type[Format], **changes: Any) -> Format:
         """The same file as an object of a subclass."""
         own = {item.name: getattr(self, item.name) for item in dataclasses.fields(Text)}
-        return format(**own | changes)
+        return subclass(**own | changes)
 
     def noting(self, notice: str, **changes: Any) -> Self:
         """With some changes, and a notice about them."""

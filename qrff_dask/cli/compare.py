@@ -1,13 +1,17 @@
 """The commands that compare two sets of rows."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
 import qrff_dask as qd
+from qrff_dask.aliases import Facts, Json
 from qrff_dask.cli import flags as f
 from qrff_dask.cli.session import command, storage
 from qrff_dask.errors import InputError
+
+if TYPE_CHECKING:
+    from qrff_dask.stats.result import MMDResult
 
 
 @command()
@@ -17,9 +21,12 @@ from qrff_dask.errors import InputError
 @click.option(
     "--bandwidth", type=float, multiple=True, help="For files: a factor to test; repeat it."
 )
+@click.option("--by-column", is_flag=True, help="Test each column too, and name the changed ones.")
 @f.file_options
 @f.encoder_options
-def mmd(a: str, b: str, permutations: int, bandwidth: tuple[float, ...], **flags: Any) -> Any:
+def mmd(
+    a: str, b: str, permutations: int, bandwidth: tuple[float, ...], by_column: bool, **flags: Json
+) -> "MMDResult":
     """Test whether two files or stores differ in distribution.
 
     Either may also be a saved Reference.
@@ -33,18 +40,23 @@ def mmd(a: str, b: str, permutations: int, bandwidth: tuple[float, ...], **flags
             elif not isinstance(sides[i], qd.CodeStore | qd.Reference):
                 raise InputError(f"{path} is a model, which holds no rows. Give a store or a file.")
     else:
-        # Read together, so that no scale or category depends on which sample a row is from.
-        from qrff_dask.readers.files import find
+        from qrff_dask.readers.finding import find
+        from qrff_dask.stats.raw_samples import DEFAULT_COMPONENTS
+        from qrff_dask.tables.table import contents_of, row_range
 
-        encoder, table = f.encoder_from(flags, 1024, "phase"), f.table_from([a, b], flags)
-        split = sum(table._file_rows[: len(find(a, storage()))])
-        sides = [table.X[:split], table.X[split:]]
+        if f.given(flags, f.ENCODER_FLAGS):
+            encoder = f.encoder_from(flags, DEFAULT_COMPONENTS, "phase")
+        # Read together, so that no scale or category depends on which sample a row is from.
+        table = f.table_from([a, b], flags)
+        split = sum(contents_of(table).file_rows[: len(find(a, storage()))])
+        sides = [row_range(table, 0, split), row_range(table, split, len(table))]
     return qd.mmd_test(
         *sides,
         n_permutations=permutations,
         random_state=flags["seed"] or 0,
         encoder=encoder,
         bandwidths=bandwidth or None,
+        by_column=by_column,
     )
 
 
@@ -52,7 +64,7 @@ def mmd(a: str, b: str, permutations: int, bandwidth: tuple[float, ...], **flags
 @click.argument("a")
 @click.argument("b", required=False)
 @click.option("-o", "--output", required=True, metavar="ZARR", help="A float32 Zarr array.")
-def gram(a: str, b: str | None, output: str) -> dict[str, Any]:
+def gram(a: str, b: str | None, output: str) -> Facts:
     """Write the kernel matrix of two stores, or of one, to Zarr."""
     from qrff_dask.store.export import replacing_zarr, require_space, write_matrix
 

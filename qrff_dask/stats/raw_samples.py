@@ -1,6 +1,7 @@
 """Raw samples made ready for a test: their one feature map, and their columns' features."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -38,6 +39,8 @@ def prepared(
         fitted = recipe.map_for(*samples)
         return [Unread(Source(fitted, sample.X)) for sample in samples], None
 
+    if recipe.layout:
+        layout = replace(recipe.layout, names=recipe.layout.names or layout.names)
     cells = [cells_of(sample, layout) for sample in samples]
     pairs = list(zip(samples, cells, strict=True))
     features = fit_features([own or sample.X for sample, own in pairs], chosen, layout)

@@ -95,13 +95,13 @@ def _changed(b: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
     first, n = b[:, 0], len(b)
     bump = np.where(rng.random(n) < 0.025, rng.normal(1.5, 0.02, n), first)
     # Each keeps its own distribution, but a common part correlates all the columns.
-    common = np.sqrt(0.9) * b + np.sqrt(0.1) * rng.normal(size=(n, 1))
+    common = np.sqrt(0.975) * b + np.sqrt(0.025) * rng.normal(size=(n, 1))
     return {
         "one mean, by 0.09": with_first(first + 0.09),
         "one spread, times 1.1": with_first(first * 1.1),
         "2.5% of one column at 1.5 ± 0.02": with_first(bump),
         "every mean, by 0.015": b + 0.015,
-        "every correlation, from 0 to 0.1": common,
+        "every correlation, from 0 to 0.025": common,
     }
 
 

@@ -16,6 +16,7 @@ from qrff_dask.engine.sampling import rows_at
 from qrff_dask.errors import InputError
 from qrff_dask.intake import Dataset, Layout
 from qrff_dask.stats.columns.features import NUMBER, ColumnFeatures, Name
+from qrff_dask.tables.table import contents_of
 
 _MOST_COLUMNS = 2048
 _MOST_ROWS, _MOST_CELLS = 2**14, 2**22
@@ -51,8 +52,6 @@ def cells_of(sample: Dataset, layout: Layout) -> Rows | None:
             "by_column compares a table's own columns, and an array has lost them. Pass the frame "
             "or the table itself, not table.X."
         )
-    from qrff_dask.tables.table import contents_of
-
     return matrix_rows(contents_of(sample.table).cells())
 
 

@@ -10,6 +10,11 @@ from qrff_dask.coding.quantiles import BUCKETS, FEATURES, UNIT
 SPANS = [*((0, stop) for stop in (1, 2, 4, 8, 16, FEATURES - 1)), (FEATURES - 1, FEATURES)]
 """The features that each statistic takes: ever finer ones, and the share of missing cells."""
 
+_PEAKS = 48
+PEAKS = np.zeros((FEATURES, _PEAKS))
+"""Weights that add the cosines up to a narrow peak, for each of many ranks."""
+PEAKS[2:-1] = np.cos(np.pi * np.outer(np.arange(3, FEATURES), np.arange(0.5, _PEAKS) / _PEAKS))
+
 
 class Quantiles(NamedTuple):
     """For each column: the `edges` of its buckets, their features in `tables`, and its median."""

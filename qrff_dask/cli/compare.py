@@ -34,6 +34,8 @@ def mmd(
     sides, encoder = [f.saved_at(a), f.saved_at(b)], None
     if saved := [side for side in sides if side is not None]:
         f.refuse(flags, f.ENCODER_FLAGS, "a store brings its own encoder")
+        if len(saved) == len(sides):
+            f.refuse(flags, f.FILE_FLAGS, "neither side is a file")
         for i, path in enumerate((a, b)):
             if sides[i] is None:
                 sides[i] = f.table_from([path], flags, like=saved[0], target=False)
@@ -44,6 +46,7 @@ def mmd(
         from qrff_dask.stats.raw_samples import DEFAULT_COMPONENTS
         from qrff_dask.tables.table import contents_of, row_range
 
+        f.refuse(flags, ["targets"], "the test takes no targets")
         if f.given(flags, f.ENCODER_FLAGS):
             encoder = f.encoder_from(flags, DEFAULT_COMPONENTS, "phase")
         # Read together, so that no scale or category depends on which sample a row is from.

@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -78,7 +79,8 @@ def level(options: argparse.Namespace) -> None:
         return [f"{rate:.3f}" for rate in np.mean(found, axis=0)]
 
     error = 2 * (LEVEL * (1 - LEVEL) / options.trials) ** 0.5
-    with one_thread():
+    with one_thread(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* that training never saw")
         rows = [[case, *rates(case)] for case in NULL_CASES]
         rows.append(["the first, with one column shifted by 1", *rates(next(iter(NULL_CASES)), 1)])
     print_table(

@@ -132,3 +132,27 @@ def test_a_blind_kernel_names_the_column(rng):
         ):
             qd.QuantizedRFF(8, **settings).fit(frame)
         qd.QuantizedRFF(8).fit(np.ones((100, 2)))
+
+
+def test_a_sentinel_in_a_table_leaves_its_column_readable(rng):
+    frame = pd.DataFrame({"x": rng.normal(size=600), "town": rng.choice(["a", "b"], 600)})
+    dirty = frame.assign(x=frame["x"].mask(frame.index == 0, 1e300))
+    features = [qd.QuantizedRFF(32).fit(rows).rff(frame[1:]) for rows in (frame[1:], dirty)]
+    assert np.abs(np.subtract(*map(np.asarray, features))).mean() < 0.01
+
+
+@pytest.mark.parametrize("settings", [{}, {"gamma": "median", "standardize": True}], ids=str)
+def test_a_store_that_counted_far_cells_resumes(settings, rng, tmp_path, monkeypatch):
+    X = rng.normal(size=(500, 3))
+    X[3, 1] = 999999
+
+    def write(**options):
+        return qd.write_codes(X, tmp_path / "s", encoder=qd.QuantizedRFF(16, **settings), **options)
+
+    with monkeypatch.context() as patch, warnings.catch_warnings(action="ignore"):
+        patch.setattr("qrff_dask.encoders.quantized.near_columns", lambda *_: {})
+        before = centre(write().encoder)
+    with pytest.warns(UserWarning, match="count far cells.*overwrite=True|nearly 1"):
+        np.testing.assert_array_equal(centre(write().encoder), before)
+    assert abs(centre(write(overwrite=True).encoder)[1]) < 0.2 < before[1]
+    assert abs(centre(write().encoder)[1]) < 0.2

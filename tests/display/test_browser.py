@@ -30,6 +30,7 @@ client = distributed.Client(
 JOB = "store = qd.write_codes(gated({0!r}), '{0}.zarr', encoder=encoder)"
 
 
+@pytest.mark.slow
 @pytest.mark.browser
 def test_the_dashboard_advances_in_mid_cell_and_is_saved(tmp_path):
     with jupyter_lab(tmp_path) as lab:

@@ -82,6 +82,7 @@ def test_a_failed_stage_gives_the_terminal_back(no_delay, capsys, monkeypatch):
     assert set(threading.enumerate()) <= threads
 
 
+@pytest.mark.slow
 def test_importing_the_package_stays_light():
     heavy = "{'numpy', 'dask', 'rich', 'IPython'} & set(sys.modules)"
     code = f"import sys, qrff_dask, qrff_dask.cli.main; print({heavy})"

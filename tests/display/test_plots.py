@@ -22,6 +22,7 @@ def test_kernel_error(data):
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(found.rms_error)
 
 
+@pytest.mark.slow
 def test_accuracy_against_bits(data):
     found = qd.tune(*data, bytes_per_row=16, sample_rows=100, solver="ridge")
     ax = drawn(found)

@@ -39,6 +39,7 @@ def watch_beside(job, path, **options):
     return events
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overwrite", [False, True])
 def test_watching_an_encoding_from_before_it_starts(data, tmp_path, overwrite):
     X, path = data[0], tmp_path / "codes.zarr"
@@ -56,6 +57,7 @@ def test_watching_an_encoding_from_before_it_starts(data, tmp_path, overwrite):
     assert not traces(locate(path))
 
 
+@pytest.mark.slow
 def test_watching_a_job_on_s3_that_fails(s3):
     url, options = s3
     location = locate(f"{url}/codes.zarr", options)

@@ -15,6 +15,8 @@ from qrff_dask.stats.columns import testing
 from qrff_dask.stats.columns.features import ColumnFeatures
 from qrff_dask.stats.reference import summary_of
 
+pytestmark = pytest.mark.filterwarnings("ignore:Column .* (never saw|mixes numbers)")
+
 NARROW = qd.QuantizedRFF(16, quantizer=qd.Phase(), gamma=0.1)
 
 

@@ -7,6 +7,7 @@ import qrff_dask as qd
 from qrff_dask.stats import gram as gram_module
 
 
+@pytest.mark.slow
 def test_reductions_agree_with_the_decoded_features(store, rng, cluster):
     Z, V = store.features().compute().astype(float), rng.normal(size=(700, 3))
     np.testing.assert_allclose(qd.gram(store[:300], store[1300:]), Z[:300] @ Z[1300:].T, atol=1e-5)

@@ -11,6 +11,7 @@ import qrff_dask as qd
 NARROW = qd.QuantizedRFF(32, quantizer=qd.Phase())
 
 
+@pytest.mark.slow
 def test_both_estimates_match_their_formulas_and_the_exact_kernel(data, tmp_path, small_shards):
     A, B = data[0][:1500], data[0][1500:] * 1.5
     encoder = qd.QuantizedRFF(4096, gamma=0.2).fit(data[0])
@@ -56,6 +57,7 @@ NULLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("null", NULLS)
 def test_p_values_are_uniform_under_the_null(null, rng):
     """A quick form of the 1,000 trials in workflows/benchmarks/two_sample.py."""
@@ -83,6 +85,7 @@ def test_a_shift_is_found_and_p_is_never_zero(sizes, rng):
     assert result.threshold == np.sort(result.null_distribution)[949] < result.statistic
 
 
+@pytest.mark.slow
 def test_a_seed_gives_one_p_whatever_the_chunks_and_the_scheduler(data, cluster):
     A, B = data[0][:900], data[0][900:]
     expected = qd.mmd_test(A, B)

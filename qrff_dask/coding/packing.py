@@ -1,4 +1,4 @@
-"""Bit packing and table decoding.
+"""Bit packing, and the tables that undo it.
 
 A row of codes is a little-endian bit stream: bit i is bit i % 8 of byte i // 8. While a tile is
 encoded the stream is held as 32-bit words, (words, rows), so that loops run across rows.
@@ -10,8 +10,9 @@ from typing import Self
 
 import numpy as np
 
-from qrff_dask.coding.jit import inline, loop, read_only, writable
-from qrff_dask.coding.vectors import four_bytes, prefer_wide
+from qrff_dask.coding.jit import inline
+from qrff_dask.coding.lookup import Lookup, decode_rows, readable
+from qrff_dask.coding.vectors import prefer_wide
 
 EXACT_BITS = 24  # Bits gather in a float32, which holds whole numbers of this size exactly.
 FIELD_BITS = 12  # A decoding table of this many bits stays in the first-level cache.
@@ -88,80 +89,14 @@ class Codebook:
         return self.table.shape[1]
 
     @cached_property
-    def _scaled(self) -> np.ndarray:
-        return (self.table * self.factor).astype(np.float32)
+    def lookup(self) -> Lookup:
+        """Laid out for this process's vectors."""
+        return Lookup.of(self.widths, self.table, self.factor)
 
-    @cached_property
-    def _by_byte(self) -> np.ndarray | None:
-        """What each byte decodes to, as pairs of floats, where a byte holds whole pairs."""
-        bits = self.symbol_bits
-        if 8 % bits or 8 // bits * self.symbol_components % 2:
-            return None
-        symbols = (np.arange(256)[:, None] >> np.arange(0, 8, bits)) & ((1 << bits) - 1)
-        return self._scaled[symbols].reshape(256, -1).view(np.uint64)
+    def __reduce__(self) -> tuple:
+        # Without the lookup, since a worker's vectors may have another width.
+        return Codebook, (self.widths, self.table, self.factor)
 
     def decode(self, codes: np.ndarray, out: np.ndarray) -> None:
         """Fill `out`, C-ordered float32 (rows, components), from uint8 (rows, bytes)."""
-        codes = np.ascontiguousarray(codes)
-        if not len(self.table):
-            np.multiply(codes.view("<f4"), np.float32(self.factor), out=out)
-        elif self._by_byte is not None and out.shape[1] % 2 == 0:
-            _decode_bytes(codes, self._by_byte, out.view(np.uint64))
-        else:
-            if codes.shape[1] < 4:
-                codes = np.pad(codes, ((0, 0), (0, 4)))
-            _decode_fields(codes, np.array(self.widths, np.int64), self._scaled, out)
-
-
-@inline
-def _copy_entries(
-    codes: np.ndarray, r: int, table: np.ndarray, pairs: int, out: np.ndarray
-) -> None:
-    for j in range(out.shape[1] // pairs):
-        byte = codes[r, j]
-        for k in range(pairs):
-            out[r, np.uint64(j * pairs + k)] = table[byte, k]
-
-
-@loop(read_only("uint8", 2), read_only("uint64", 2), writable("uint64", 2))
-def _decode_bytes(codes: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
-    pairs = table.shape[1]
-    for r in range(out.shape[0]):
-        # A literal count lets the compiler unroll the copy.
-        if pairs == 1:
-            _copy_entries(codes, r, table, 1, out)
-        elif pairs == 2:
-            _copy_entries(codes, r, table, 2, out)
-        elif pairs == 4:
-            _copy_entries(codes, r, table, 4, out)
-        else:
-            _copy_entries(codes, r, table, pairs, out)
-        for k in range(out.shape[1] % pairs):
-            j = out.shape[1] // pairs
-            out[r, j * pairs + k] = table[codes[r, j], k]
-
-
-@loop(read_only("uint8", 2), read_only("int64"), read_only("float32", 2), writable("float32", 2))
-def _decode_fields(
-    codes: np.ndarray, widths: np.ndarray, table: np.ndarray, out: np.ndarray
-) -> None:
-    u = np.uint64
-    n_bytes, symbol_bits = codes.shape[1], 0
-    for width in widths:
-        symbol_bits += width
-    for r in range(out.shape[0]):
-        offset, start = 0, 0
-        for width in widths:
-            for j in range(out.shape[1] // table.shape[1]):
-                position = j * symbol_bits + offset
-                byte = min(position >> 3, n_bytes - 4)
-                field = four_bytes(codes, r * n_bytes + byte) >> (position - 8 * byte)
-                entry = u(start + (field & ((1 << width) - 1)))
-                if table.shape[1] == 2:
-                    out[r, u(2 * j)], out[r, u(2 * j + 1)] = table[entry, 0], table[entry, 1]
-                elif offset:
-                    out[r, j] += table[entry, 0]
-                else:
-                    out[r, j] = table[entry, 0]
-            offset += width
-            start += 1 << width
+        decode_rows(*self.lookup, readable(codes), out)

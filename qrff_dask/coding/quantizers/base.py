@@ -27,7 +27,6 @@ class Quantizer(BaseEstimator):
         super().__init_subclass__(**kwargs)
         if name:
             QUANTIZERS[name] = cls
-            cls._name = name
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self.get_params() == other.get_params()

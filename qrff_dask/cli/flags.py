@@ -212,6 +212,8 @@ def table_from(
     paths: Sequence[str], flags: Flags, *, like: "HoldsMap | None" = None, target: bool = True
 ) -> "Table":
     """Without `target`, every row is kept, and `--target` only names a column to leave out."""
+    from qrff_dask.tables.idle import idle_options
+
     settings = {
         name: list(value) if isinstance(value, tuple) else value
         for name, value in given(flags, FILE_FLAGS).items()
@@ -221,6 +223,8 @@ def table_from(
         settings["drop"] = [*flags["drop"], *_unknown_target(flags["target"], like)]
         settings["target"] = False
     table = qd.read(list(paths), like=like, storage_options=storage(), **settings)
+    for name, reason in idle_options(table).items():
+        refuse(flags, [name], reason)
     for text in table.notices:
         notice(text)
     return table

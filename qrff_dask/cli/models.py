@@ -104,9 +104,19 @@ def train(inputs: tuple[str, ...], output: str, tuned: bool, **flags: Any) -> Fa
         model.set_params(**settings, **({"encoder": None} if f.is_store(rows) else {}))
         model.fit(rows, **f.given(flags, ["checkpoint"]))
         model.save(output, storage_options=storage())
+    judged = _held_out_facts(model)
     if store is None and not flags["learn"]:
         last_notice("Try --learn: a kernel fitted to the target is usually more accurate.")
-    return {"path": output, "task": task, "rows": len(data), **facts_of(model)}
+    return {"path": output, "task": task, "rows": len(data), **facts_of(model), **judged}
+
+
+def _held_out_facts(model: object) -> Facts:
+    from qrff_dask.learn.held_out import held_out_score
+
+    if (found := held_out_score(model)) is None:
+        notice("This fit held out no rows. Judge the model with `qrff evaluate` on other rows.")
+        return {}
+    return {f"held_out_{found.metric}": found.score, "baseline": found.baseline}
 
 
 def _refuse_idle_flags(flags: f.Flags, *, tuned: bool, stored: bool) -> None:
@@ -156,8 +166,9 @@ def _task(data: "Table | qd.CodeStore", flags: f.Flags) -> str:
         f.require_targets(data)
         task = flags["task"] or contents_of(data).schema.task
     else:
-        y, schema = view_of(data).rows("targets"), map_of(data).schema
-        task = flags["task"] or (schema and schema.task) or infer_task(y)
+        y, fitted = view_of(data).rows("targets"), map_of(data)
+        known = fitted.settings.get("task") or (fitted.schema and fitted.schema.task)
+        task = flags["task"] or known or infer_task(y)
     if not flags["task"]:
         notice(f"Task: {task}, inferred from the target (--task overrides it).")
     return task

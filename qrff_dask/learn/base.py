@@ -122,9 +122,6 @@ class Predictor(KernelEstimator):
             warnings.warn(warning, stacklevel=3)
         return scores["accuracy" if is_classifier(self) else "r2"]
 
-    def _scores(self, X: Data, y: Values = None) -> Facts:
-        return scores_of(self, X, y)
-
 
 def scores_of(model: Predictor, X: Data, y: Values = None, sample_weight: Values = None) -> Facts:
     """`score` and what comes with it from the same pass."""

@@ -132,3 +132,18 @@ def test_a_mistake_gives_one_message_and_changes_nothing(line, message, qrff, ta
     before = sorted(Path().iterdir())
     assert message in qrff.refusal(line).splitlines()[-1]
     assert sorted(Path().iterdir()) == before
+
+
+@pytest.mark.parametrize("task", ["classify", "regress"])
+def test_training_ends_with_a_held_out_score_its_baseline_and_a_suggestion(task, qrff, table):
+    if task == "regress":
+        table["ring"] = np.sin(table.a) + np.random.default_rng(1).normal(0, 0.3, len(table))
+    table[:1500].to_csv("train.csv", index=False)
+    table[1500:].to_csv("test.csv", index=False)
+    *_, score, baseline = (line.rsplit(None, 1) for line in qrff.text(TRAIN).splitlines())
+    assert "--learn" in qrff.notices.splitlines()[-1]
+    metric = "accuracy" if task == "classify" else "rmse"
+    assert (score[0], baseline[0]) == (f"held out {metric}", "baseline")
+    later = qrff("evaluate model test.csv")
+    assert float(score[1]) == pytest.approx(later[metric], abs=0.08)
+    assert float(baseline[1]) == pytest.approx(later["baseline"], abs=0.08)

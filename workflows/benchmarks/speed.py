@@ -70,7 +70,8 @@ def comparisons(probes: Sequence[Probe], rows: int, repeats: int) -> Iterator[li
     def row(work: str, call: str, factor: float = 1, unit: str = "s") -> list[str]:
         then, now = best(probes, call, repeats)
         cells = (
-            f"{t.seconds * factor:.3g} {unit}" + (f", {t.accuracy:.2%}" if t.accuracy else "")
+            f"{t.seconds * factor:,.{0 if unit == 'µs' else 2}f} {unit}"
+            + (f", {t.accuracy:.2%}" if t.accuracy else "")
             for t in (then, now)
         )
         return [work, *cells, f"{then.seconds / now.seconds:.1f}×"]

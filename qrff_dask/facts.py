@@ -76,7 +76,7 @@ class HasFacts(Protocol):
 
 def facts_of(thing: HasFacts) -> Facts:
     """The table of a described object or of a model."""
-    return thing._facts()
+    return thing._facts()  # noqa: SLF001  (kept out of the public API)
 
 
 class Described:

@@ -188,7 +188,7 @@ def _take(X: Data, layout: Layout | None, *, own_targets: bool) -> tuple[Dataset
         named = all(isinstance(name, str) for name in names)
         as_it_is = is_instance(X, "pandas", "DataFrame") or is_dask_frame(X)
         values = X if as_it_is else numeric_values(X)
-        return Dataset(_bare_rows(values, layout, tuple(names) if named else None)), None
+        return Dataset(_bare_rows(values, layout, tuple(map(str, names)) if named else None)), None
     if layout:
         raise InputError(
             "X must hold numbers, as the rows of the fit did, but this frame has columns of text, "

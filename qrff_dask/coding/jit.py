@@ -82,7 +82,9 @@ def loop(*argument_types: NumbaType | str) -> Callable[[Callable[..., None]], Ca
     return decorate
 
 
-def _compile(function: Callable[..., None], signature: NumbaType) -> Callable[..., None]:
+def _compile(
+    function: Callable[..., None], signature: numba.core.typing.Signature
+) -> Callable[..., None]:
     # numba names its cache files after the function. With a name for each processor and each
     # state of the source, an index has one entry, so workers that share a folder cannot mix them.
     name = f"{function.__name__}_{_build_tag(function.__code__.co_filename)}"

@@ -11,9 +11,10 @@ from dask.typing import Key
 
 from qrff_dask import limits
 from qrff_dask.aliases import Data, Values
+from qrff_dask.engine.chunked import Chunked, from_pydata
 from qrff_dask.engine.loading import is_loadable, loadable_rows
 from qrff_dask.engine.ordering import is_dask_frame
-from qrff_dask.engine.rows import Chunked, InMemory, Rows, from_pydata, is_instance, is_sparse
+from qrff_dask.engine.rows import InMemory, Rows, is_instance, is_sparse
 from qrff_dask.errors import InputError
 
 

@@ -46,7 +46,7 @@ def map_rows(name: str, rows: Rows, fill: Fill, tail: tuple[int, ...], dtype: DT
     blocks = rows.own_blocks(block_height(row_bytes, 4 * resources().block_bytes))
     token, shared, tasks = f"{name}-{uuid.uuid4().hex}", Shared(fill), dict[Key, Task]()
     for i, block in enumerate(blocks):
-        key = (token, i, *(0 for _ in tail))
+        key: Key = (token, i) + (0,) * len(tail)
         tasks[key] = task(key, _filled, shared, block.data, block.first, tail, dtype)
     chunks = (tuple(block.size for block in blocks), *((size,) for size in tail))
     return lazy_array(token, tasks, chunks, np.empty((0,) * len(chunks), dtype), rows.graph)

@@ -195,7 +195,7 @@ class _Pin:
             inside = {key: self._node(part, stage) for key, part in node.args[0].items()}
             if any(inside[key] is not part for key, part in node.args[0].items()):
                 arguments[0] = inside
-        elif called == "DiskShuffle._shuffle_group":
+        elif called == "DiskShuffle._shuffle_group" and isinstance(node.key, tuple):
             self.on_disk = True
             function, arguments = _append_marked, [function, node.key[-1], *arguments]
         elif called == "collect" and function.__module__ == "dask.dataframe.shuffle":

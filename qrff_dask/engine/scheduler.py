@@ -1,9 +1,13 @@
 """What the current Dask scheduler offers: its threads, its memory and a place for large values."""
 
+import functools
+import importlib.util
 import os
+import runpy
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import dask
@@ -118,11 +122,14 @@ def local_threads() -> int:
     return dask.config.get("num_workers", None) or dask.system.CPU_COUNT
 
 
+@functools.cache
 def local_memory() -> int:
     """This process's limit in bytes, which a container or a batch job may set."""
-    from distributed.system import MEMORY_LIMIT
-
-    return MEMORY_LIMIT
+    # This file of `distributed` stands alone, and the whole package is slow to import.
+    package = importlib.util.find_spec("distributed")
+    assert package
+    assert package.origin
+    return runpy.run_path(str(Path(package.origin).with_name("system.py")))["MEMORY_LIMIT"]
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,16 @@
 
 import functools
 import os
+import sys
 import threading
 
+import numpy  # noqa: F401  (its BLAS must be loaded to be found)
 import threadpoolctl
 
 
 @functools.cache
-def _libraries() -> list[threadpoolctl.LibController]:
-    import scipy.linalg  # noqa: F401  (loaded first, so that its BLAS is found beside NumPy's)
-
+def _libraries(with_scipy: bool) -> list[threadpoolctl.LibController]:
+    """SciPy brings a BLAS of its own, so they are looked for again once that is loaded."""
     return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
 
@@ -20,15 +21,18 @@ class _Limit:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self._users = 0
+        self._limited: list[threadpoolctl.LibController] = []
         self._before: list[tuple[threadpoolctl.LibController, int]] = []
 
     def __enter__(self) -> None:
         with self.lock:
-            if not self._users:
-                counts = ((library, library.get_num_threads()) for library in _libraries())
-                self._before = [(library, count) for library, count in counts if count != 1]
-                for library, _ in self._before:
-                    library.set_num_threads(1)
+            libraries = _libraries("scipy.linalg._fblas" in sys.modules)
+            if not self._users or libraries is not self._limited:
+                self._limited = libraries
+                for library in libraries:
+                    if (count := library.get_num_threads()) != 1:
+                        self._before.append((library, count))
+                        library.set_num_threads(1)
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
@@ -37,6 +41,7 @@ class _Limit:
             if not self._users:
                 for library, count in self._before:
                     library.set_num_threads(count)
+                self._before.clear()
 
 
 _limit = _Limit()

@@ -90,7 +90,8 @@ def _text_format(text: Text) -> str:
     first = lines[0] if lines else ""
     if first.lower().startswith(("@relation", "@attribute")):
         return "arff"
-    if re.fullmatch(r'\{\s*(".*)?\}', first):
+    objects = [bool(re.fullmatch(r'\{\s*(".*)?\}', line)) for line in lines]
+    if lines and (objects[0] or 2 * sum(objects) > len(lines)):
         return "jsonl"
     if re.match(r'\{\s*("|$)|\[\s*([{\[]|$)|<[?!a-zA-Z][^,;\t]*>', first):
         raise InputError(

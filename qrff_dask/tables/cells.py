@@ -1,8 +1,9 @@
 """The cells of one column in one part of the input, and which of them are missing."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Generic, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +17,8 @@ MISSING = ("", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NU
 DASHES = ("-", "--", "–", "—", ".", "None", "none", "na", "n.a.", "NAN", "Null")
 
 _TICKS_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,17 @@ class Notation:
         return values[~np.isnan(values)]
 
 
+class _once(Generic[Value]):
+    """A cached property. Until Python 3.12, that of functools has one lock for all objects."""
+
+    def __init__(self, method: Callable[["Cells"], Value]) -> None:
+        self._method, self.__doc__ = method, method.__doc__
+
+    def __get__(self, cells: "Cells", _: type | None = None) -> Value:
+        value = vars(cells)[self._method.__name__] = self._method(cells)
+        return value
+
+
 class Cells:
     """A column is typed if it came as numbers or times. Any column can also be seen as text.
 
@@ -56,7 +70,7 @@ class Cells:
         self.column, self.notation = column, notation
         self.temporal = pa.types.is_temporal(column.type)
 
-    @cached_property
+    @_once
     def typed(self) -> np.ndarray | None:
         """Float64 (for times, seconds since 1970) with NaN where missing, or None for text."""
         values = _seconds(self.column) if self.temporal else _floats(self.column)
@@ -73,7 +87,7 @@ class Cells:
                 return values.astype(f"f{self.column.type.byte_width}")
         return values
 
-    @cached_property
+    @_once
     def _encoded(self) -> tuple[Texts, np.ndarray]:
         return distinct_texts(self.column)
 
@@ -85,11 +99,11 @@ class Cells:
     def index(self) -> np.ndarray:
         return self._encoded[1]
 
-    @cached_property
+    @_once
     def _parsed(self) -> np.ndarray:
         return parse_numbers(self.texts, self.notation.decimal)
 
-    @cached_property
+    @_once
     def missing(self) -> np.ndarray:
         missing = self.texts.among(self.notation.missing)
         if self.notation.markers is None:
@@ -100,11 +114,11 @@ class Cells:
             missing |= np.isin(self._parsed, self.notation.missing_numbers)
         return missing
 
-    @cached_property
+    @_once
     def dashes(self) -> np.ndarray:
         return self.texts.among(self.notation.dashes)
 
-    @cached_property
+    @_once
     def numbers(self) -> np.ndarray:
         return np.where(self.missing, np.nan, self._parsed)
 

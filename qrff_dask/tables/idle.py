@@ -12,7 +12,7 @@ from qrff_dask.tables.wording import shown
 # The formats that heed each option. The others are heeded, or refused, by all.
 _HEEDED_BY = {
     "delimiter": ("csv",),
-    "decimal": ("csv", "frame"),
+    "decimal": ("csv", "excel", "frame"),
     "encoding": ("csv", "arff", "libsvm", "jsonl"),
     "header": ("csv", "excel"),
     "skip_rows": ("csv", "excel"),

@@ -78,7 +78,7 @@ class Input:
     ignored
         Why some columns are no features.
     others
-        Further arrays of the same file, which could be the target.
+        The further arrays or sheets of the same file.
     habits
         The options that fitted, to be saved with the schema.
     requoted

@@ -35,6 +35,8 @@ def select(column: str | int, input: Input, role: str) -> list[str]:
         return found
     if input.kind == "table":
         hint = "" if input.named else f" If the first row holds names: {spelt('header', True)}."
+        if input.others:
+            hint += f" Or set {spelt('sheet', 'NAME')} to one of {listed(input.others)}."
         choice = f"Give one of {listed(names)}, or a position from 0 to {len(names) - 1}.{hint}"
     else:
         others = listed(input.others)

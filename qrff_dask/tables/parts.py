@@ -13,10 +13,10 @@ from qrff_dask.errors import InputError
 from qrff_dask.tables.cells import Cells
 from qrff_dask.tables.inputs import Input, Matrix, Span, Wanted
 from qrff_dask.tables.recent import Recent
-from qrff_dask.tables.texts import ArrowColumn
 
 KEPT_BYTES = 2**26
-_COLUMN_BYTES = 512  # What the objects around a column's buffers take.
+_COLUMN_BYTES = 1024  # What the objects around a column's buffers take.
+_FEW_ROWS = 1024
 
 
 class Part(NamedTuple):
@@ -51,7 +51,7 @@ class Content(NamedTuple):
         return Content(columns, None if self.matrix is None else self.matrix[rows])
 
 
-kept: Recent[tuple[dict[str, ArrowColumn], Matrix | None]] = Recent(KEPT_BYTES)
+kept: Recent[Content] = Recent(KEPT_BYTES)
 
 
 def load_all(
@@ -73,13 +73,13 @@ def load_all(
 def without_skipped(part: Part, content: Content, used: np.ndarray) -> Content:
     """The rows that are used, of which the process keeps what the part allows."""
     content = content if used.all() else content.taken(np.flatnonzero(used))
-    columns = {name: cells.column for name, cells in content.columns.items() if name in part.keep}
-    size = sum(column.get_total_buffer_size() + _COLUMN_BYTES for column in columns.values())
+    columns = {name: _shared(cells) for name, cells in content.columns.items() if name in part.keep}
+    size = sum(map(_size, columns.values()))
     matrix = content.matrix if part.keep_matrix else None
     if isinstance(matrix, scipy.sparse.csr_array):
         size += matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
     if size:
-        kept.put(part.key, (columns, matrix), size)
+        kept.put(part.key, Content(columns, matrix), size)
     return content
 
 
@@ -95,7 +95,7 @@ def load_again(
     """The named columns of a part in which the scan found so many `rows`."""
     columns, ready = kept.get(part.key) or ({}, None)
     if all(name in columns for name in names) and (ready is not None or not matrix):
-        content = Content({n: Cells(columns[n], part.input.notation) for n in names}, ready)
+        content = Content({n: _shared(columns[n]) for n in names}, ready)
     else:
         content, used = load_all(part, span, names, numeric, matrix)
         if used.sum() != rows:
@@ -105,3 +105,13 @@ def load_again(
         content = without_skipped(part, content, used)
     part.input.origin.check()
     return content
+
+
+def _shared(cells: Cells) -> Cells:
+    """What is worked out of a few cells is kept with them, and of many is not worth its room."""
+    return cells if len(cells.column) <= _FEW_ROWS else Cells(cells.column, cells.notation)
+
+
+def _size(cells: Cells) -> int:
+    forms = 3 if len(cells.column) <= _FEW_ROWS else 1
+    return forms * cells.column.get_total_buffer_size() + _COLUMN_BYTES

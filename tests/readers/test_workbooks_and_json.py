@@ -71,6 +71,16 @@ def test_sheets(tmp_path, save):
         qd.read(save("x\n1\n"), sheet="Data")
 
 
+def test_a_workbook_names_the_option_that_helps(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", Notes=[["By us"]], Data=[["y"], [1.5], ["1 234,5"], [2.5]])
+    with pytest.raises(qd.InputError, match=r"--sheet NAME\) to one of 'Data'"):
+        qd.read(path, target="y")
+    with pytest.raises(qd.InputError, match="--decimal ,"):
+        qd.read(path, sheet="Data")
+    table = qd.read(path, sheet="Data", decimal=",")
+    assert contents_of(qd.read(path, like=table)).cells().compute().max() == 1234.5
+
+
 def test_workbooks_that_cannot_be_read(tmp_path, save):
     with pytest.raises(qd.InputError, match="holds no rows"):
         qd.read(workbook(tmp_path / "a.xlsx", Empty=[]))
@@ -118,3 +128,8 @@ def test_a_json_key_that_first_shows_late(save):
 def test_a_broken_json_line_is_located(line, message, save):
     with pytest.raises(qd.InputError, match=f"line 4.*{message}"):
         qd.read(save('{"x": 1}\n\n{"x": 2}\n' + line + '\n{"x": 3}\n'))
+
+
+def test_json_below_a_stray_line_is_no_csv(save):
+    with pytest.raises(qd.InputError, match="line 1: '// made today' is not one whole JSON"):
+        qd.read(save("// made today\n" + lines({"x": 1, "y": 2}, {"x": 2, "y": 3})))

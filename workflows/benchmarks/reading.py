@@ -2,7 +2,8 @@
 
     python -m workflows.benchmarks.reading --gigabytes 2
 
-The CSV is written to a temporary folder (set TMPDIR to choose where), and removed at the end.
+It also reads and encodes 2,000 small files. The files are written to a temporary folder
+(set TMPDIR to choose where), and removed at the end.
 """
 
 import argparse
@@ -11,9 +12,9 @@ import os
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
 
 import dask
+import dask.array
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
@@ -44,10 +45,10 @@ def stream(path: Path, threads: int) -> int:
     return sum(batch.num_rows for batch in pyarrow.csv.open_csv(path, options, None, convert))
 
 
-def load(table: Any) -> None:
+def load(X: dask.array.Array, y: dask.array.Array) -> None:
     """Make every block of X and y, and keep only a corner of each."""
-    corners = table.X.map_blocks(lambda block: block[:1, :1].copy(), chunks=(1, 1))
-    dask.compute(corners, table.y.map_blocks(lambda block: block[:1].copy(), chunks=(1,)))
+    corners = X.map_blocks(lambda block: block[:1, :1].copy(), chunks=(1, 1))
+    dask.compute(corners, y.map_blocks(lambda block: block[:1].copy(), chunks=(1,)))
 
 
 def compare(path: Path, threads: int, repeats: int) -> None:
@@ -56,7 +57,7 @@ def compare(path: Path, threads: int, repeats: int) -> None:
         passes = {
             "pyarrow": lambda: stream(path, threads),
             "scan": lambda: qd.read(path, target="label"),
-            "load": lambda: load(table),
+            "load": lambda: load(table.X, table.y),
         }
         seconds = fastest(passes, repeats)
     print_table(
@@ -80,14 +81,46 @@ def encode(path: Path) -> None:
         )
 
 
+def many_small_files(folder: Path, count: int, repeats: int) -> None:
+    """Files of 50 rows, each with eight numbers, a category and a label."""
+    rng = np.random.default_rng(0)
+    folder.mkdir()
+    for number in range(count):
+        X = rng.normal(size=(8, 50)).round(6)
+        columns = [*X, rng.choice(["north", "south", "west"], 50), (X[0] > 0).astype(int)]
+        table = pa.table(columns, names=[*(f"x{j}" for j in range(8)), "side", "label"])
+        pyarrow.csv.write_csv(table, folder / f"part-{number}.csv")
+
+    def read_and_encode() -> None:
+        table, path = qd.read(folder, target="label"), folder.with_suffix(".zarr")
+        qd.write_codes(table, path, encoder=qd.QuantizedRFF(256), overwrite=True)
+
+    first = qd.read(folder / "part-0.csv", target="label")
+    qd.QuantizedRFF(256).fit(first).encode(first).compute()  # Imports and compiled loops.
+    passes = {"scan": lambda: qd.read(folder, target="label"), "scan and encode": read_and_encode}
+    with dask.config.set(scheduler="threads", num_workers=1):
+        seconds = fastest(passes, repeats)
+    print_table(
+        f"{count:,} small files, one thread",
+        ["pass", "seconds", "ms a file"],
+        ([name, f"{s:.2f}", f"{1000 * s / count:.2f}"] for name, s in seconds.items()),
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--gigabytes", type=float, default=2.0, help="the size of the CSV")
     parser.add_argument("--columns", type=int, default=32, help="the number of features")
     parser.add_argument("--threads", type=int, nargs="+", default=sorted({1, os.cpu_count() or 1}))
     parser.add_argument("--repeats", type=int, default=2, help="the fastest of these counts")
+    parser.add_argument("--files", type=int, default=2000, help="the number of small files")
+    parser.add_argument("--small-only", action="store_true", help="skip the large CSV")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
+        if arguments.files:
+            many_small_files(Path(folder, "small"), arguments.files, arguments.repeats)
+        if arguments.small_only:
+            return
         path = Path(folder, "rows.csv")
         write_csv(path, arguments.gigabytes * 1e9, arguments.columns)
         print(f"{path.stat().st_size / 1e9:.3f} GB of CSV, {arguments.columns} features")

@@ -37,6 +37,7 @@ class Sheet:
     """A sheet as CSV, with a line for each of its rows from the first on."""
 
     name: str
+    decimal: str
 
     def contents(self, packed: BinaryIO) -> Iterator[bytes]:
         with _workbook(packed) as workbook:
@@ -44,8 +45,15 @@ class Sheet:
             rows = sheet.to_python(skip_empty_area=True)
         text = io.StringIO()
         text.write("\n" * (sheet.start[0] if sheet.start else 0))
-        csv.writer(text, lineterminator="\n").writerows(map(_text, row) for row in rows)
+        csv.writer(text, lineterminator="\n").writerows(map(self._text, row) for row in rows)
         yield text.getvalue().encode()
+
+    def _text(self, cell: object) -> str:
+        if isinstance(cell, datetime.timedelta):
+            cell = cell.total_seconds()
+        if isinstance(cell, float):
+            return repr(cell).removesuffix(".0").replace(".", self.decimal)
+        return str(cell)
 
 
 def open_workbook(file: File, hints: Hints) -> Divided:
@@ -65,17 +73,21 @@ def open_workbook(file: File, hints: Hints) -> Divided:
             f"{file}: read the first of the sheets {listed(visible)}. For another: "
             f"{spelt('sheet', 'NAME')}."
         )
+    # The mark matters only for numbers that were typed as text.
+    usual = hints.habits.decimal if hints.habits.delimiter == "," else None
+    decimal = hints.options.decimal or usual or "."
     text = Text(
-        origin=file.within(Sheet(name)),
+        origin=file.within(Sheet(name, decimal)),
         format="excel",
         names=(),
+        others=tuple(other for other in visible if other != name),
         encoding="utf-8",
         markers=hints.markers,
         habits={"sheet": name} if found else {},
         notices=tuple(notices),
     )
     # The cells are known, so there is no dialect to find.
-    options = dataclasses.replace(hints.options, delimiter=",", decimal=".")
+    options = dataclasses.replace(hints.options, delimiter=",", decimal=decimal)
     hints = dataclasses.replace(
         hints, options=options, legacy=frozenset({Legacy.QUOTES, Legacy.BACKSLASHES})
     )
@@ -89,9 +101,3 @@ def _workbook(stream: BinaryIO) -> Iterator[calamine.CalamineWorkbook]:
             yield workbook
     except calamine.CalamineError as error:
         raise OSError(f"it is no workbook, or has a password ({error})") from None
-
-
-def _text(cell: object) -> str:
-    if isinstance(cell, datetime.timedelta):
-        cell = cell.total_seconds()
-    return repr(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)

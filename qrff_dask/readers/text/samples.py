@@ -24,7 +24,7 @@ def looks(rows: Sequence[Row]) -> np.ndarray:
     """For rows of one length, whether each cell is BLANK, a WORD, or a VALUE: a number or date."""
     texts = Texts.of(cell for row in rows for cell in row)
     unread = np.isnan(parse_numbers(texts, "."))
-    if (rest := texts.where(unread)).match(r"\d").any():
+    if (rest := texts.where(unread)).any_match(r"\d"):
         unread[unread] = np.isnan(parse_numbers(rest, ",")) & ~date_like(rest)
     blank = texts.among(MISSING + DASHES)
     return np.where(blank, BLANK, np.where(unread, WORD, VALUE)).reshape(len(rows), -1)

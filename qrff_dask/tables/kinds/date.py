@@ -131,7 +131,7 @@ def tally_texts(cells: Cells, tally: Tally, note: Note) -> None:
     """Enter the dates of a column whose numbers have been entered."""
     texts, index = cells.texts, cells.index
     undated = ~(cells.missing | cells.dashes)
-    if tally.count[Trait.NO_NUMBER] and texts.match(r"\d\d").any():
+    if tally.count[Trait.NO_NUMBER] and texts.any_match(r"\d\d"):
         month, day = _cell_dates(cells, False), _cell_dates(cells, True)
         dated = ~(np.isnan(month) & np.isnan(day))
         if dated.any():

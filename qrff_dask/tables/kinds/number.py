@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 SAVED_INDEX = "it is a saved index"
 
 _GAPS = " '’\u00a0\u202f\u2009"
+_NUMBER_SIGNS = r"(?i)\d|inf"  # Far quicker to look for than the numbers themselves.
 _INDEX_NAME = r"(row_?)?(id|index|idx|no\.?|nr|number|names?)|row|#|unnamed.*"
 _ID_NAME = r"(?i:(^|[\W_])id)$|[a-z\d](Id|ID)$"
 _COUNTER_NAME = r"(?i)(id|index|idx|no|nr|num|number|key|serial|obs|case|record|#)\.?$"
@@ -74,7 +75,7 @@ def parse_numbers(texts: Texts, decimal: str | None) -> np.ndarray:
     if decimal == "." and (plain := texts.floats()) is not None:
         return plain
     values = np.full(len(texts), np.nan)
-    if not texts.match(r"(?i)\d|inf").any():  # This pattern is far quicker to compile.
+    if not texts.any_match(_NUMBER_SIGNS):
         return values
     likely = texts.match(rf"(?i)^[-+−(\d.,eE%)\p{{Sc}}{_GAPS}]+$|^[-+]?inf")
     if not likely.any():
@@ -108,15 +109,16 @@ def tally_typed(values: np.ndarray, tally: Tally, note: Note) -> None:
 def tally_texts(cells: Cells, tally: Tally, note: Note) -> None:
     tally.numbers, tally.whole = Summary.of(cells.numbers[cells.index]), _whole(cells.numbers)
     words = ~(cells.missing | cells.dashes | np.isfinite(cells.numbers))
-    if note(Trait.NO_NUMBER, words[cells.index]):
+    if note(Trait.NO_NUMBER, words[cells.index]) and cells.texts.any_match(_NUMBER_SIGNS):
         readings = [parse_numbers(cells.texts, mark) for mark in ".,"]
         note(Trait.OTHER_DECIMAL, (words & np.isfinite(readings).any(axis=0))[cells.index])
 
 
 def require_numbers(name: str, scan: Scan, remedy: str = "") -> None:
     """Refuse the first cell of a column that is no number."""
-    if cell := scan.tallies[name].first.get(Trait.NO_NUMBER):
-        if re.fullmatch(r"[-+]?[\d.,]*\d[.,]\d+", cell.text):
+    first = scan.tallies[name].first
+    if cell := first.get(Trait.NO_NUMBER):
+        if cell == first.get(Trait.OTHER_DECIMAL):
             raise InputError(
                 f"{scan.where(cell, name)} is ambiguous, or has another decimal mark than the "
                 f"rest. Set {spelt('decimal', ',')} or {spelt('decimal', '.')}, or correct it"

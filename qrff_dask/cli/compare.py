@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 import qrff_dask as qd
-from qrff_dask.aliases import Facts, Json
+from qrff_dask.aliases import Data, Facts, Json
 from qrff_dask.cli import flags as f
 from qrff_dask.cli.session import command, storage
 from qrff_dask.errors import InputError
@@ -31,7 +31,8 @@ def mmd(
 
     Either may also be a saved Reference.
     """
-    sides, encoder = [f.saved_at(a), f.saved_at(b)], None
+    sides: list[Data] = [f.saved_at(a), f.saved_at(b)]
+    encoder = None
     if saved := [side for side in sides if side is not None]:
         f.refuse(flags, f.ENCODER_FLAGS, "a store brings its own encoder")
         if len(saved) == len(sides):

@@ -106,7 +106,8 @@ def checked_gamma(gamma: Gamma, d: int) -> str | float | np.ndarray:
             f"gamma must be one number, or one for each of the {d} columns, got shape "
             f"{np.shape(gamma)}."
         )
-    return np.array([real_number("each gamma", value, 0, or_low=True) for value in gamma])
+    values = np.asarray(gamma, object)
+    return np.array([real_number("each gamma", value, 0, or_low=True) for value in values])
 
 
 def column_scales(moments: Moments, standardize: bool) -> np.ndarray:

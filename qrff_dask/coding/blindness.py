@@ -58,7 +58,7 @@ def blindness(
         return None
 
     def named(column: np.intp) -> str:
-        return f"column {names[column]!r}" if names else f"column {column} (counting from 0)"
+        return f"column {names[int(column)]!r}" if names else f"column {column} (counting from 0)"
 
     variances = moments.variance * scale**2
     widest = variances.argmax()

@@ -3,6 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from qrff_dask.coding.far_cells import DEPTH
 from qrff_dask.coding.hashing import Matrix
@@ -74,7 +75,7 @@ def _in_slots(rows: np.ndarray) -> np.ndarray:
     return np.pad(rows, padding, constant_values=np.nan).reshape(-1, SLOTS)
 
 
-def _sparse_ends(X: Matrix, depth: int) -> np.ndarray:
+def _sparse_ends(X: csr_array, depth: int) -> np.ndarray:
     """(2·depth + 1, slots): the distinct stored values from each end, and 0 where it occurs."""
     (n, d), width = X.shape, min(X.shape[1], SLOTS)
     slots = X.indices % SLOTS if d > SLOTS else X.indices

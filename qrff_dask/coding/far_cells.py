@@ -135,7 +135,7 @@ def _gap_among_few(span: float | np.ndarray, widest: float) -> np.ndarray:
 
 def _cuts() -> Iterator[tuple[int, int]]:
     """How many distinct values to set apart below and above, the most first."""
-    pairs = itertools.product(range(DEPTH), repeat=2)
+    pairs = itertools.product(range(DEPTH), range(DEPTH))
     return (pair for pair in sorted(pairs, key=sum, reverse=True) if any(pair))
 
 

@@ -150,7 +150,7 @@ def _bin(block: Data, cells: np.ndarray | None, first: int, work: _Work) -> Binn
 
     if (features := dealing.features) and (edges := dealing.column_edges) is not None:
         # These edges are among the others, so the same order sorts their bins.
-        coarse = np.searchsorted(edges, np.r_[0, dealing.edges], side="right").astype(np.uint16)
+        coarse = np.array(np.searchsorted(edges, np.r_[0, dealing.edges], side="right"), np.uint16)
         dealt = order[places[order] < work.n - len(dealing.apart)]
         own_cells = dense_cells(block) if cells is None else cells
         columns = features.summed(own_cells, dealt, coarse[bins], len(edges) + 1)

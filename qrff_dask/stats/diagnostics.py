@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
 from qrff_dask.aliases import Data, Facts, Seed
 from qrff_dask.coding.coder import Tiles
@@ -136,7 +135,7 @@ def _exact_kernel(fitted: FeatureMap, rows: Matrix) -> np.ndarray:
     if fitted.kind == LEARNED:
         features = _features(fitted.coder.exact_tiles(rows, 0, 1.0))
         return features @ features.T
-    dense = rows.toarray() if scipy.sparse.issparse(rows) else rows
+    dense = rows if isinstance(rows, np.ndarray) else rows.toarray()
     scaled = (dense.astype(np.float64) - fitted.state["center"]) * fitted.state["scale"]
     closed_form = named_kernel(fitted.settings["kernel"], fitted.settings["nu"]).exact
     assert closed_form is not None

@@ -2,11 +2,12 @@
 
 import uuid
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 
 import dask.array
 import numpy as np
-from dask.task_spec import TaskRef
+from dask.task_spec import Task, TaskRef
+from dask.typing import Key
 
 from qrff_dask.aliases import Array, Data, Values
 from qrff_dask.coding.checks import as_numbers, require_finite
@@ -16,6 +17,7 @@ from qrff_dask.engine.events import Stage, job
 from qrff_dask.engine.graph import Graph, inner, task
 from qrff_dask.engine.inputs import companion_rows
 from qrff_dask.engine.mapping import lazy_array
+from qrff_dask.engine.ordering import in_fixed_order
 from qrff_dask.engine.rows import Piece, block_height
 from qrff_dask.engine.scheduler import resources, share
 from qrff_dask.engine.sharing import Shared
@@ -61,7 +63,7 @@ def gram(a: Data, b: Data = None) -> dask.array.Array:
             f"A kernel matrix of {len(left.rows):,} × {len(right.rows):,} would take {count:,} "
             "tasks. Take ranges of rows, as store[a:b], or use gram_product."
         )
-    name, tasks = f"gram-{uuid.uuid4().hex}", {}
+    name, tasks = f"gram-{uuid.uuid4().hex}", dict[Key, Task]()
     # A side's features are made within the task proper, where BLAS keeps to one thread.
     sides = [
         [
@@ -109,6 +111,8 @@ def gram_product(a: Data, vectors: Values, b: Data = None) -> Array:
     >>> qd.gram_product(store, np.ones(100)).compute().shape
     (100,)
     """
+    if b is not None and not isinstance(b, CodeStore):  # Both may come from one shuffled frame.
+        b, vectors = in_fixed_order(b, vectors)
     left, right, factor = _sides(a, b)
     given = companion_rows(vectors, len(right.rows), "vectors")
     graph, tiles = Graph(right.rows.graph, given.graph), share(right.tiles(factor))
@@ -176,7 +180,7 @@ def _product(
 def _weighted_sum(tiles: _Tiling, block: Piece, first_row: int, vectors: Piece) -> np.ndarray:
     vectors = as_numbers(vectors, "vectors").astype(np.float64)
     require_finite(vectors, first_row, "vectors")
-    return sum(tile.T @ vectors[rows] for rows, tile in tiles(block, first_row))
+    return reduce(np.add, (tile.T @ vectors[rows] for rows, tile in tiles(block, first_row)))
 
 
 def _times(weights: np.ndarray, features: np.ndarray) -> np.ndarray:

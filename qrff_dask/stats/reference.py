@@ -173,7 +173,7 @@ class Reference(Saveable, Described):
 
 
 def summary_of(reference: Reference) -> Summary:
-    return reference._summary
+    return reference._summary  # noqa: SLF001  (the one way into a public class)
 
 
 def _of_rows(

@@ -119,7 +119,7 @@ class MMDResult(Described):
 
 def findings_of(result: MMDResult) -> tuple[Finding, ...]:
     """The columns, the most changed first. Empty unless they were tested."""
-    return result._workings.findings
+    return result._workings.findings  # noqa: SLF001  (the one way into a public class)
 
 
 def _along(direction: np.ndarray, features: np.ndarray) -> np.ndarray:

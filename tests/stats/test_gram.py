@@ -1,4 +1,6 @@
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.svm import SVC
@@ -51,3 +53,11 @@ def test_the_spectral_figures_are_the_tightest_that_hold(data):
     for gap in (estimate - (1 - found.delta_1) * exact, (1 + found.delta_2) * exact - estimate):
         assert np.linalg.eigvalsh(gap)[0] == pytest.approx(0, abs=1e-9)
     assert found.delta_bound == pytest.approx((8 + 26 / 300) / (5 * 9))
+
+
+def test_vectors_from_a_shuffled_frame_keep_their_rows(store, data):
+    rows = pd.DataFrame(data[0][:300]).assign(key=np.arange(300) % 3, weight=data[0][:300, 0])
+    shuffled = dd.from_pandas(rows, npartitions=4).sort_values("key")
+    lazy = qd.gram_product(store[:20], shuffled["weight"], shuffled[[0, 1, 2, 3]])
+    expected = qd.gram_product(store[:20], data[0][:300, 0], data[0][:300])
+    np.testing.assert_allclose(lazy, expected, atol=1e-3)

@@ -30,7 +30,8 @@ def findings(
 ) -> tuple[Finding, ...]:
     """The most changed column first."""
     totals = np.array([side.sums.sum(axis=0) // UNIT for side in sides])
-    rows, found = np.array([[side.n] for side in sides]), {}
+    rows = np.array([[side.n] for side in sides])
+    found: dict[int, tuple[np.ndarray, np.ndarray, list[str]]] = {}
     for index, column in enumerate(features.ranked):
         edges = features.quantiles.edges[index]
         edges = edges[np.isfinite(edges)]

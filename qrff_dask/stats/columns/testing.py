@@ -149,4 +149,4 @@ def _sums(features: ColumnFeatures, bins: np.ndarray, varies: np.ndarray) -> _Su
         variances = 2 * (means + np.maximum(shared, 0))
         parts.append((place.start + starts, place.start + stops, means, variances, log_weights))
     firsts = np.cumsum([0, *(len(part[0]) for part in parts[:-1])])
-    return _Sums(*map(np.concatenate, zip(*parts, strict=True)), firsts=firsts)
+    return _Sums._make([*map(np.concatenate, zip(*parts, strict=True)), firsts])

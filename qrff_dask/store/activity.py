@@ -9,9 +9,8 @@ from contextlib import contextmanager, suppress
 from qrff_dask.aliases import Json
 from qrff_dask.engine.events import Progress, Recorder, Timeline, listening, repeating
 from qrff_dask.errors import StoreError
-from qrff_dask.store.location.base import CLAIMS, ENDED, Location
+from qrff_dask.store.location.base import ACTIVITY, CLAIMS, ENDED, Location
 
-_KEY = "ledger/activity.json"
 _EVERY_SECONDS = 1.0
 
 
@@ -32,7 +31,7 @@ def publishing(location: Location | None) -> Iterator[None]:
         # The time makes every version differ, which is how a watcher knows the job is alive.
         word = {"time": time.time(), **dataclasses.asdict(recorder.timeline())}
         with suppress(StoreError):
-            location.put(_KEY, json.dumps(word, default=float).encode())
+            location.put(ACTIVITY, json.dumps(word, default=float).encode())
 
     try:
         with listening(recorder), repeating(publish, _EVERY_SECONDS, _EVERY_SECONDS):
@@ -40,12 +39,12 @@ def publishing(location: Location | None) -> Iterator[None]:
     finally:
         if published:
             with suppress(StoreError):
-                location.retire(_KEY)
+                location.retire(ACTIVITY)
 
 
 def traces(location: Location) -> dict[str, bytes]:
     """The files that jobs keep rewriting for as long as they live. A killed job's stay."""
-    keys = [_KEY, *(f"{CLAIMS}/{name}" for name in location.names(CLAIMS))]
+    keys = [ACTIVITY, *(f"{CLAIMS}/{name}" for name in location.names(CLAIMS))]
     found = zip(keys, location.each(location.get, keys), strict=True)
     return {location.address(key): data for key, data in found if data and data != ENDED}
 

@@ -21,7 +21,7 @@ import psutil
 
 from qrff_dask.errors import StoreError
 from qrff_dask.store.documents import mark_as_ours
-from qrff_dask.store.location.base import CLAIMS, ENDED, Displaced, Lease, Location
+from qrff_dask.store.location.base import ACTIVITY, CLAIMS, ENDED, Displaced, Lease, Location
 
 _BEAT_SECONDS = 2.0
 _SILENCE_SECONDS = 20.0
@@ -57,6 +57,8 @@ def _won(location: Location, stack: ExitStack) -> Location | None:
         standing = {o: claim for o, claim in zip(others, claims, strict=True) if claim != ENDED}
         if _any_alive(location, standing):
             return None
+        if standing and location.size(ACTIVITY):  # Else a watcher would wait for the dead job.
+            location.retire(ACTIVITY)
         for other in standing:
             location.revoke(other)
         location.sweep()

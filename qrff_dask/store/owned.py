@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 
 from qrff_dask.errors import StoreError
 from qrff_dask.store.documents import REPLACING, ROOT, attributes_at
-from qrff_dask.store.location.base import CLAIMS, Location
+from qrff_dask.store.location.base import ACTIVITY, CLAIMS, Location
 
 RECEIPTS = "ledger/receipts"
 ARRAY = r"zarr\.json|c(/\d+)*"
@@ -44,10 +44,8 @@ def store_folders(location: Location) -> list[str]:
 
 
 def job_keys(location: Location) -> list[str]:
-    """What jobs that were killed have left."""
-    return keys_like(location, CLAIMS, "[0-9a-f]{32}") + keys_like(
-        location, "ledger", r"activity\.json"
-    )
+    """What jobs that were killed may have left."""
+    return [*keys_like(location, CLAIMS, "[0-9a-f]{32}"), ACTIVITY]
 
 
 def remove_from(location: Location, folders: Collection[str], keys: Iterable[str]) -> None:

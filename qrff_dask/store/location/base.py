@@ -11,6 +11,7 @@ from qrff_dask.errors import QrffError, StoreError
 
 PARTIAL = "ledger/partial"
 CLAIMS = "ledger/writers"
+ACTIVITY = "ledger/activity.json"
 ENDED = b'{"ended": true}'  # What takes the place of a live job's file that may not be removed.
 ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 

@@ -25,7 +25,7 @@ _MEMORY_LIMIT = "32MiB"
 _DASK = [
     "env",
     *(f"DASK_DISTRIBUTED__WORKER__MEMORY__{name}=False" for name in ("TARGET", "SPILL", "PAUSE")),
-    "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP=10s",
+    "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP=12s",
     *(sys.executable, "-m", "dask"),
 ]
 

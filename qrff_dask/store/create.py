@@ -1,5 +1,7 @@
 """`write_codes`: start a store, resume it, or replace it."""
 
+import warnings
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,7 +12,7 @@ from qrff_dask.encoders.choice import checked_encoder, recipe_of
 from qrff_dask.engine.events import job
 from qrff_dask.engine.rows import Rows, block_height
 from qrff_dask.engine.scheduler import resources
-from qrff_dask.errors import StoreError, flag
+from qrff_dask.errors import InputError, StoreError, flag
 from qrff_dask.feature_map import FeatureMap
 from qrff_dask.intake import take_data
 from qrff_dask.store.documents import CODES, ROOT, kind_at, require_ours
@@ -20,8 +22,9 @@ from qrff_dask.store.lease import writing
 from qrff_dask.store.location import Location, locate
 from qrff_dask.store.manifest import Manifest, Mismatch
 from qrff_dask.store.owned import RECEIPTS
-from qrff_dask.store.replacing import discard, replace_store, stagings  # noqa: F401
+from qrff_dask.store.replacing import replace_store, stagings
 from qrff_dask.store.writer import Batch, begin_run, write_run
+from qrff_dask.tables.table import Table, earlier_reading
 
 _CHUNK_BYTES = 2**17
 _CHUNK_ROWS = 256
@@ -87,10 +90,32 @@ def write_codes(
         with writing(location, CODES) as held:
             return replace_store(held, write, bool(batch.y)) if replacing else write(held)
 
-    fitted = write_from(X)
+    try:
+        fitted = write_from(X)
+    except Mismatch as mismatch:
+        fitted = _as_release_1_read(X, write_from, mismatch, location)
     if not recipe.fitted:
         adopt(encoder, fitted)
     return CodeStore(location)
+
+
+def _as_release_1_read(
+    X: Data, write_from: Callable[[Data], FeatureMap], mismatch: Mismatch, location: Location
+) -> FeatureMap:
+    """Some files are read better now, yet the call that began a store from them must resume it."""
+    table = earlier_reading(X) if isinstance(X, Table) else None
+    if table is None:
+        raise mismatch
+    try:
+        fitted = write_from(table)
+    except (Mismatch, InputError):
+        raise mismatch from None
+    warnings.warn(
+        f"{location.url} was begun by release 1, which read this input differently, and was "
+        "finished that way. Pass overwrite=True (--overwrite) for the corrected reading.",
+        stacklevel=4,
+    )
+    return fitted
 
 
 def shard_layout(rows: Rows, bytes_per_row: int) -> tuple[int, int]:

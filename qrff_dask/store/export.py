@@ -6,13 +6,10 @@ import uuid
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO
+from typing import IO, TYPE_CHECKING
 
 import dask.array
-import fsspec
 import numpy as np
-import zarr
-import zarr.abc.store
 from dask.task_spec import TaskRef
 
 from qrff_dask.aliases import StorageOptions
@@ -33,6 +30,10 @@ from qrff_dask.store.location.base import PARTIAL
 from qrff_dask.store.location.remote import Remote
 from qrff_dask.store.owned import keys_like, remove_from
 from qrff_dask.store.replacing import exchange
+
+if TYPE_CHECKING:  # It is slow to import, and most results are no Zarr.
+    import zarr
+    from zarr.abc.store import Store
 
 MARK: Attributes = {"format": "qrff-results"}
 _ARRAY_FILES = r"zarr\.json|(c/)?\d+(/\d+)*"
@@ -88,7 +89,7 @@ def replacing_file(path: str, options: StorageOptions) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def replacing_zarr(path: str, options: StorageOptions) -> Iterator[zarr.abc.store.Store]:
+def replacing_zarr(path: str, options: StorageOptions) -> Iterator["Store"]:
     """A Zarr store to create one array or group in, with `MARK` as its attributes.
 
     It replaces an earlier result's own files, and nothing else.
@@ -116,7 +117,10 @@ def replacing_zarr(path: str, options: StorageOptions) -> Iterator[zarr.abc.stor
             location.prune("ledger")
 
 
-def _zarr_store(location: Location) -> zarr.abc.store.Store:
+def _zarr_store(location: Location) -> "Store":
+    import fsspec
+    import zarr
+
     if not isinstance(location, Remote):
         return zarr.storage.LocalStore(location.url)
     files, root = location.connect()
@@ -132,8 +136,10 @@ def _array_folders(location: Location) -> list[str]:
     return [name for name, found in members.items() if found.get("dimension_names") == ["row"]]
 
 
-def write_matrix(store: zarr.abc.store.Store, matrix: dask.array.Array) -> None:
+def write_matrix(store: "Store", matrix: dask.array.Array) -> None:
     """A matrix of regular chunks, each written by one task."""
+    import zarr
+
     array = zarr.create_array(
         store,
         shape=matrix.shape,
@@ -153,5 +159,5 @@ def write_matrix(store: zarr.abc.store.Store, matrix: dask.array.Array) -> None:
         raise InputError("The workers wrote where this process cannot see. Use shared storage.")
 
 
-def _write(array: zarr.Array, place: tuple[int, ...], block: np.ndarray) -> None:
+def _write(array: "zarr.Array", place: tuple[int, ...], block: np.ndarray) -> None:
     array.with_config({"write_empty_chunks": True}).blocks[place] = block

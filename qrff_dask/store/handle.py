@@ -197,7 +197,7 @@ class CodeStore(Described, HoldsMap):
 
 
 def view_of(store: CodeStore) -> StoreView:
-    return store._view
+    return store._view  # noqa: SLF001  (the one way in for the package's own passes)
 
 
 def load_map(location: Location, manifest: Manifest) -> FeatureMap:

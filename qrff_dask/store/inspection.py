@@ -11,7 +11,6 @@ from qrff_dask.engine.scheduler import share
 from qrff_dask.errors import StoreError
 from qrff_dask.facts import Described, printable
 from qrff_dask.store.documents import trusting
-from qrff_dask.store.facts import encoder_facts, store_facts  # noqa: F401
 from qrff_dask.store.groups import read_group
 from qrff_dask.store.location.base import Location
 from qrff_dask.store.manifest import Manifest

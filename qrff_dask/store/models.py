@@ -44,7 +44,7 @@ class Saveable(HoldsMap):
 
 def restored(kind: type[Saveable], groups: dict[str, State]) -> Saveable:
     fitted = FeatureMap.from_state(groups["encoder"])
-    return kind._restored(fitted, groups["fit"])
+    return kind._restored(fitted, groups["fit"])  # noqa: SLF001  (a hook that users must not see)
 
 
 def save_groups(location: Location, name: str, groups: dict[str, State], version: int = 1) -> None:

@@ -9,6 +9,7 @@ import zarr
 
 import qrff_dask as qd
 from qrff_dask.store.location import Local
+from qrff_dask.tables.table import earlier_reading
 from tests.conftest import files_of
 
 
@@ -269,3 +270,19 @@ def test_stores_and_models_on_s3(s3, data, small_shards, cluster):
     store._view.location.put("targets/c/2", b"")
     assert [text.split(" of ")[0] for text in store.verify().problems] == ["Shard 1", "Shard 2"]
     assert store._view.location.sibling(".replacement").names() == []
+
+
+def test_a_store_begun_from_release_1_s_reading_of_a_file_resumes(tmp_path, rng):
+    cells = [*rng.normal(size=300), 1e20]
+    (tmp_path / "t.csv").write_text(
+        "a,b\n" + "".join(f"{v},{i % 7}\n" for i, v in enumerate(cells))
+    )
+    table = qd.read(tmp_path / "t.csv")
+    path = qd.write_codes(earlier_reading(table), tmp_path / "s", encoder=encoder()).path
+    before = files_of(path)
+    Path(path, "codes/c/0/0").unlink()
+    with pytest.warns(UserWarning, match="begun by release 1"):
+        qd.write_codes(table, path, encoder=encoder())
+    assert files_of(path) == before
+    with pytest.raises(qd.StoreError, match="different input or settings"):
+        qd.write_codes(table, path, encoder=qd.QuantizedRFF(64))

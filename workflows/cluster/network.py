@@ -90,9 +90,11 @@ class Network:
         self._switch.shell("ip link add switch up type bridge")
         self.hosts = {name: self._boot(name, address) for name, address in addresses.items()}
         for host in self.hosts.values():
-            cable = f"ip link add {host.name} netns {self._switch.pid} type veth peer name eth0"
+            cable = (
+                f"ip link add name {host.name} netns {self._switch.pid} type veth peer name eth0"
+            )
             subprocess.run([*cable.split(), "netns", str(host.pid)], check=True)
-            self._switch.shell(f"ip link set {host.name} master switch up")
+            self._switch.shell(f"ip link set dev {host.name} master switch up")
             host.shell(f"ip address add {host.address}/24 dev eth0; ip link set eth0 up")
 
     def _boot(self, name: str, address: str) -> Host:
@@ -126,7 +128,7 @@ class Network:
             self._switch.shell(f"""
                 ip tuntap add {near} mode tap; ip tuntap add {far} mode tap
                 ip link add {side} up type bridge
-                ip link set {name} master {side}; ip link set {near} master {side} up
+                ip link set dev {name} master {side}; ip link set {near} master {side} up
                 ip link set {far} master switch up
                 exec </dev/null >{side}.log 2>&1
                 vde_switch --daemon --hub --tap {near} --sock "$PWD/{side}"

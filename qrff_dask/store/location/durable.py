@@ -23,9 +23,7 @@ def write_files(files: Mapping[str, Iterable[Bytes]], scratch: str) -> None:
     try:
         with ExitStack() as stack:
             opened = [stack.enter_context(open(aside, "wb")) for aside in asides.values()]
-            contents = zip(opened, files.values(), strict=True)
-            _write_ahead((file, part) for file, parts in contents for part in parts)
-            _together(_sync_file, opened)
+            _write_synced(dict(zip(opened, files.values(), strict=True)))
         rename_files((aside, path) for path, aside in asides.items())
     except BaseException:
         for aside in asides.values():
@@ -84,7 +82,7 @@ def _together(sync: Callable[[Item], None], items: Collection[Item]) -> None:
             list(threads.map(sync, items))
 
 
-def _write_ahead(parts: Iterable[tuple[IO[bytes], Bytes]]) -> None:
+def _write_synced(files: dict[IO[bytes], Iterable[Bytes]]) -> None:
     """The disk takes each large part while the next is computed, so little is left at the end."""
     writes: list[Future[None]] = []
     syncs: list[Future[None]] = []
@@ -94,11 +92,13 @@ def _write_ahead(parts: Iterable[tuple[IO[bytes], Bytes]]) -> None:
         if len(part) >= _LARGE_BYTES and (not syncs or syncs[-1].done()):
             syncs.append(syncer.submit(os.fsync, file.fileno()))
 
-    with ThreadPoolExecutor(1) as syncer, ThreadPoolExecutor(1) as writer:
-        for file, part in parts:
-            if writes or len(part) >= _LARGE_BYTES:
-                writes.append(writer.submit(write, file, part))
-            else:
-                write(file, part)
+    with ThreadPoolExecutor(1) as syncer:
+        with ThreadPoolExecutor(1) as writer:
+            for file, part in ((file, part) for file, parts in files.items() for part in parts):
+                if writes or len(part) >= _LARGE_BYTES:
+                    writes.append(writer.submit(write, file, part))
+                else:
+                    write(file, part)
+        _together(_sync_file, files)
     for call in (*writes, *syncs):
         call.result()  # A failed write is reported to only one of a file's syncs.

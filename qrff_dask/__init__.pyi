@@ -10,6 +10,7 @@ from qrff_dask.coding.quantizers.unquantized import Unquantized as Unquantized
 from qrff_dask.display.choice import progress as progress
 from qrff_dask.display.plots import plot as plot
 from qrff_dask.display.watching import watch as watch
+from qrff_dask.encoders.learned import LearnedRFF as LearnedRFF
 from qrff_dask.encoders.quantized import QuantizedRFF as QuantizedRFF
 from qrff_dask.errors import InputError as InputError
 from qrff_dask.errors import QrffError as QrffError

@@ -4,32 +4,26 @@ import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
-from sklearn.exceptions import NotFittedError
 
 from qrff_dask.aliases import Data, Json
 from qrff_dask.coding.coder import Coder
+from qrff_dask.coding.digests import digest
 from qrff_dask.coding.hashing import mix
-from qrff_dask.coding.quantizers.base import (
-    Quantizer,
-    quantizer_from_state,
-    quantizer_state,
-    scheme_of,
-)
-from qrff_dask.coding.saving import State, coder_from_state, coder_state, digest, saved_array
+from qrff_dask.coding.saving import State, coder_from_state, coder_state, saved_array
+from qrff_dask.coding.schemes import scheme_from_state
 from qrff_dask.engine.rows import Rows
 from qrff_dask.errors import InputError, one_of, real_number, whole_number
 from qrff_dask.intake import Layout, take_rows
-from qrff_dask.readers.schema import Schema
+from qrff_dask.tables.schema import Schema
+
+if TYPE_CHECKING:
+    from qrff_dask.coding.quantizers.base import Quantizer
 
 FIXED, LEARNED = "fixed", "learned"
 _FORMAT_VERSIONS = {FIXED: 1, LEARNED: 2}
-
-
-class NotFitted(InputError, NotFittedError):
-    """An estimator was used before `fit`."""
 
 
 class Head(NamedTuple):
@@ -37,7 +31,8 @@ class Head(NamedTuple):
 
     `weights` is float64 (outputs, p + 1) on decoded rows, with the intercept last. It gives
     numeric targets in their own units, or the logits of the sorted `labels`; of two labels, only
-    the second's. A seeded `share` of the row numbers was kept from shaping the map.
+    the second's. A seeded `share` of the row numbers was kept from shaping the map. It is 0
+    where fixed features were kept, and then there is nothing to start from.
     """
 
     weights: np.ndarray
@@ -60,7 +55,7 @@ class FeatureMap:
     """Make one with `from_state`, whether the state is new or was saved. Its arrays are read-only.
 
     `state` is all that is saved: the coder's arrays, `kind`, the encoder's `settings`, `gamma`,
-    `projection`, `feature_names` and `schema`.
+    `projection`, `feature_names` and `schema`. A learned map also has its head and importances.
     """
 
     state: Mapping[str, Json]
@@ -72,10 +67,9 @@ class FeatureMap:
     def from_state(cls, given: State) -> Self:
         state = {"kind": FIXED} | {name: _frozen(value) for name, value in given.items()}
         learned = one_of("kind", state["kind"], _FORMAT_VERSIONS) == LEARNED
-        quantizer = quantizer_from_state(state["settings"]["quantizer"])
-        coder = coder_from_state(state, scheme_of(quantizer))
+        coder = coder_from_state(state, scheme_from_state(state["settings"]["quantizer"]))
         layout = Layout(
-            count=len(coder.columns.center),
+            count=coder.columns.count,
             names=tuple(state["feature_names"]) if state["feature_names"] else None,
             schema=Schema.from_json(state["schema"]) if state["schema"] else None,
         )
@@ -110,14 +104,16 @@ class FeatureMap:
         return np.array(gamma) if isinstance(gamma, list) else gamma
 
     @property
-    def quantizer(self) -> Quantizer:
+    def quantizer(self) -> "Quantizer":
+        from qrff_dask.coding.quantizers.base import quantizer_from_state  # With scikit-learn.
+
         return quantizer_from_state(self.settings["quantizer"])
 
     @cached_property
     def fingerprint(self) -> str:
         """A digest of the mathematics. Codes are comparable only if theirs are equal."""
         mathematics = sorted(coder_state(self.coder).items())
-        return digest(quantizer_state(self.quantizer), *(value for _, value in mathematics))
+        return digest(self.settings["quantizer"], *(value for _, value in mathematics))
 
     def rows(self, X: Data) -> Rows:
         """X as rows, if it has the columns that were fitted."""
@@ -139,16 +135,19 @@ class HoldsMap:
 
     _map: FeatureMap
 
-    @property
-    def _schema(self) -> Schema | None:
-        return self._map.schema
+    def __qrff_schema__(self) -> Schema:
+        """What `read(like=...)` must match. For bare arrays, only their width and names."""
+        layout = map_of(self).layout
+        return layout.schema or Schema(layout.count, names=layout.names)
 
 
 def map_of(holder: HoldsMap) -> FeatureMap:
     """The map of an encoder, a store, a model or a reference."""
     try:
-        return holder._map
+        return holder._map  # noqa: SLF001  (keeps maps out of the public API)
     except AttributeError:
+        from qrff_dask.unfitted import NotFitted
+
         name = type(holder).__name__
         raise NotFitted(f"This {name} is not fitted yet. Call fit first.") from None
 

@@ -17,6 +17,7 @@ from qrff_dask.coding.projections import Projection
 from qrff_dask.coding.scheme import Panels, Scheme
 from qrff_dask.coding.tiles import Columns, aligned_rows
 from qrff_dask.coding.vectors import prefer_wide
+from qrff_dask.coding.warps import Warps
 
 Tiles = Iterator[tuple[slice, np.ndarray]]
 """Rows of a block and their float32 features. A tile is valid only until the next is drawn."""
@@ -97,7 +98,7 @@ class Coder:
     Each method checks its block, which starts at row `first_row` of the whole input.
     """
 
-    columns: Columns
+    columns: Columns | Warps
     projection: Projection
     scheme: Scheme
     n_components: int
@@ -119,7 +120,7 @@ class Coder:
         The last bits of a float32 product depend on the tile's height and on a row's place in it,
         so tiles have one height and are cut by absolute row number.
         """
-        X = clean_block(X, first_row, len(self.columns.center))
+        X = clean_block(X, first_row, self.columns.count)
         if out is None:
             out = np.empty((X.shape[0], self.bytes_per_row), np.uint8)
         height = self.projection.tile_rows
@@ -153,7 +154,7 @@ class Coder:
             yield rows, np.clip(tile, -1, 1, out=tile).T[: rows.stop - rows.start]
 
     def _angles(self, X: Matrix, first_row: int) -> Iterator[tuple[slice, int, Panels]]:
-        X = clean_block(X, first_row, len(self.columns.center))
+        X = clean_block(X, first_row, self.columns.count)
         for start in range(0, X.shape[0], self.projection.tile_rows):
             rows = slice(start, min(start + self.projection.tile_rows, X.shape[0]))
             height = -(-(rows.stop - start) // LANES) * LANES

@@ -15,6 +15,7 @@ from qrff_dask.coding.kernels import Kernel
 from qrff_dask.coding.processor import LANES
 from qrff_dask.coding.tiles import Columns, scratch
 from qrff_dask.coding.vectors import load, multiply_add, store, zeros
+from qrff_dask.coding.warps import Warps
 from qrff_dask.errors import InputError, one_of
 
 NAMES = ("auto", "gaussian", "orthogonal", "hadamard")
@@ -41,12 +42,12 @@ class Dense:
         return {"frequencies": self.frequencies, "phases": self.phases}
 
     def panels(
-        self, X: Matrix, columns: Columns, lead: int, height: int
+        self, X: Matrix, columns: Columns | Warps, lead: int, height: int
     ) -> Iterator[tuple[int, np.ndarray]]:
         """The angles of a tile of `height` rows, in which X starts at row `lead`."""
-        m, d = len(self.phases), X.shape[1]
+        m, d = len(self.phases), len(self.frequencies)
         buffer = scratch("turns", _PANEL, height)
-        if isinstance(X, np.ndarray):
+        if isinstance(columns, Warps) or isinstance(X, np.ndarray):
             tile = columns.tile(X, lead, height, d + 1)
             tile[:, -1] = 1
             product: Callable[..., object] = np.matmul

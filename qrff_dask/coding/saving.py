@@ -1,38 +1,26 @@
 """A coder as arrays and JSON values. A seed would not do: NumPy's streams may change."""
 
 import dataclasses
-import json
 from typing import Any
 
 import numpy as np
-import xxhash
 
 from qrff_dask import limits
 from qrff_dask.coding.coder import Coder
+from qrff_dask.coding.digests import digest as digest
 from qrff_dask.coding.hadamard import Hadamard, padded_width
 from qrff_dask.coding.packing import Codebook
 from qrff_dask.coding.projections import Dense, Projection
 from qrff_dask.coding.scheme import Scheme
 from qrff_dask.coding.tiles import Columns
+from qrff_dask.coding.warps import REACH, Warps
 from qrff_dask.errors import real_number, whole_number
 
 State = dict[str, Any]
 """Names of NumPy arrays of numbers, or of values that JSON can hold."""
 
 
-def digest(*parts: Any) -> str:
-    """16 hexadecimal digits that stand for these arrays and JSON values."""
-    total = xxhash.xxh3_64()
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            total.update(f"{part.dtype.str}{part.shape}".encode())
-            total.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
-        else:
-            total.update(json.dumps(part, sort_keys=True, separators=(",", ":")).encode())
-    return total.hexdigest()
-
-
-def saved_array(state: State, name: str, dtype: Any, *shape: int) -> np.ndarray:
+def saved_array(state: State, name: str, dtype: type, *shape: int) -> np.ndarray:
     """A saved array, checked, since the compiled loops do not check their indices."""
     array = state[name]
     if not isinstance(array, np.ndarray) or array.dtype != dtype or array.shape != shape:
@@ -46,8 +34,7 @@ def coder_state(coder: Coder) -> State:
         "n_components": coder.n_components,
         "gain": coder.gain,
         "seed": coder.seed,
-        "center": coder.columns.center,
-        "scale": coder.columns.scale,
+        **_columns_state(coder.columns),
         "field_bits": list(coder.scheme.codebook.widths),
         "table": coder.scheme.codebook.table,
         **{field.name: getattr(projection, field.name) for field in dataclasses.fields(projection)},
@@ -56,7 +43,8 @@ def coder_state(coder: Coder) -> State:
 
 def coder_from_state(state: State, scheme: Scheme) -> Coder:
     p = whole_number("n_components", state["n_components"], 1, limits.COMPONENTS)
-    d, m = len(state["center"]), scheme.frequencies(p)
+    columns, m = _columns(state), scheme.frequencies(p)
+    d = columns.width if isinstance(columns, Warps) else columns.count
     if (
         tuple(state["field_bits"]) != scheme.codebook.widths
         or p % scheme.codebook.symbol_components
@@ -65,17 +53,48 @@ def coder_from_state(state: State, scheme: Scheme) -> Coder:
     table = saved_array(state, "table", np.float64, *scheme.codebook.table.shape)
     phases = saved_array(state, "phases", np.float32, m)
     projection: Projection
-    if "signs" in state:
+    if "signs" in state and isinstance(columns, Columns):
         width = padded_width(d)
         signs = saved_array(state, "signs", np.float32, 1 + 2 * -(-m // width), width)
         projection = Hadamard(signs, saved_array(state, "radii", np.float32, m), phases)
     else:
         projection = Dense(saved_array(state, "frequencies", np.float32, d, m), phases)
     return Coder(
-        Columns(*(saved_array(state, name, np.float64, d) for name in ("center", "scale"))),
-        projection,
-        dataclasses.replace(scheme, codebook=Codebook(scheme.codebook.widths, table)),
-        p,
-        real_number("gain", state["gain"], 0),
-        whole_number("seed", state["seed"], 0),
+        columns=columns,
+        projection=projection,
+        scheme=dataclasses.replace(scheme, codebook=Codebook(scheme.codebook.widths, table)),
+        n_components=p,
+        gain=real_number("gain", state["gain"], 0),
+        seed=whole_number("seed", state["seed"], 0),
     )
+
+
+def _columns_state(columns: Columns | Warps) -> State:
+    if isinstance(columns, Columns):
+        return {"center": columns.center, "scale": columns.scale}
+    return {
+        "columns": columns.count,
+        "warp_columns": columns.used,
+        "warp_channels": columns.channels,
+        "warp_starts": columns.starts,
+        "knots": columns.knots,
+        "knot_values": columns.values,
+    }
+
+
+def _columns(state: State) -> Columns | Warps:
+    if "knots" not in state:
+        d = len(state["center"])
+        return Columns(*(saved_array(state, name, np.float64, d) for name in ("center", "scale")))
+    count, knots = len(state["warp_columns"]), len(state["knots"])
+    warps = Warps(
+        count=whole_number("columns", state["columns"], 1, limits.COLUMNS),
+        width=len(state["frequencies"]),
+        used=saved_array(state, "warp_columns", np.int64, count),
+        channels=saved_array(state, "warp_channels", np.int64, count),
+        starts=saved_array(state, "warp_starts", np.int64, count + 1),
+        knots=saved_array(state, "knots", np.float64, knots),
+        values=saved_array(state, "knot_values", np.float32, knots, REACH),
+    )
+    warps.check()
+    return warps

@@ -48,6 +48,10 @@ class Columns:
     scale: np.ndarray
     _projected: list[np.ndarray] = field(default_factory=list, init=False, repr=False)
 
+    @property
+    def count(self) -> int:
+        return len(self.center)
+
     def tile(self, X: np.ndarray, lead: int, height: int, width: int) -> np.ndarray:
         """X from row `lead` on, amid zeros. Subtracting in float64, offsets cost no bits."""
         tile = scratch("rows", height, width)

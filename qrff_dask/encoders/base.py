@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 
 from qrff_dask import limits
 from qrff_dask.aliases import Array, Data, Json, Seed
-from qrff_dask.coding.coder import Decoder, Tiles
+from qrff_dask.coding.coder import Coder, Decoder, Tiles
 from qrff_dask.coding.hashing import Matrix
 from qrff_dask.coding.quantizers.base import Quantizer, scheme_of
 from qrff_dask.engine.inputs import matrix_rows
@@ -58,6 +58,10 @@ class Recipe:
     def map_for(self, *samples: Dataset) -> FeatureMap:
         """The fitted map, or else a new one."""
         return self.fitted or self.fit(samples)
+
+    def stand_in(self, head: Dataset, n: int) -> Coder:
+        """A coder that costs what the one for n rows will, from the first of them alone."""
+        return self.map_for(head).coder
 
     def difference(self, stored: FeatureMap) -> str | None:
         """The first parameter that `stored` was not fitted with, in words."""
@@ -188,12 +192,12 @@ class Encoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, 
 
 
 def recipe_in(encoder: Encoder) -> Recipe:
-    return encoder._recipe()
+    return encoder._recipe()  # noqa: SLF001  (keeps recipes out of the public API)
 
 
 def adopt(encoder: Encoder, fitted: FeatureMap) -> Encoder:
     """Make `encoder` fitted, with this map."""
-    return encoder._adopt(fitted)
+    return encoder._adopt(fitted)  # noqa: SLF001  (keeps maps out of the public API)
 
 
 def decoded(fitted: FeatureMap, codes: Data) -> Array:

@@ -3,11 +3,12 @@
 from sklearn.base import clone
 
 from qrff_dask.encoders.base import Encoder, Recipe, adopt, recipe_in
+from qrff_dask.encoders.learned import LearnedRFF
 from qrff_dask.encoders.quantized import QuantizedRFF
 from qrff_dask.errors import InputError
-from qrff_dask.feature_map import FIXED, FeatureMap
+from qrff_dask.feature_map import FIXED, LEARNED, FeatureMap
 
-_CLASSES: dict[str, type[Encoder]] = {FIXED: QuantizedRFF}
+_CLASSES: dict[str, type[Encoder]] = {FIXED: QuantizedRFF, LEARNED: LearnedRFF}
 
 
 def checked_encoder(encoder: object) -> Encoder:

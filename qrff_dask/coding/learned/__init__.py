@@ -1,0 +1,1 @@
+"""Fitting warps and frequencies to the targets of a sample."""

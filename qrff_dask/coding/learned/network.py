@@ -1,0 +1,202 @@
+"""The model that is learned, places ▸ channels ▸ angles ▸ waves ▸ scores, and its gradient."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qrff_dask.coding.learned import loops
+from qrff_dask.coding.learned.sample import Sample
+from qrff_dask.coding.scheme import Scheme
+from qrff_dask.coding.tiles import aligned_empty
+from qrff_dask.coding.warps import REACH
+
+PART_ROWS = 128  # Taken through the network at once, so that their angles stay in cache.
+
+
+class Weights(NamedTuple):
+    """Views of one flat float32 vector, which holds weights, or their gradient or rates.
+
+    `frequencies` is (channels + 1, m), in turns and with the phases last. Each frequency is
+    multiplied by the exponential of its `stretches`, and each variable's `shapes` (table rows,
+    REACH) by that of its `scales`. `head` is (outputs, 2, m) for cosines and sines, or with a
+    quantizer that stores no angles (outputs, 1, components).
+    """
+
+    frequencies: np.ndarray
+    stretches: np.ndarray
+    shapes: np.ndarray
+    head: np.ndarray
+    scales: np.ndarray
+    intercept: np.ndarray
+
+
+class Layers(NamedTuple):
+    """What the weights come to. `head` is (outputs, 2m), on the cosines and then the sines."""
+
+    table: np.ndarray
+    frequencies: np.ndarray
+    head: np.ndarray
+    intercept: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Frequencies are learned in the coordinates that `mixing`, if any, gives the channels."""
+
+    sample: Sample
+    scheme: Scheme
+    n_components: int
+    mixing: np.ndarray | None = None
+
+    @property
+    def paired(self) -> bool:
+        return self.scheme.codebook.symbol_components == 2
+
+    @property
+    def used(self) -> int:
+        """The frequencies that the codes hold."""
+        return self.scheme.frequencies(self.n_components)
+
+    @property
+    def m(self) -> int:
+        """The frequencies, with padding that has no weight in the head."""
+        return -(-self.used // loops.GROUP) * loops.GROUP
+
+    @property
+    def width(self) -> int:
+        return int(self.sample.variables.channels[-1])
+
+    @cached_property
+    def _shapes(self) -> list[tuple[int, ...]]:
+        variables, outputs = self.sample.variables, self.sample.targets.outputs
+        head = (outputs, 2, self.m) if self.paired else (outputs, 1, self.n_components)
+        table, count = (int(variables.firsts[-1]), REACH), len(variables.each)
+        return [(self.width + 1, self.m), (self.m,), table, head, (count,), (outputs,)]
+
+    @cached_property
+    def _condensing(self) -> np.ndarray:
+        return (self.scheme.weights / np.linalg.norm(self.scheme.weights)).astype(np.float32)
+
+    def vectors(self, count: int) -> np.ndarray:
+        """So many flat vectors of zeros, each on a cache line."""
+        size = -(-sum(map(math.prod, self._shapes)) // loops.GROUP) * loops.GROUP
+        return zeros(count, size)
+
+    def views(self, vector: np.ndarray) -> Weights:
+        parts = np.split(vector, np.cumsum(list(map(math.prod, self._shapes))))
+        return Weights(*map(np.reshape, parts, self._shapes))
+
+    def empty_layers(self) -> Layers:
+        frequencies, _, table, _, _, outputs = self._shapes
+        head = zeros(*outputs, 2 * self.m)
+        return Layers(zeros(*table), zeros(*frequencies), head, zeros(*outputs))
+
+    def layers(self, weights: Weights, out: Layers | None = None) -> Layers:
+        out, sample = out or self.empty_layers(), self.sample
+        firsts = sample.variables.firsts
+        loops.tabulate(weights.shapes, weights.scales, sample.shares, firsts, out.table)
+        np.multiply(self._mixed(weights.frequencies), np.exp(weights.stretches), out.frequencies)
+        head = weights.head if self.paired else weights.head[..., None] * self._condensing
+        head = head.reshape(len(head), -1)
+        out.head[:, : head.shape[1]], out.intercept[:] = head, weights.intercept
+        return out
+
+    def chain(self, weights: Weights, layers: Layers, slopes: Layers, out: Weights) -> None:
+        """From the layers' gradient to that of the weights that they were made from."""
+        sample = self.sample
+        tables = slopes.table, layers.table, weights.scales, sample.shares, sample.variables.firsts
+        loops.untabulate(*tables, out.shapes, out.scales)
+        np.multiply(self._mixed(slopes.frequencies), np.exp(weights.stretches), out.frequencies)
+        np.einsum("cf,cf->f", out.frequencies, weights.frequencies, out=out.stretches)
+        if self.paired:
+            out.head[:] = slopes.head.reshape(out.head.shape)
+        else:
+            blocks = slopes.head[:, : self.used].reshape(*out.head.shape, -1)
+            np.matmul(blocks, self._condensing, out=out.head)
+        out.intercept[:] = slopes.intercept
+
+    def _mixed(self, frequencies: np.ndarray) -> np.ndarray:
+        return frequencies if self.mixing is None else self.mixing @ frequencies
+
+
+def zeros(*shape: int) -> np.ndarray:
+    array = aligned_empty(*shape)
+    array[:] = 0
+    return array
+
+
+class Pass:
+    """The buffers with which one thread takes up to PART_ROWS rows forward and back."""
+
+    def __init__(self, network: Network) -> None:
+        self.sample, self._end = network.sample, network.width + 1
+        variables, m = self.sample.variables, network.m
+        self._tables = variables.units, variables.firsts, variables.channels
+        self.channels, self.of_channels, self._quiet = zeros(3, PART_ROWS, network.width + REACH)
+        self._turns = aligned_empty(PART_ROWS, m)
+        self._waves, self._of_waves = aligned_empty(2, PART_ROWS, 2 * m)
+        self.slopes = network.empty_layers()
+
+    def look_up(self, table: np.ndarray, rows: np.ndarray, noise: np.ndarray | None) -> np.ndarray:
+        """The rows' channels, and a last one of ones."""
+        self._places = self.sample.places.take(rows, axis=0)
+        noise = self._quiet.ravel() if noise is None else noise
+        loops.look_up(self._places, *self._tables, table, noise, self.channels)
+        return self.channels[: len(rows), : self._end]
+
+    def _angles(self, layers: Layers, rows: np.ndarray, noise: np.ndarray | None) -> np.ndarray:
+        channels = self.look_up(layers.table, rows, noise)
+        return np.matmul(channels, layers.frequencies, out=self._turns[: len(rows)])
+
+    def forward(
+        self, layers: Layers, rows: np.ndarray, noise: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The scores, (rows, outputs)."""
+        loops.waves(self._angles(layers, rows, noise), self._waves)
+        return self._waves[: len(rows)] @ layers.head.T + layers.intercept
+
+    def backward(self, layers: Layers, of_scores: np.ndarray) -> None:
+        """From the gradient of the last `forward`'s scores to `slopes` and `of_channels`."""
+        n = len(of_scores)
+        np.matmul(of_scores.T, self._waves[:n], out=self.slopes.head)
+        np.matmul(of_scores, layers.head, out=self._of_waves[:n])
+        loops.wave_slopes(self._waves, self._of_waves, self._turns[:n])
+        self._from_angles(layers, of_scores)
+
+    def both(
+        self, layers: Layers, rows: np.ndarray, weights: np.ndarray, noise: np.ndarray | None
+    ) -> np.ndarray:
+        """The scores. `slopes` becomes the gradient of the rows' weighted losses."""
+        targets = self.sample.targets
+        wanted = targets.matrix(rows)
+        if targets.outputs > 1:
+            scores = self.forward(layers, rows, noise)
+            self.backward(layers, (targets.means(scores) - wanted) * weights[:, None])
+            return scores
+        turns, scores = self._angles(layers, rows, noise), np.empty_like(wanted)
+        self.slopes.head[:] = 0
+        given = layers.head, layers.intercept[0], wanted, weights, bool(targets.classes)
+        loops.single_output(*given, turns, self._waves, self.slopes.head, scores)
+        self._from_angles(layers, (targets.means(scores) - wanted) * weights[:, None])
+        return scores
+
+    def _from_angles(self, layers: Layers, of_scores: np.ndarray) -> None:
+        n, slopes, end = len(of_scores), self.slopes, self._end
+        np.add.reduce(of_scores, out=slopes.intercept)
+        np.matmul(self.channels[:n, :end].T, self._turns[:n], out=slopes.frequencies)
+        np.matmul(self._turns[:n], layers.frequencies.T, out=self.of_channels[:n, :end])
+        slopes.table[:] = 0
+        loops.spread(self._places, *self._tables, self.of_channels, slopes.table)
+
+
+def parts_of(rows: np.ndarray) -> Iterator[np.ndarray]:
+    return (rows[start : start + PART_ROWS] for start in range(0, len(rows), PART_ROWS))
+
+
+def scores_of(network: Network, vector: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    layers, one = network.layers(network.views(vector)), Pass(network)
+    return np.concatenate([one.forward(layers, part) for part in parts_of(rows)])

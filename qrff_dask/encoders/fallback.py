@@ -1,0 +1,69 @@
+"""On few rows, a learned map has to beat fixed features, or they take its place."""
+
+import warnings
+
+import numpy as np
+import scipy.linalg
+
+from qrff_dask.coding.learned.sample import Targets
+from qrff_dask.coding.quantizers.base import Quantizer
+from qrff_dask.encoders.base import recipe_in
+from qrff_dask.encoders.quantized import QuantizedRFF
+from qrff_dask.encoders.sampling import Drawn
+from qrff_dask.engine.events import silenced
+from qrff_dask.engine.inputs import matrix_rows
+from qrff_dask.engine.threads import one_blas_thread
+from qrff_dask.feature_map import FeatureMap
+from qrff_dask.intake import Dataset
+
+_PENALTIES = (0.003, 0.03, 0.3, 3.0)
+_STANDARD_ERRORS = 1.0  # By which the learned map's held-out error must be the smaller.
+_FEWEST_JUDGES = 10
+
+
+def better_fixed_map(
+    drawn: Drawn, classes: int, expected: np.ndarray, quantizer: Quantizer, p: int, seed: int
+) -> FeatureMap | None:
+    """None if the learned map's `expected` targets for held-out rows clearly beat its ridge."""
+    maps = []
+    with warnings.catch_warnings(action="ignore"), silenced():  # The loser may well be blind.
+        for standardize in (True, False):
+            encoder = QuantizedRFF(
+                p, quantizer=quantizer, standardize=standardize, random_state=seed
+            )
+            maps.append(recipe_in(encoder).fit([Dataset(matrix_rows(drawn.X))]))
+    held = np.flatnonzero(drawn.held)
+    if not _FEWEST_JUDGES <= len(held) < len(drawn.y):
+        return maps[0]
+    targets, weights = Targets.of(drawn.y, classes, drawn.weights), drawn.weights[held]
+
+    def errors(means: np.ndarray) -> np.ndarray:
+        return np.square(means - targets.matrix(held)).sum(axis=1) * weights
+
+    with one_blas_thread():
+        trials = [(fixed, means) for fixed in maps for means in _ridges(fixed, drawn, targets)]
+    fixed, means = min(trials, key=lambda trial: errors(trial[1]).sum())
+    gains = errors(means) - errors(expected)
+    wins = gains.mean() > _STANDARD_ERRORS * gains.std() / np.sqrt(len(gains))
+    if classes > 2:  # Ridge's scores are poor probabilities, so its choices count too.
+        ours, theirs = (targets.mistakes(scores, held) @ weights for scores in (expected, means))
+        wins &= ours <= theirs
+    return None if wins else fixed
+
+
+def _ridges(fixed: FeatureMap, drawn: Drawn, targets: Targets) -> list[np.ndarray]:
+    """The held-out rows' predictions under each penalty, from the dual form."""
+    trained = np.flatnonzero(~drawn.held)
+    features = fixed.coder.decoder.decode(fixed.coder.encode(drawn.X))
+    weights, Y = drawn.weights[trained] / drawn.weights[trained].mean(), targets.matrix(trained)
+    features -= np.average(features[trained], 0, weights).astype(np.float32)
+    roots, mean = np.sqrt(weights)[:, None], np.average(Y, 0, weights)
+    rows = features[trained] * roots.astype(np.float32)
+    gram, across = (rows @ rows.T).astype(np.float64), features[drawn.held] @ rows.T
+    solutions = (
+        scipy.linalg.cho_solve(
+            scipy.linalg.cho_factor(gram + penalty * np.eye(len(gram))), (Y - mean) * roots
+        )
+        for penalty in _PENALTIES
+    )
+    return [across @ solution + mean for solution in solutions]

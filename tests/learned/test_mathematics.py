@@ -1,0 +1,122 @@
+"""The gradient against finite differences, and the compiled paths against slow loops."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.special
+
+import qrff_dask as qd
+from qrff_dask.coding.learned import cycles
+from qrff_dask.coding.learned.network import Pass, scores_of
+from qrff_dask.coding.learned.outcome import outcome_of
+from qrff_dask.coding.learned.sample import Sample
+from qrff_dask.coding.learned.start import Start
+from qrff_dask.coding.quantizers.base import scheme_of
+from qrff_dask.feature_map import map_of
+from tests.learned.tables import mixed_rows
+
+QUANTIZERS = [qd.Phase(), qd.Beta(), qd.SigmaDelta(block=5), qd.Unquantized()]
+
+
+def random_network(quantizer, classes, outputs, rng, p=22, n=100):
+    X, _ = mixed_rows(n, 0)
+    y = np.arange(n) % classes if classes else rng.normal(size=(n, outputs))
+    sample = Sample.of(X, y, classes, rng.random(n) + 0.5, np.arange(n) < 10)
+    scheme = scheme_of(quantizer)
+    course = cycles.Course(sample, scheme, 0.0, p, 0, Start.of(sample, scheme, rng))
+    network, vector = course.network(p), cycles.begin(course).adam[0]
+    movable = course.start.rates(network, 1)[0] > 0
+    vector += 0.1 * rng.normal(size=len(vector)) * movable
+    return X, course, network, vector, movable
+
+
+def slow_loss(network, vector, rows):
+    """In float64, from the description of the weights."""
+    sample, w = network.sample, network.views(vector)
+    variables, channels = sample.variables, []
+    for v, (first, end) in enumerate(zip(variables.firsts, variables.firsts[1:], strict=False)):
+        table = w.shapes[first:end] - sample.shares[first:end] @ w.shapes[first:end]
+        at = sample.places[rows, v] * float(variables.units[v])
+        for column in table.T[: variables.widths[v]]:
+            channels.append(np.interp(at, np.arange(end - first), column) * np.exp(w.scales[v]))
+    frequencies = network.mixing @ w.frequencies * np.exp(w.stretches)
+    angles = 2 * np.pi * np.column_stack([*channels, np.ones(len(rows))]) @ frequencies
+    if network.paired:
+        scores = np.cos(angles) @ w.head[:, 0].T + np.sin(angles) @ w.head[:, 1].T
+    else:
+        c = network.scheme.weights
+        blocks = np.cos(angles[:, : network.used]).reshape(len(rows), -1, len(c))
+        scores = blocks @ c / np.linalg.norm(c) @ w.head[:, 0].T
+    scores, y = scores + w.intercept, sample.targets.values[rows]
+    if not sample.targets.classes:
+        return sample.weights[rows] @ ((scores - y) ** 2).sum(axis=1) / 2
+    scores = np.c_[0 * scores, scores] if scores.shape[1] == 1 else scores
+    return -sample.weights[rows] @ scipy.special.log_softmax(scores, 1)[np.arange(len(y)), y]
+
+
+@pytest.mark.parametrize("quantizer", QUANTIZERS, ids=repr)
+@pytest.mark.parametrize(("classes", "outputs"), [(0, 1), (0, 3), (2, 1), (4, 4)])
+def test_the_gradient_matches_finite_differences(quantizer, classes, outputs, rng):
+    _, _, network, vector, movable = random_network(quantizer, classes, outputs, rng)
+    weights, one, rows = network.views(vector), Pass(network), np.arange(5, 82)
+    layers, gradient = network.layers(weights), network.vectors(1)[0]
+    one.both(layers, rows, network.sample.weights[rows], None)
+    network.chain(weights, layers, one.slopes, network.views(gradient))
+    for name in weights._fields:
+        direction = np.zeros(len(vector))
+        part = getattr(network.views(direction), name)
+        part[:] = rng.normal(size=part.shape)
+        direction *= movable
+        up, down = (slow_loss(network, vector + h * direction, rows) for h in (1e-6, -1e-6))
+        size = np.linalg.norm(gradient * direction)
+        assert size > 0.01, name
+        assert gradient @ direction == pytest.approx((up - down) / 2e-6, abs=1e-3 * size), name
+
+
+def slow_angles(state, X):
+    """In turns, as the page on the format says."""
+    channels = np.zeros((len(X), len(state["frequencies"]) + 8))
+    for j, (column, to) in enumerate(
+        zip(state["warp_columns"], state["warp_channels"], strict=True)
+    ):
+        own = slice(*state["warp_starts"][j : j + 2])
+        for k, values in enumerate(state["knot_values"][own].T):
+            channels[:, to + k] += np.interp(X[:, column], state["knots"][own], values)
+    return channels[:, :-8] @ state["frequencies"] + state["phases"]
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, scipy.sparse.csr_array])
+def test_codes_and_predictions_match_a_slow_loop(form, learned):
+    X = mixed_rows(700, 1)[0] * np.where(np.arange(700) % 50, 1, 1e6)[:, None]
+    turns = slow_angles(map_of(learned).state, X)
+    assert np.allclose(learned.rff(form(X)), np.cos(2 * np.pi * turns), atol=1e-4)
+    steps = np.rint(turns * 16).astype(int) % 16
+    assert np.mean(learned.encode(form(X)) != steps[:, 0::2] + 16 * steps[:, 1::2]) < 1e-3
+    model = qd.KernelRidge(1.0, encoder=learned).fit(*mixed_rows(500, 2))
+    waves = np.stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)], 2).reshape(700, -1)
+    slow = waves * np.sqrt(2 / waves.shape[1]) @ model.coef_ + model.intercept_
+    assert np.allclose(model.predict(form(X)), slow, atol=1e-3)
+    assert np.allclose(model.predict(form(X[:1])), slow[:1], atol=1e-3)
+
+
+@pytest.mark.parametrize("quantizer", QUANTIZERS, ids=repr)
+def test_the_exported_map_and_head_are_what_was_learned(quantizer, rng):
+    X, course, network, vector, _ = random_network(quantizer, 0, 2, rng)
+    outcome = outcome_of(course, cycles.Best(22, vector, 0.0))
+    channels = outcome.warps.tile(X, 0, len(X), outcome.warps.width)
+    turns = (channels @ outcome.projection.frequencies + outcome.projection.phases).T
+    features = scheme_of(quantizer).exact_tile([(0, turns.copy())], len(X), 22, np.sqrt(2 / 22))
+    targets = course.sample.targets
+    scores = scores_of(network, vector, np.arange(len(X))) * targets.scale + targets.center
+    assert np.allclose(features @ outcome.head[:, :-1].T + outcome.head[:, -1], scores, atol=0.01)
+
+
+def test_a_second_thread_changes_nothing(rng, monkeypatch):
+    monkeypatch.setattr(cycles, "_THREADED_FROM", 0)
+    course = random_network(qd.Phase(), 3, 3, rng)[1]
+    first = cycles.begin(course)
+    before = first.adam.copy()
+    one, two = (cycles.advance(course, first, threads).adam for threads in (1, 2))
+    assert np.array_equal(one, two)
+    assert np.array_equal(first.adam, before)
+    assert not np.array_equal(one, before)

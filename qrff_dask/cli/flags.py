@@ -48,7 +48,7 @@ class _CountOrAuto(click.ParamType):
     name = "integer"
 
     def convert(
-        self, value: str, param: click.Parameter | None, ctx: click.Context | None
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
     ) -> object:
         return value if value == "auto" else click.INT.convert(value, param, ctx)
 
@@ -214,7 +214,7 @@ def table_from(
     """Without `target`, every row is kept, and `--target` only names a column to leave out."""
     from qrff_dask.tables.idle import idle_options
 
-    settings = {
+    settings: Flags = {
         name: list(value) if isinstance(value, tuple) else value
         for name, value in given(flags, FILE_FLAGS).items()
     }
@@ -235,9 +235,11 @@ def _unknown_target(named: str | None, like: "HoldsMap | None") -> list[str]:
     from qrff_dask.feature_map import map_of
 
     schema = None if like is None else map_of(like).schema
-    if named is None or (schema and (named == schema.target or named.lstrip("-").isdigit())):
-        return []
-    return [named]
+    if named is None or schema is None:
+        return [] if named is None else [named]
+    names = schema.names or ()
+    positions = {str(i): names[i] for i in range(-len(names), len(names))}
+    return [] if schema.target in (named, positions.get(named)) else [named]
 
 
 def data_from(

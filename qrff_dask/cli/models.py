@@ -171,7 +171,7 @@ def _task(data: "Table | qd.CodeStore", flags: f.Flags) -> str:
         task = flags["task"] or known or infer_task(y)
     if not flags["task"]:
         notice(f"Task: {task}, inferred from the target (--task overrides it).")
-    return task
+    return str(task)
 
 
 def _tuning(

@@ -5,12 +5,13 @@ import io
 import os
 import re
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, BinaryIO, TypeAlias
+from typing import IO, TYPE_CHECKING, TypeAlias
 
 import dask.array
 import fsspec
 import numpy as np
 
+from qrff_dask.aliases import Array
 from qrff_dask.cli.session import storage
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.scheduler import resources
@@ -57,17 +58,19 @@ class Predictions:
     def _heights(self) -> tuple[int, ...]:
         return next(iter(self._columns.values())).chunks[0]
 
-    def add(self, name: str, values: dask.array.Array) -> None:
+    def add(self, name: str, values: Array) -> None:
         """Several targets are numbered."""
-        if values.ndim == 1:
-            self._columns[name] = values
+        lazy = dask.array.asarray(values)
+        if lazy.ndim == 1:
+            self._columns[name] = lazy
         else:
-            self._columns |= {f"{name}_{i}": values[:, i] for i in range(values.shape[1])}
+            self._columns |= {f"{name}_{i}": lazy[:, i] for i in range(lazy.shape[1])}
 
-    def add_probabilities(self, shares: dask.array.Array) -> None:
-        shares = shares.rechunk({0: self._heights})
+    def add_probabilities(self, shares: Array) -> None:
+        assert self._classes is not None
+        lazy = dask.array.asarray(shares).rechunk({0: self._heights})
         for i, label in enumerate(self._spell(self._classes)):
-            self._columns[f"probability_{label}"] = shares[:, i]
+            self._columns[f"probability_{label}"] = lazy[:, i]
 
     def keep(self, table: Table, columns: Sequence[str]) -> None:
         """Put columns of the input first, as text."""
@@ -106,7 +109,7 @@ def _as_text(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
-def _write_csv(file: BinaryIO, batches: Iterator[Columns]) -> None:
+def _write_csv(file: IO[bytes], batches: Iterator[Columns]) -> None:
     for number, batch in enumerate(batches):
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
@@ -120,7 +123,7 @@ def _write_csv(file: BinaryIO, batches: Iterator[Columns]) -> None:
         file.write(text.getvalue().encode())
 
 
-def _write_parquet(file: BinaryIO, batches: Iterator[Columns]) -> None:
+def _write_parquet(file: IO[bytes], batches: Iterator[Columns]) -> None:
     import pyarrow.parquet
 
     first = pyarrow.table(next(batches))

@@ -1,7 +1,7 @@
 """The commands that use a model: to predict, and to be judged."""
 
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, cast
 
 import click
 
@@ -11,6 +11,9 @@ from qrff_dask.cli import flags as f
 from qrff_dask.cli.session import command, notice, storage
 from qrff_dask.errors import InputError
 from qrff_dask.facts import Described, aligned_text, facts_text, value_text
+
+if TYPE_CHECKING:
+    from qrff_dask.tables.table import Table
 
 
 def _refuse_other_model(path: str) -> NoReturn:
@@ -48,7 +51,8 @@ def predict(
     data = f.data_from(inputs, flags, like=fitted, target=False)
     predictions = Predictions(fitted, len(data))
     if deviations:
-        both = qd.load_model(model, storage_options=storage()).predict(data, return_std=True)
+        ridge = cast(qd.KernelRidge, qd.load_model(model, storage_options=storage()))
+        both = ridge.predict(data, return_std=True)
         predictions.add("prediction", both[0])
         predictions.add("deviation", both[1])
     else:
@@ -56,7 +60,7 @@ def predict(
     if probabilities:
         predictions.add_probabilities(fitted.probabilities(data))
     if flags["keep"]:
-        predictions.keep(data, flags["keep"])
+        predictions.keep(cast("Table", data), flags["keep"])
     predictions.write(output)
     return {"path": output, "rows": len(data)}
 

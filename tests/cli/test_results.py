@@ -9,6 +9,8 @@ import pytest
 import zarr
 from sklearn import metrics
 
+import qrff_dask as qd
+
 TRAIN = "train train.csv --target ring --components 64 --max-epochs 2 -o model"
 SPELT = ["007", "1.50", "", "NA", "-3", " two, words ", 'a "b"\nc', "1e5", "é"]
 FORMULAS = ["=1+1", "@x", "-A1", "+cmd"]
@@ -84,3 +86,17 @@ def test_a_marker_and_a_sheet_are_remembered(qrff, table):
     train = TRAIN.replace("train.csv", "book.xlsx")
     assert qrff(f"{train} --sheet rows --missing Unknown")["classes"] == ["NA", "outer"]
     assert qrff("evaluate model book.xlsx --sheet rows")["rows"] == sum(rows.ring != "Unknown")
+
+
+@pytest.mark.parametrize("predict_from", ["exact", "codes"])
+@pytest.mark.parametrize("targets", [(), (1,), (2,)])
+def test_the_command_predicts_as_the_saved_model_does(targets, predict_from, qrff, rng):
+    X, y = rng.normal(size=(50, 3)), rng.normal(size=(50, *targets))
+    model = qd.KernelRidge(encoder=qd.QuantizedRFF(32), predict_from=predict_from).fit(X, y)
+    model.save("model")
+    np.save("X.npy", X)
+    qrff("predict model X.npy -o out.parquet")
+    found = pd.read_parquet("out.parquet")
+    names = [f"prediction_{i}" for i in range(*targets)] if targets else ["prediction"]
+    assert list(found) == names
+    assert np.array_equal(found, model.predict(X).reshape(50, -1))

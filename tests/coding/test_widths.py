@@ -21,6 +21,9 @@ def results():
         model.fit(X, X[:, :2]).coef_ = np.random.default_rng(1).normal(size=(2, 600))
         model.intercept_ = np.zeros(2)
         found[f"predictions from {d} columns"] = model.predict(X)
+    for quantizer in (qd.Beta(), qd.Phase(3), qd.Nearest(), qd.Beta(1, 1.9, 14)):
+        encoder = qd.QuantizedRFF(70, quantizer=quantizer)
+        found[f"decoded {quantizer!r}"] = encoder.fit_transform(X)
     return found
 
 

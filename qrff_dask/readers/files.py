@@ -22,7 +22,7 @@ from qrff_dask.readers.spool import FRAME_BYTES, SpoolFile, spooled, whole_frame
 from qrff_dask.tables.recent import Recent
 
 ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
-SMALL_BYTES = 2**20
+SMALL_BYTES = 2**22
 
 _STAMPS = ("size", "mtime", "etag", "generation", "LastModified", "Last-Modified")
 _DAMAGE = (
@@ -30,8 +30,8 @@ _DAMAGE = (
     *(zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError),
 )
 
-# A small file is fetched in one request, however often its layout needs a look at it.
-fetched: Recent[bytes] = Recent(2**24)
+# A small remote file is fetched in one request, however often its layout needs a look at it.
+fetched: Recent[bytes] = Recent(2**25)
 
 
 class Wrapping(Protocol):
@@ -70,8 +70,11 @@ class File:
     def __str__(self) -> str:
         folder, _, last = self.path.rpartition("/")
         path = folder if last in ZARR_MARKS else self.path
-        local = isinstance(self.fs, LocalFileSystem)
-        return printable(path if local else self.fs.unstrip_protocol(path))
+        return printable(path if self._is_local else self.fs.unstrip_protocol(path))
+
+    @property
+    def _is_local(self) -> bool:
+        return isinstance(self.fs, LocalFileSystem)
 
     def within(self, wrapping: Wrapping) -> "File":
         return dataclasses.replace(self, wrappings=(*self.wrappings, wrapping))
@@ -109,10 +112,10 @@ class File:
             if self.wrappings or not self.ranges:
                 spool = spooled(self, lambda: whole_frames(self._pieces()))
                 yield io.BufferedReader(SpoolFile(spool), FRAME_BYTES)
-            elif self.size <= SMALL_BYTES:
+            elif self.size <= SMALL_BYTES and not self._is_local:
                 yield io.BytesIO(self._whole())
             else:
-                with self.fs.open(self.path, "rb", block_size=FRAME_BYTES) as stream:
+                with self._raw() as stream:
                     yield stream
 
     def head(self, size: int) -> bytes:
@@ -132,6 +135,11 @@ class File:
                 except ValueError:
                     pass
         return dataclasses.replace(self, ranges=False)
+
+    def _raw(self) -> BinaryIO:
+        if self._is_local:  # Far less work than fsspec's, which counts with many small files.
+            return open(self.path, "rb")
+        return self.fs.open(self.path, "rb", block_size=FRAME_BYTES)
 
     def _whole(self) -> bytes:
         key = (self.found, self.path)
@@ -163,13 +171,3 @@ def is_http(fs: AbstractFileSystem) -> bool:
 def stamp_of(info: Mapping[str, Any]) -> str:
     # A listing and a look at one object give times of different precision, but the same tag.
     return str(info.get("ETag") or [info.get(key) for key in _STAMPS if key in info])
-
-
-# OLD
-def find(paths: Any, storage_options: Any) -> list[File]:
-    from qrff_dask.readers.finding import find
-
-    return find(paths, storage_options)
-
-
-# END

@@ -1,6 +1,7 @@
 """Telling a file's format from its contents, and opening it."""
 
 import re
+from collections.abc import Callable
 
 from qrff_dask.errors import InputError
 from qrff_dask.readers import packing
@@ -25,7 +26,7 @@ _MARKS = {
     "idx": rb"\0\0[\x08\x09\x0b-\x0e][\x01-\x08]",
     "excel": OLD_EXCEL_MARK,
 }
-_TEXT_OPENERS = {
+_TEXT_OPENERS: dict[str, Callable[[Text, Hints], Text]] = {
     "csv": open_delimited,
     "arff": open_arff,
     "libsvm": open_libsvm,
@@ -53,7 +54,7 @@ def open_file(file: File, hints: Hints, first: Input | None = None) -> Divided:
     if format and format not in _TEXT_OPENERS:
         return open_arrays(file, format, hints)
     text = open_text(file, hints)
-    table = first and open_like(first, text, hints)
+    table = open_like(first, text, hints) if first else None
     return (table or _TEXT_OPENERS[format or _text_format(text)](text, hints)).divided(hints)
 
 

@@ -7,7 +7,7 @@ from typing import Self
 
 from qrff_dask.tables.names import folded
 from qrff_dask.tables.options import Options
-from qrff_dask.tables.request import Request
+from qrff_dask.tables.request import ReadRequest
 from qrff_dask.tables.schema import FIRST_VERSION, Schema
 
 
@@ -23,7 +23,7 @@ class Legacy(Enum):
 
 @dataclass(frozen=True, kw_only=True)
 class Hints:
-    """The part of a `Request` that bears on a file's layout.
+    """The part of a `ReadRequest` that bears on a file's layout.
 
     Attributes
     ----------
@@ -50,7 +50,7 @@ class Hints:
     careful: bool = False
 
     @classmethod
-    def of(cls, request: Request, *, careful: bool) -> Self:
+    def of(cls, request: ReadRequest, *, careful: bool) -> Self:
         trained, target = None if request.lone else request.trained, request.named_target
         return cls(
             options=request.options,

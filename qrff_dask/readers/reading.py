@@ -26,7 +26,7 @@ from qrff_dask.tables.idle import unheeded
 from qrff_dask.tables.inputs import Divided, Input, Misread
 from qrff_dask.tables.matching import NoSuchTarget
 from qrff_dask.tables.options import Options
-from qrff_dask.tables.request import Request
+from qrff_dask.tables.request import ReadRequest
 from qrff_dask.tables.table import Table, contents_of
 from qrff_dask.tables.wording import shown
 
@@ -92,7 +92,7 @@ def read(
         raise InputError(f"target must be one column's name or position, got {target!r:.100}.")
     if targets is not None and target is not None and target is not False:
         raise InputError("Both target and targets are given. Give only one of them.")
-    request = Request(
+    request = ReadRequest(
         options=checked_options(options),
         target=target,
         drop=as_columns("drop", drop),
@@ -116,7 +116,7 @@ def _refuse_file_options(options: Options) -> None:
         raise InputError(f"{name} applies to files, and not to a frame. Leave it out.")
 
 
-def _by_labels(request: Request, frame: Frame) -> Request:
+def _by_labels(request: ReadRequest, frame: Frame) -> ReadRequest:
     """A whole number that is the label of a frame's column means that one, and no position."""
     labels = {label for label in column_names(frame) if isinstance(label, Integral)}
 
@@ -136,11 +136,12 @@ def _read(
     items: list[PathLike | Frame],
     targets: PathLike | Sequence[PathLike] | None,
     storage_options: StorageOptions | None,
-    request: Request,
+    request: ReadRequest,
 ) -> Table:
     def files(paths: Any) -> list[File]:
         return find(paths, storage_options, first_release=request.first_release)
 
+    found: Sequence[File | Frame]
     if any(map(is_frame, items)):
         found = [each for item in items for each in ([item] if is_frame(item) else files(item))]
     else:
@@ -159,7 +160,7 @@ def _read(
     return with_targets(table, _read_targets(own, request, len(table)))
 
 
-def _reading(found: Sequence[File | Frame], request: Request) -> Reading:
+def _reading(found: Sequence[File | Frame], request: ReadRequest) -> Reading:
     """A file's layout is first guessed from its start, since few files need more care."""
     try:
         return read_inputs(_open(found, request, careful=False), request)
@@ -171,7 +172,7 @@ def _reading(found: Sequence[File | Frame], request: Request) -> Reading:
         raise InputError(str(error)) from None
 
 
-def _open(found: Sequence[File | Frame], request: Request, *, careful: bool) -> list[Divided]:
+def _open(found: Sequence[File | Frame], request: ReadRequest, *, careful: bool) -> list[Divided]:
     hints, opened = Hints.of(request, careful=careful), []
     if files := [item for item in found if isinstance(item, File)]:
         with Stage("open input", len(files), "files") as stage:
@@ -198,12 +199,12 @@ def _open_files(
     return graph.compute(calls, stage) if calls else []
 
 
-def _read_targets(files: list[File], request: Request, rows: int) -> Reading:
+def _read_targets(files: list[File], request: ReadRequest, rows: int) -> Reading:
     given = request.options
     options = Options(encoding=given.encoding, decimal=given.decimal, missing=given.missing)
     request = dataclasses.replace(request, options=options, target=None, drop=(), lone=True)
     reading = _reading(files, request)
-    first, labelling = reading.scan.first, reading.recipe.labelling
+    first, labelling = reading.scan.first, reading.conversion.labelling
     # A column of words shows no sign of a header, but the number of rows does.
     worded = "delimiter" in first.habits and labelling and labelling.dtype == "object"
     if worded and first.named and sum(reading.scan.found.rows) == rows - len(files):

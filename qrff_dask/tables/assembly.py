@@ -18,7 +18,7 @@ from qrff_dask.tables.wording import counted
 
 
 def table_of(reading: Reading) -> Table:
-    scan, labelling, blocks = reading.scan, reading.recipe.labelling, Blocks(reading)
+    scan, labelling, blocks = reading.scan, reading.conversion.labelling, Blocks(reading)
     ends = np.cumsum([0, *(len(divided.spans) for divided in scan.inputs)])
     contents = Contents(
         schema=reading.schema,
@@ -32,7 +32,7 @@ def table_of(reading: Reading) -> Table:
 
 def with_targets(table: Table, targets: Reading) -> Table:
     """`table` with the targets of files of their own, less the rows where those are missing."""
-    scan, labelling, outcome = targets.scan, targets.recipe.labelling, targets.schema.outcome
+    scan, labelling, outcome = targets.scan, targets.conversion.labelling, targets.schema.outcome
     assert labelling
     assert outcome
     if (count := sum(scan.found.rows)) != len(table):
@@ -44,7 +44,9 @@ def with_targets(table: Table, targets: Reading) -> Table:
     missing = scan.tallies[labelling.name].count[Trait.MISSING]
     if missing and labelling.dtype == "int64":
         floats = labelling._replace(dtype="float64")
-        targets = targets._replace(recipe=dataclasses.replace(targets.recipe, labelling=floats))
+        targets = targets._replace(
+            conversion=dataclasses.replace(targets.conversion, labelling=floats)
+        )
     X, y = table.X, Blocks(targets).targets(paired=False)
     assert y is not None
     y, contents, notices = (

@@ -15,11 +15,11 @@ from qrff_dask.engine.mapping import lazy_array
 from qrff_dask.engine.rows import spans
 from qrff_dask.tables import inputs
 from qrff_dask.tables.building import Reading
+from qrff_dask.tables.conversion import Compact
 from qrff_dask.tables.inputs import Matrix, Span
 from qrff_dask.tables.matching import select
 from qrff_dask.tables.onehot import expanded
 from qrff_dask.tables.parts import Part, load_all
-from qrff_dask.tables.recipe import Compact
 from qrff_dask.tables.texts import as_text
 
 
@@ -27,35 +27,35 @@ class Blocks:
     """Makes arrays with a row for each of X's, all chunked alike."""
 
     def __init__(self, reading: Reading) -> None:
-        self.scan, self.recipe = reading.scan, reading.recipe
+        self.scan, self.conversion = reading.scan, reading.conversion
         self._parts = [
             (part.arguments(), rows)
             for part, rows in zip(self.scan.parts, self.scan.found.rows, strict=True)
             if rows
         ]
-        self._converted = self._for_each_part("parse", self.recipe.convert)
+        self._converted = self._for_each_part("parse", self.conversion.convert)
 
     def features(self) -> da.Array:
-        meta = np.empty((0, 0), self.recipe.dtype)
-        empty = meta if self.recipe.index_base is None else scipy.sparse.csr_array(meta)
-        counts, width = self.recipe.category_counts, self.recipe.width
+        meta = np.empty((0, 0), self.conversion.dtype)
+        empty = meta if self.conversion.index_base is None else scipy.sparse.csr_array(meta)
+        counts, width = self.conversion.category_counts, self.conversion.width
         return self._array("features", self._converted, empty, (width,), _features, counts)
 
     def targets(self, *, paired: bool) -> da.Array | None:
         """If `paired` they come from the tasks that parse X, and otherwise are parsed alone."""
-        if not self.recipe.labelling:
+        if not self.conversion.labelling:
             return None
-        meta = np.empty(0, self.recipe.labelling.dtype)
+        meta = np.empty(0, self.conversion.labelling.dtype)
         if paired:
             return self._array("targets", self._converted, meta, (), _targets)
-        alone = self._for_each_part("parse-targets", self.recipe.convert_targets)
+        alone = self._for_each_part("parse-targets", self.conversion.convert_targets)
         return self._array("targets", alone, meta, (), _rows)
 
     def own_units(self) -> da.Array:
         """A table's feature columns, neither standardized nor filled in."""
-        tasks = self._for_each_part("parse-cells", self.recipe.own_units)
+        tasks = self._for_each_part("parse-cells", self.conversion.own_units)
         return self._array(
-            "cells", tasks, np.empty((0, 0)), (len(self.recipe.columns or ()),), _rows
+            "cells", tasks, np.empty((0, 0)), (len(self.conversion.columns or ()),), _rows
         )
 
     def spellings(self, names: Sequence[str]) -> da.Array:
@@ -85,7 +85,7 @@ class Blocks:
         tasks: dict[Key, Task] = {source.key: source for source in sources}
         for source, (_, rows) in zip(sources, self._parts, strict=True):
             for start, stop in spans(0, rows, self._height(rows)):
-                key = (name, len(heights), *[0] * len(tail))
+                key: Key = (name, len(heights), *(0 for _ in tail))
                 tasks[key] = Task(key, cut, TaskRef(source.key), slice(start, stop), *more)
                 heights.append(stop - start)
         chunks = (tuple(heights), *((size,) for size in tail))
@@ -93,9 +93,9 @@ class Blocks:
 
     def _height(self, rows: int) -> int:
         """Of a part's blocks. One-hot columns can make X far larger than the text."""
-        if self.recipe.columns is None:
+        if self.conversion.columns is None:
             return rows
-        size = rows * self.recipe.width * np.dtype(self.recipe.dtype).itemsize
+        size = rows * self.conversion.width * np.dtype(self.conversion.dtype).itemsize
         return -(-rows // max(1, -(-size // inputs.CHUNK_BYTES)))
 
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 from qrff_dask import limits
 from qrff_dask.errors import InputError
 from qrff_dask.tables import settling
+from qrff_dask.tables.conversion import Conversion
 from qrff_dask.tables.inputs import Divided
 from qrff_dask.tables.kinds.category import MOST_CATEGORIES, Category
 from qrff_dask.tables.kinds.number import named_like_an_index
 from qrff_dask.tables.options import Options, spelt
-from qrff_dask.tables.recipe import Recipe
-from qrff_dask.tables.request import Request
+from qrff_dask.tables.request import ReadRequest
 from qrff_dask.tables.scan import NO_INDEX, Scan, ScanSpec, cut_into_parts, scan_parts
 from qrff_dask.tables.schema import FIRST_VERSION, SECOND_VERSION, Schema
 from qrff_dask.tables.selection import Selection, choose
@@ -26,25 +26,25 @@ _INPUT_NOTICES = 6
 class Reading(NamedTuple):
     scan: Scan
     schema: Schema
-    recipe: Recipe
+    conversion: Conversion
 
 
-def read_inputs(inputs: Sequence[Divided], request: Request) -> Reading:
+def read_inputs(inputs: Sequence[Divided], request: ReadRequest) -> Reading:
     scan, trained = _scan(inputs, request), request.trained
     if request.lone:
-        schema, recipe = Schema(0), Recipe(width=0, dtype="float32", columns=())
+        schema, conversion = Schema(0), Conversion(width=0, dtype="float32", columns=())
     else:
-        schema, recipe = (_settle_table if scan.first.kind == "table" else _settle_matrix)(scan)
+        schema, conversion = (_settle_table if scan.first.kind == "table" else _settle_matrix)(scan)
     limits.within("features", schema.width, limits.COLUMNS, "Select or hash them first.")
     schema = trained if trained and trained.width else schema
     if name := scan.selection.target:
         outcome, labelling = settle_target(name, scan, schema.outcome)
         schema = dataclasses.replace(schema, outcome=schema.outcome or outcome)
-        recipe = dataclasses.replace(recipe, labelling=labelling)
-    return Reading(scan, schema, recipe)
+        conversion = dataclasses.replace(conversion, labelling=labelling)
+    return Reading(scan, schema, conversion)
 
 
-def _scan(inputs: Sequence[Divided], request: Request) -> Scan:
+def _scan(inputs: Sequence[Divided], request: ReadRequest) -> Scan:
     opened = [divided.input for divided in inputs]
     notices = [notice for input in opened for notice in input.notices]
     if (more := len(notices) - _INPUT_NOTICES) > 1:
@@ -80,7 +80,7 @@ def _scan(inputs: Sequence[Divided], request: Request) -> Scan:
     return scan
 
 
-def _scan_spec(inputs: Sequence[Divided], request: Request, selection: Selection) -> ScanSpec:
+def _scan_spec(inputs: Sequence[Divided], request: ReadRequest, selection: Selection) -> ScanSpec:
     trained = request.trained
     known = {column.name: column.categories for column in (trained and trained.columns) or ()}
     text_labels = bool(trained and trained.outcome and trained.outcome.text)
@@ -111,7 +111,7 @@ def _new_schema(scan: Scan, width: int, **found: int | bool | None) -> Schema:
     return Schema(width, habits=habits, version=SECOND_VERSION if new else FIRST_VERSION)
 
 
-def _settle_table(scan: Scan) -> tuple[Schema, Recipe]:
+def _settle_table(scan: Scan) -> tuple[Schema, Conversion]:
     first, trained, dtype = scan.first, scan.request.trained, "float32"
     names = [name for name in scan.tallies if name != scan.selection.target]
     if trained and trained.columns:
@@ -132,15 +132,15 @@ def _settle_table(scan: Scan) -> tuple[Schema, Recipe]:
     width = sum(column.width for column in columns)
     schema = _new_schema(scan, width, header=first.named)
     schema = dataclasses.replace(schema, columns=tuple(columns), names=first.real_names)
-    return schema, Recipe(width=width, dtype=dtype, columns=columns)
+    return schema, Conversion(width=width, dtype=dtype, columns=columns)
 
 
-def _index_base(request: Request, guess: int) -> int:
+def _index_base(request: ReadRequest, guess: int) -> int:
     usual = request.trained.habits.index_base if request.trained else None
     return next(base for base in (request.options.index_base, usual, guess) if base is not None)
 
 
-def _settle_matrix(scan: Scan) -> tuple[Schema, Recipe]:
+def _settle_matrix(scan: Scan) -> tuple[Schema, Conversion]:
     first = scan.first
     width, base = _settle_libsvm(scan) if first.kind == "libsvm" else (first.width, None)
     if not width:
@@ -152,8 +152,8 @@ def _settle_matrix(scan: Scan) -> tuple[Schema, Recipe]:
             "values apply only to targets."
         )
     dtype = max(divided.input.dtype for divided in scan.inputs)
-    recipe = Recipe(width=width, dtype=dtype, index_base=base)
-    return _new_schema(scan, width, index_base=base), recipe
+    conversion = Conversion(width=width, dtype=dtype, index_base=base)
+    return _new_schema(scan, width, index_base=base), conversion
 
 
 def _settle_libsvm(scan: Scan) -> tuple[int, int]:

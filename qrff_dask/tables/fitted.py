@@ -1,12 +1,13 @@
 """Asking something that was fitted, in the layers above, which columns it expects."""
 
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from qrff_dask.errors import InputError
 from qrff_dask.tables.schema import Schema
 from qrff_dask.tables.table import Table, contents_of
 
 
+@runtime_checkable
 class Fitted(Protocol):
     """An encoder, a store, a model or a reference."""
 
@@ -21,7 +22,7 @@ def schema_of(like: Fitted | Table | Schema | None) -> Schema | None:
         return contents_of(like).schema
     # A model stands for its encoder.
     for holder in like, getattr(like, "encoder_", None), getattr(like, "encoder", None):
-        if hasattr(holder, "__qrff_schema__"):
+        if isinstance(holder, Fitted):
             return holder.__qrff_schema__()
     # OLD
     encoder = like.encoder_ if hasattr(like, "encoder_") else getattr(like, "encoder", None)

@@ -20,7 +20,7 @@ from qrff_dask.tables.kinds.number import SAVED_INDEX
 from qrff_dask.tables.matching import lookup
 from qrff_dask.tables.nested import Typed, column_of, flattened, layout_of
 from qrff_dask.tables.options import spelt
-from qrff_dask.tables.request import Request
+from qrff_dask.tables.request import ReadRequest
 from qrff_dask.tables.wording import listed
 
 _CELL_BYTES = 8
@@ -69,12 +69,12 @@ class DaskFrame(Typed):
         return Loaded(len(span), self.columns_of(span, wanted.columns, table.column))
 
     def place(self, span: Span, row: int) -> str:
-        where = f"partition {span.key[-1]}" if isinstance(span, TaskRef) else "a partition"
+        where = "a partition" if is_pandas(span) else f"partition {span.key[-1]}"
         return f"{self.origin}, row {row:,} (from 0) of {where}"
 
 
 def open_frame(
-    frame: Frame, request: Request, *, label: str = "The frame", copy: bool = True
+    frame: Frame, request: ReadRequest, *, label: str = "The frame", copy: bool = True
 ) -> Divided:
     """With `copy`, later changes to a frame in memory do not reach the spans."""
     if is_dask(frame):
@@ -97,7 +97,7 @@ def open_frame(
     return Divided(input, [(start, _copied(rows) if copy else rows) for start, rows in pieces])
 
 
-def _described(frame: Frame, table: pa.Table, request: Request, label: str) -> dict[str, Any]:
+def _described(frame: Frame, table: pa.Table, request: ReadRequest, label: str) -> dict[str, Any]:
     """The arguments of a frame's input."""
     limits.within("columns", table.num_columns, TABLE_COLUMNS, "Pass the frame as an array.")
     trained = request.trained.names if request.trained else None
@@ -118,7 +118,7 @@ def _described(frame: Frame, table: pa.Table, request: Request, label: str) -> d
     }
 
 
-def _notices(frame: Frame, table: pa.Table, names: Sequence[str], request: Request) -> tuple:
+def _notices(frame: Frame, table: pa.Table, names: Sequence[str], request: ReadRequest) -> tuple:
     asked = {name for column in _named_columns(request) for name in lookup(column, names)}
     coded = [
         field.name
@@ -139,7 +139,7 @@ def _notices(frame: Frame, table: pa.Table, names: Sequence[str], request: Reque
     return tuple(notices)
 
 
-def _named_columns(request: Request) -> list[str | int]:
+def _named_columns(request: ReadRequest) -> list[str | int]:
     target = [] if request.named_target is None else [request.named_target]
     return [*target, *request.drop, *(request.options.categorical or ())]
 
@@ -158,7 +158,7 @@ def _level_names(frame: Frame) -> list[str]:
     return ["" if name is None else str(name) for name in index.names]
 
 
-def _wanted_levels(frame: Frame, request: Request) -> tuple[int, ...]:
+def _wanted_levels(frame: Frame, request: ReadRequest) -> tuple[int, ...]:
     """A level of the index counts as a column only if the caller or the training table names it."""
     wanted = set(_named_columns(request))
     if trained := request.trained:
@@ -191,7 +191,8 @@ def _from_series(series: pd.Series) -> pa.Array:
             return pa.array(series, from_pandas=True)
         except (pa.ArrowException, TypeError, ValueError):
             pass
-    return column_of(np.where(series.isna(), None, series.to_numpy(object)).tolist())
+    cells = zip(series.tolist(), series.isna().tolist(), strict=True)
+    return column_of([None if null else value for value, null in cells])
 
 
 def _copied(table: pa.Table) -> pa.Table:

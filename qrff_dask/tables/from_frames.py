@@ -18,7 +18,7 @@ from qrff_dask.aliases import Array
 from qrff_dask.errors import InputError
 from qrff_dask.tables.frames import Frame, column_names, is_dask, python_rows
 from qrff_dask.tables.onehot import category_counts, expanded
-from qrff_dask.tables.request import Request
+from qrff_dask.tables.request import ReadRequest
 from qrff_dask.tables.schema import Label, Schema
 from qrff_dask.tables.table import Table, contents_of
 
@@ -41,7 +41,7 @@ def frame_table(frame: Frame) -> Table:
     """A new table of all the frame's rows and columns. Notices become warnings."""
     from qrff_dask.tables.assembly import table_of
 
-    return table_of(_read(frame, Request(target=False), copy=True))
+    return table_of(_read(frame, ReadRequest(target=False), copy=True))
 
 
 def apply_schema(frame: Frame, schema: Schema, *, target: bool) -> Converted:
@@ -50,7 +50,7 @@ def apply_schema(frame: Frame, schema: Schema, *, target: bool) -> Converted:
     With `target`, training's target is taken if the frame has it, and rows without one are
     skipped. Notices become warnings.
     """
-    request = Request(target=None if target else False, trained=schema)
+    request = ReadRequest(target=None if target else False, trained=schema)
     if not is_dask(frame):
         X = None if target else _few_plain_rows(frame, schema)
         return _in_memory(_read(frame, request)) if X is None else Converted(X)
@@ -62,7 +62,7 @@ def apply_schema(frame: Frame, schema: Schema, *, target: bool) -> Converted:
     return Converted(table.X, contents_of(table).paired_y, contents_of(table).labels)
 
 
-def _read(frame: Frame, request: Request, *, copy: bool = False) -> "Reading":
+def _read(frame: Frame, request: ReadRequest, *, copy: bool = False) -> "Reading":
     from qrff_dask.tables.building import read_inputs
     from qrff_dask.tables.frame_inputs import open_frame
 
@@ -88,15 +88,15 @@ def _warn_caller(text: str) -> None:
 
 
 def _in_memory(reading: "Reading") -> Converted:
-    scan, recipe = reading.scan, reading.recipe
+    scan, conversion = reading.scan, reading.conversion
     rows = zip(scan.parts, scan.found.rows, strict=True)
-    parts = [recipe.convert(part, part.span, count) for part, count in rows if count]
+    parts = [conversion.convert(part, part.span, count) for part, count in rows if count]
     compact = np.concatenate([part.features for part in parts], axis=1)
-    X = expanded(compact, category_counts(recipe.columns or ()))
-    if not recipe.labelling:
+    X = expanded(compact, category_counts(conversion.columns or ()))
+    if not conversion.labelling:
         return Converted(X)
     targets = [part.targets for part in parts if part.targets is not None]
-    return Converted(X, np.concatenate(targets), recipe.labelling.labels)
+    return Converted(X, np.concatenate(targets), conversion.labelling.labels)
 
 
 def _few_plain_rows(frame: Frame, schema: Schema) -> np.ndarray | None:
@@ -115,7 +115,7 @@ def _few_plain_rows(frame: Frame, schema: Schema) -> np.ndarray | None:
     return expanded(np.array(values, np.float32), category_counts(schema.columns))
 
 
-def _by_partition(frame: Frame, request: Request) -> Array:
+def _by_partition(frame: Frame, request: ReadRequest) -> Array:
     """X without a scan: each task checks its own partition."""
     from dask.task_spec import Task
 

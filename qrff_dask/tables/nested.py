@@ -78,7 +78,7 @@ class Typed(Input):
         return values
 
 
-class Layout(NamedTuple):
+class FieldLayout(NamedTuple):
     """What `Typed` needs to know of some fields."""
 
     names: tuple[str, ...]
@@ -98,7 +98,7 @@ def layout_of(
     *,
     trained: Collection[str] | None,
     bytes_as_text: bool = True,
-) -> Layout:
+) -> FieldLayout:
     """`sample` gives some of a field's values. `trained` has the names that training had."""
     names, leaves, ignored = list[str](), list[Leaf](), {}
     for number, field in enumerate(fields):
@@ -122,7 +122,7 @@ def layout_of(
             ignored[len(names)] = reason
         names.append(field.name)
         leaves.append(Leaf(number))
-    return Layout(distinct(names), tuple(leaves), ignored)
+    return FieldLayout(distinct(names), tuple(leaves), ignored)
 
 
 def column_of(values: Sequence[Any]) -> pa.Array:

@@ -9,7 +9,7 @@ from qrff_dask.tables.schema import Schema
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class ReadRequest:
     """`trained` is the training table's schema, for later ones.
 
     `target` is None for training's or the format's own, and False for none. With `lone` the input

@@ -16,10 +16,10 @@ from qrff_dask.tables import parts as loading
 from qrff_dask.tables.cells import Cells
 from qrff_dask.tables.inputs import Divided, Input, Span
 from qrff_dask.tables.kinds import category, date, number
+from qrff_dask.tables.number_stats import NumberStats
 from qrff_dask.tables.parts import Part, load_all, without_skipped
-from qrff_dask.tables.request import Request
+from qrff_dask.tables.request import ReadRequest
 from qrff_dask.tables.selection import Selection
-from qrff_dask.tables.summary import Summary
 from qrff_dask.tables.tally import Cell, Tally, TallySpec, Trait
 from qrff_dask.tables.wording import shown
 
@@ -60,7 +60,7 @@ class Scan:
     """The parts, what was found in them, and the notices that have arisen so far."""
 
     inputs: Sequence[Divided]
-    request: Request
+    request: ReadRequest
     selection: Selection
     parts: list[Part]
     found: Findings
@@ -134,7 +134,7 @@ def _scan_part(part: Part, span: Span, spec: ScanSpec) -> Findings:
     for name, column in spec.columns.items():
         found.tallies[name] = _tally(content.columns[name], column, part.key[1], rows)
     for name in spec.indexes if found.skipped else ():
-        found.tallies[name].skipped = Summary.of(whole.columns[name].row_numbers()[~used])
+        found.tallies[name].skipped = NumberStats.of(whole.columns[name].row_numbers()[~used])
     if isinstance(content.matrix, scipy.sparse.csr_array) and content.matrix.nnz:
         indices = content.matrix.indices
         found.indices = int(indices.min()), int(indices.max())

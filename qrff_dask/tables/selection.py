@@ -6,7 +6,7 @@ from qrff_dask.errors import InputError
 from qrff_dask.tables.inputs import EMPTY_END, UNREADABLE, Input
 from qrff_dask.tables.matching import TARGET, align, lookup, select
 from qrff_dask.tables.names import by_name
-from qrff_dask.tables.request import Request
+from qrff_dask.tables.request import ReadRequest
 from qrff_dask.tables.schema import Schema
 from qrff_dask.tables.wording import listed, shown
 
@@ -19,7 +19,7 @@ class Selection(NamedTuple):
     categorical: frozenset[str] = frozenset()
 
 
-def choose(inputs: list[Input], request: Request, notices: list[str]) -> Selection:
+def choose(inputs: list[Input], request: ReadRequest, notices: list[str]) -> Selection:
     first, trained = inputs[0], request.trained
     if request.lone:
         return _only_column(inputs, request)
@@ -46,7 +46,7 @@ def choose(inputs: list[Input], request: Request, notices: list[str]) -> Selecti
     return _of_training(inputs, request, target, notices)
 
 
-def _of_matrix(inputs: list[Input], request: Request) -> Selection:
+def _of_matrix(inputs: list[Input], request: ReadRequest) -> Selection:
     first, named = inputs[0], request.named_target
     if request.trained and request.trained.columns:
         raise InputError(
@@ -63,7 +63,7 @@ def _of_matrix(inputs: list[Input], request: Request) -> Selection:
     return _only_column(inputs, request)
 
 
-def _only_column(inputs: list[Input], request: Request) -> Selection:
+def _only_column(inputs: list[Input], request: ReadRequest) -> Selection:
     places = [[i for i in range(len(input.names)) if i not in input.ignored] for input in inputs]
     for input, found in zip(inputs, places, strict=True):
         if len(found) != 1:
@@ -77,7 +77,7 @@ def _only_column(inputs: list[Input], request: Request) -> Selection:
 
 
 def _of_training(
-    inputs: list[Input], request: Request, target: str | None, notices: list[str]
+    inputs: list[Input], request: ReadRequest, target: str | None, notices: list[str]
 ) -> Selection:
     first, names = inputs[0], inputs[0].real_names
     dropped = {name for item in request.drop for name in select(item, first, "drop")}
@@ -100,7 +100,7 @@ def _of_training(
     return Selection(positions, target, frozenset(categorical | declared))
 
 
-def _check_later_drops(inputs: list[Input], request: Request, trained: Schema) -> None:
+def _check_later_drops(inputs: list[Input], request: ReadRequest, trained: Schema) -> None:
     """Training chose the features, so `drop` may only repeat what is left out anyway."""
     for item in request.drop:
         if not any(lookup(item, input.real_names) for input in inputs):
@@ -118,7 +118,7 @@ def _features(trained: Schema) -> list[str]:
 
 
 def _of_later(
-    inputs: list[Input], request: Request, trained: Schema, given: str | None
+    inputs: list[Input], request: ReadRequest, trained: Schema, given: str | None
 ) -> Selection:
     names, name, wanted = trained.names or (), trained.target, _features(trained)
     named = trained.habits.header is not False

@@ -9,9 +9,9 @@ from qrff_dask.tables.kinds.base import Column, LeftOut
 from qrff_dask.tables.kinds.category import FEW_CATEGORIES, Category
 from qrff_dask.tables.kinds.date import Date, count_dates
 from qrff_dask.tables.kinds.number import Number, require_numbers
+from qrff_dask.tables.number_stats import NumberStats
 from qrff_dask.tables.options import spelt
 from qrff_dask.tables.scan import Scan
-from qrff_dask.tables.summary import Summary
 from qrff_dask.tables.tally import Trait
 from qrff_dask.tables.wording import counted, listed, shown
 
@@ -90,6 +90,6 @@ def note_totals(columns: Sequence[Column], scan: Scan) -> None:
         scan.notices.append(f"One row seems to hold the totals of {listed(summed)}, {remedy}")
 
 
-def _holds_its_sum(numbers: Summary) -> bool:
+def _holds_its_sum(numbers: NumberStats) -> bool:
     telling = numbers.n >= _TELLING_ROWS and numbers.low > 0
     return telling and math.isclose(2 * numbers.high, numbers.n * numbers.mean, rel_tol=1e-6)

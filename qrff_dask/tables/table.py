@@ -116,19 +116,9 @@ class Table(Described):
             "labels": self._contents.labels if schema.task == "classify" else None,
         }
 
-    # OLD
-    _schema = property(lambda self: self._contents.schema)
-    _labels = property(lambda self: self._contents.labels)
-    _file_rows = property(lambda self: self._contents.file_rows)
-
-    def _fits(self, trained: Schema | None) -> bool:
-        return fits(self, trained)
-
-    # END
-
 
 def contents_of(table: Table) -> Contents:
-    return table._current()
+    return table._current()  # noqa: SLF001  (the one way into a public class)
 
 
 def fits(table: Table, trained: Schema | None) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from qrff_dask.tables.summary import Summary
+from qrff_dask.tables.number_stats import NumberStats
 
 
 class Trait(Enum):
@@ -64,9 +64,9 @@ class Tally:
 
     cap: int
     filled: int = 0
-    numbers: Summary = field(default_factory=Summary)
-    skipped: Summary = field(default_factory=Summary)
-    dates: tuple[Summary, Summary] = (Summary(), Summary())
+    numbers: NumberStats = field(default_factory=NumberStats)
+    skipped: NumberStats = field(default_factory=NumberStats)
+    dates: tuple[NumberStats, NumberStats] = (NumberStats(), NumberStats())
     whole: bool = True
     converted: bool = False
     texts: Counter[str] | None = field(default_factory=Counter)

@@ -119,7 +119,7 @@ def _fields(table: pa.Table, roots: tuple[str, ...], names: list[str]) -> dict[i
     numbers: dict[str, list[int]] = {name: [] for name in names}
     for number, root in enumerate(roots):
         numbers.get(root, []).append(number)
-    fields = {}
+    fields: dict[int, ArrowColumn] = {}
     for name in names:
         own = flattened(table.select(table.schema.get_all_field_indices(name)))
         fields.update(zip(numbers[name], own.columns, strict=True))

@@ -84,7 +84,7 @@ def open_arff(text: Text, hints: Hints) -> Delimited:
 
 def _attributes(text: Text, lines: list[str]) -> tuple[list[str], list[str], int]:
     """Their names and types, and the number of lines above the rows."""
-    names, types = [], []
+    names, types = list[str](), list[str]()
     for number, line in enumerate(lines):
         if line.lower().startswith("@data"):
             what = f"columns in {text.origin}"

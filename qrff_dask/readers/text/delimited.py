@@ -19,6 +19,8 @@ from qrff_dask.tables.inputs import EMPTY_END, Loaded, Misread, Span, Wanted
 from qrff_dask.tables.options import spelt
 from qrff_dask.tables.wording import counted, shown
 
+_TELLING_ROWS = 5
+
 
 @dataclass(frozen=True, kw_only=True)
 class Delimited(Text):
@@ -165,13 +167,16 @@ class Delimited(Text):
 
     def _broken(self, offset: int, data: bytes, error: Exception) -> Misread:
         delimiter = self.syntax.delimiter
-        for before, _, row in self.syntax.records(data):
+        for number, (before, _, row) in enumerate(self.syntax.records(data)):
             if len(row) != len(self.names):
+                # After a few good rows, the dialect is not the cause.
+                early = offset == self.start and number < _TELLING_ROWS and self.format == "csv"
+                options = f"; or set {spelt('delimiter', 'CHAR')} or {spelt('skip_rows', 'N')}"
                 return Misread(
                     f"{self.line_at(offset, before)} has {counted(len(row), 'cell')} where the "
                     f"table has {len(self.names):,}: {shown(delimiter.join(row))}. Mend or "
-                    f"remove the line, and quote cells that hold {delimiter!r}; or set "
-                    f"{spelt('delimiter', 'CHAR')} or {spelt('skip_rows', 'N')}."
+                    f"remove the line, and quote cells that hold {delimiter!r}"
+                    f"{options if early else ''}."
                 )
         return Misread(f"{self.line_at(offset)} or a line below is broken: {shown(str(error))}.")
 

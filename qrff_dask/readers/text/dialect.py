@@ -14,7 +14,7 @@ from qrff_dask.readers.text.delimited import Delimited
 from qrff_dask.readers.text.footer import without_footer
 from qrff_dask.readers.text.header import Top, find_top
 from qrff_dask.readers.text.lines import Text
-from qrff_dask.readers.text.samples import VALUE, WORD, Columns, Row, decimal_votes, looks
+from qrff_dask.readers.text.samples import VALUE, WORD, CellColumns, Row, decimal_votes, looks
 from qrff_dask.readers.text.syntax import Record, Syntax
 from qrff_dask.tables.inputs import EMPTY_END, TABLE_COLUMNS, Input
 from qrff_dask.tables.kinds.number import SAVED_INDEX
@@ -50,9 +50,16 @@ def open_like(first: Input, text: Text, hints: Hints) -> Delimited | None:
     sample = text.sample()
     if not sample.startswith(first.preamble) or text.encoding not in (None, "utf-8"):
         return None
-    own = {"origin": text.origin, "newline": text.newline, "encoding": text.encoding}
     start = text.start + len(first.preamble)
-    table = dataclasses.replace(first, **own, start=start, stop=None, notices=text.notices)
+    table = dataclasses.replace(
+        first,
+        origin=text.origin,
+        newline=text.newline,
+        encoding=text.encoding,
+        start=start,
+        stop=None,
+        notices=text.notices,
+    )
     rows = text.utf8(sample[len(first.preamble) :], start, "replace")
     if first.syntax.with_markup(rows, hints.legacy) != first.syntax:
         return None
@@ -72,6 +79,9 @@ def _described(text: Text, file_start: int, hints: Hints) -> Delimited:
         named=top.header is not None,
         lenient=lenient,
     ).with_syntax(syntax)
+    # The first release would cut blanks from such cells, and then not find their categories.
+    if dataclasses.replace(syntax, trims_in_quotes=True).tidied(data) != syntax.tidied(data):
+        table = dataclasses.replace(table, requoted=True)
     for notice in top.notices:
         table = table.noting(notice)
     if (
@@ -175,7 +185,7 @@ def _cut_in_numbers(rows: list[Row]) -> bool:
     return bool((np.array(halves) & (looks(rows) == WORD)).any(axis=1).mean() >= 0.5)
 
 
-def _decimal(columns: Columns, delimiter: str, hints: Hints) -> str | None:
+def _decimal(columns: CellColumns, delimiter: str, hints: Hints) -> str | None:
     point, comma, _ = decimal_votes(columns)
     if point or comma:
         return "." if point >= comma else ","
@@ -185,13 +195,13 @@ def _decimal(columns: Columns, delimiter: str, hints: Hints) -> str | None:
     return "." if delimiter == "," or (delimiter != ";" and not commas) else None
 
 
-def _may_be_decimal(columns: Columns) -> bool:
+def _may_be_decimal(columns: CellColumns) -> bool:
     """Whether cells such as 1,234 have no number with a point beside them."""
     grouped = [[cell for cell in column if "," in cell] for column in columns]
     return any(grouped) and bool(decimal_votes(grouped)[2]) and not decimal_votes(columns)[0]
 
 
-def _ignored(top: Top, columns: Columns) -> dict[int, str]:
+def _ignored(top: Top, columns: CellColumns) -> dict[int, str]:
     names, ignored = top.names, {}
     if top.header and len(names) > 1 and names[0] in ("", "Unnamed: 0"):
         ignored[0] = SAVED_INDEX

@@ -15,7 +15,7 @@ from qrff_dask.tables.kinds.number import parse_numbers
 from qrff_dask.tables.texts import Texts
 
 Row: TypeAlias = list[str]
-Columns: TypeAlias = Sequence[Sequence[str]]
+CellColumns: TypeAlias = Sequence[Sequence[str]]
 
 BLANK, WORD, VALUE = range(3)
 
@@ -54,7 +54,7 @@ def usual_width(records: Sequence[Record]) -> int:
     return widths.most_common(1)[0][0]
 
 
-def decimal_votes(columns: Columns) -> tuple[int, int, int]:
+def decimal_votes(columns: CellColumns) -> tuple[int, int, int]:
     """How many cells are numbers only with a point, only with a comma, and differ between them."""
     texts = Texts.of(cell for column in columns for cell in column)
     point, comma = parse_numbers(texts, "."), parse_numbers(texts, ",")
@@ -64,7 +64,7 @@ def decimal_votes(columns: Columns) -> tuple[int, int, int]:
     return int((no_comma & ~no_point).sum()), int((no_point & ~no_comma).sum()), int(differ.sum())
 
 
-def plain_numbers(columns: Columns, decimal: str | None) -> frozenset[int]:
+def plain_numbers(columns: CellColumns, decimal: str | None) -> frozenset[int]:
     """The columns that Arrow would convert by itself in these rows."""
     fraction = rf"(\{decimal}\d*)?" if decimal else ""
     plain = re.compile(rf"[-+]?\d*{fraction}([eE][-+]?\d+)?").fullmatch

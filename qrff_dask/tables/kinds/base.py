@@ -11,8 +11,8 @@ import numpy as np
 from qrff_dask.aliases import Json
 from qrff_dask.errors import InputError
 from qrff_dask.tables.checks import require_valid, saved
+from qrff_dask.tables.number_stats import NumberStats
 from qrff_dask.tables.options import spelt
-from qrff_dask.tables.summary import Summary
 from qrff_dask.tables.tally import Cell, Tally, Trait
 from qrff_dask.tables.wording import counted, shown
 
@@ -84,7 +84,7 @@ class Scaled(Column):
     """A column that gives one standardized feature, which is 0 where the value is missing."""
 
     @classmethod
-    def standardizing(cls, name: str, values: Summary, scan: Scan) -> Self:
+    def standardizing(cls, name: str, values: NumberStats, scan: Scan) -> Self:
         if values.low == values.high:
             return cls(name, mean=values.low)
         usual = (None if scan.request.first_release else values.without_far_cells()) or values

@@ -15,8 +15,8 @@ from qrff_dask.aliases import Json
 from qrff_dask.errors import InputError
 from qrff_dask.tables.checks import saved
 from qrff_dask.tables.kinds.base import Scaled, is_null, other_readings, stray
+from qrff_dask.tables.number_stats import NumberStats
 from qrff_dask.tables.options import spelt
-from qrff_dask.tables.summary import Summary
 from qrff_dask.tables.tally import Note, Tally, Trait
 
 if TYPE_CHECKING:
@@ -122,7 +122,7 @@ def parse_dates(texts: Texts, day_first: bool) -> np.ndarray:
 
 def tally_typed(values: np.ndarray, tally: Tally, note: Note) -> None:
     """Enter a column that came as times, given as seconds with NaN where they are missing."""
-    tally.dates = (Summary.of(values),) * 2
+    tally.dates = (NumberStats.of(values),) * 2
     note(Trait.MISSING, np.isnan(values))
     note(Trait.NO_NUMBER, ~np.isnan(values))
 
@@ -135,7 +135,7 @@ def tally_texts(cells: Cells, tally: Tally, note: Note) -> None:
         month, day = _cell_dates(cells, False), _cell_dates(cells, True)
         dated = ~(np.isnan(month) & np.isnan(day))
         if dated.any():
-            tally.dates = Summary.of(month[index]), Summary.of(day[index])
+            tally.dates = NumberStats.of(month[index]), NumberStats.of(day[index])
             note(Trait.EITHER_ORDER, (abs(month - day) > 0)[index])
             note(Trait.MONTH_FIRST, (np.isnan(day) > np.isnan(month))[index])
             note(Trait.DAY_FIRST, (np.isnan(month) > np.isnan(day))[index])

@@ -12,8 +12,8 @@ import numpy as np
 from qrff_dask.errors import InputError
 from qrff_dask.tables.kinds.base import LeftOut, Scaled, is_null, other_readings, stray
 from qrff_dask.tables.names import folded
+from qrff_dask.tables.number_stats import NumberStats
 from qrff_dask.tables.options import spelt
-from qrff_dask.tables.summary import Summary
 from qrff_dask.tables.tally import Note, Tally, Trait
 from qrff_dask.tables.wording import shown
 
@@ -98,7 +98,7 @@ def parse_numbers(texts: Texts, decimal: str | None) -> np.ndarray:
 
 def tally_typed(values: np.ndarray, tally: Tally, note: Note) -> None:
     """Enter a column that came as numbers, with NaN where they are missing."""
-    tally.numbers, tally.whole = Summary.of(values), _whole(values[:64]) and _whole(values)
+    tally.numbers, tally.whole = NumberStats.of(values), _whole(values[:64]) and _whole(values)
     complete = tally.numbers.n == len(values)
     if not complete:
         note(Trait.MISSING, np.isnan(values))
@@ -107,7 +107,7 @@ def tally_typed(values: np.ndarray, tally: Tally, note: Note) -> None:
 
 
 def tally_texts(cells: Cells, tally: Tally, note: Note) -> None:
-    tally.numbers, tally.whole = Summary.of(cells.numbers[cells.index]), _whole(cells.numbers)
+    tally.numbers, tally.whole = NumberStats.of(cells.numbers[cells.index]), _whole(cells.numbers)
     words = ~(cells.missing | cells.dashes | np.isfinite(cells.numbers))
     if note(Trait.NO_NUMBER, words[cells.index]) and cells.texts.any_match(_NUMBER_SIGNS):
         readings = [parse_numbers(cells.texts, mark) for mark in ".,"]
@@ -135,14 +135,14 @@ def _whole(values: np.ndarray) -> bool:
     return not (np.floor(values) < values).any()
 
 
-def _counts_up(numbers: Summary) -> bool:
+def _counts_up(numbers: NumberStats) -> bool:
     """Whether whole numbers have the range and the spread of a run without a gap or a repeat."""
     n = numbers.n
     spread = n * (n * n - 1) / 12
     return numbers.high - numbers.low + 1 == n > 2 and math.isclose(numbers.squares, spread)
 
 
-def _may_identify(name: str, numbers: Summary, scan: Scan) -> bool:
+def _may_identify(name: str, numbers: NumberStats, scan: Scan) -> bool:
     """Whether a column of whole numbers seems to tell rows apart rather than describe them."""
     span = numbers.high - numbers.low + 1
     if re.search(_ID_NAME, name) and span >= min(numbers.n, _TELLING_ROWS) > 2:

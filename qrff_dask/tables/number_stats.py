@@ -19,7 +19,7 @@ class Ordinary(NamedTuple):
     high: float = -math.inf
 
 
-class Summary(NamedTuple):
+class NumberStats(NamedTuple):
     """`squares` is the sum of squared distances from the mean.
 
     `tails` is of the parts that may hold far cells, and `ordinary` of the rest, which is cheaper.
@@ -34,7 +34,7 @@ class Summary(NamedTuple):
     ordinary: Ordinary = Ordinary()
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Summary":
+    def of(cls, values: np.ndarray) -> "NumberStats":
         """Of the finite values."""
         low, high = float(values.min(initial=math.inf)), float(values.max(initial=-math.inf))
         if not (math.isfinite(low) and math.isfinite(high)):
@@ -48,13 +48,13 @@ class Summary(NamedTuple):
             return cls(*bulk, low, high, ordinary=Ordinary(bulk, low, high))
         return cls(*bulk, low, high, tails=Tails.of(values))
 
-    def merged(self, other: "Summary") -> "Summary":
+    def merged(self, other: "NumberStats") -> "NumberStats":
         if not (self.n and other.n):
             return self if self.n else other
         n, step = self.n + other.n, other.mean - self.mean
         a, b = self.ordinary, other.ordinary
         tails = self.tails or other.tails
-        return Summary(
+        return NumberStats(
             n=n,
             mean=self.mean + step * other.n / n,
             squares=self.squares + other.squares + step * step * self.n * other.n / n,

@@ -23,7 +23,7 @@ class Compact(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Recipe:
+class Conversion:
     """`columns` is None for a ready matrix, and `index_base` is None unless that is libsvm's."""
 
     width: int

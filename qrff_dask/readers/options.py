@@ -1,1 +1,0 @@
-from qrff_dask.tables.options import Options  # noqa: F401

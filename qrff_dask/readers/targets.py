@@ -1,1 +1,0 @@
-from qrff_dask.tables.targets import are_classes  # noqa: F401

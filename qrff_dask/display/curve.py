@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from qrff_dask.display.markup import BLUE, FAINT, ORANGE, RULE
-from qrff_dask.display.wording import LOSSES
+from qrff_dask.display.wording import LOSSES, loss_axis
 
 COLOURS = dict(zip(LOSSES, (BLUE, ORANGE), strict=True))
 _LEFT, _RIGHT, _TOP, _BOTTOM = 48, 372, 8, 118
@@ -12,8 +12,10 @@ _LEFT, _RIGHT, _TOP, _BOTTOM = 48, 372, 8, 118
 
 def curve_svg(losses: Sequence[dict[str, float]]) -> str:
     """Empty if there is no finite loss."""
+    axis = loss_axis(losses[-1] if losses else {})
+    entries = [entry for entry in losses if axis in entry]
     lines = {
-        name: [(e["epoch"], e[name]) for e in losses if math.isfinite(e.get(name, math.nan))]
+        name: [(e[axis], e[name]) for e in entries if math.isfinite(e.get(name, math.nan))]
         for name in LOSSES
     }
     points = [point for line in lines.values() for point in line]
@@ -21,8 +23,8 @@ def curve_svg(losses: Sequence[dict[str, float]]) -> str:
         return ""
     last, top = (max(values) or 1.0 for values in zip(*points, strict=True))
 
-    def x(epoch: float) -> float:
-        return round(_LEFT + (_RIGHT - _LEFT) * epoch / last, 1)
+    def x(time: float) -> float:
+        return round(_LEFT + (_RIGHT - _LEFT) * time / last, 1)
 
     def y(loss: float) -> float:
         return round(_BOTTOM - (_BOTTOM - _TOP) * loss / top, 1)
@@ -31,11 +33,11 @@ def curve_svg(losses: Sequence[dict[str, float]]) -> str:
     for loss in _ticks(top):
         parts.append(f'<path d="M{_LEFT} {y(loss)}H{_RIGHT}" style="stroke:{RULE}"/>')
         parts.append(_label(_LEFT - 6, y(loss) + 4, "end", f"{loss:.3g}"))
-    parts += [_label(x(epoch), _BOTTOM + 16, "middle", f"{epoch:g}") for epoch in _ticks(last)[1:]]
-    parts.append(_label(_LEFT, _BOTTOM + 16, "middle", "epoch"))
+    parts += [_label(x(time), _BOTTOM + 16, "middle", f"{time:g}") for time in _ticks(last)[1:]]
+    parts.append(_label(_LEFT, _BOTTOM + 16, "middle", axis))
     for name, line in lines.items():
         if line:
-            path = " ".join(f"{x(epoch)},{y(loss)}" for epoch, loss in line)
+            path = " ".join(f"{x(time)},{y(loss)}" for time, loss in line)
             parts.append(
                 f'<polyline points="{path}" style="fill:none;stroke:{COLOURS[name]};'
                 'stroke-width:2;stroke-linejoin:round"/>'
@@ -43,7 +45,7 @@ def curve_svg(losses: Sequence[dict[str, float]]) -> str:
                 f'style="fill:{COLOURS[name]}"/>'
             )
     return (
-        '<svg viewBox="0 0 384 140" role="img" aria-label="Loss against epoch" '
+        f'<svg viewBox="0 0 384 140" role="img" aria-label="Loss against {axis}" '
         f'style="display:block;width:384px;max-width:100%;margin-top:4px">{"".join(parts)}</svg>'
     )
 

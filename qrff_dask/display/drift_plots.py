@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qrff_dask.facts import printable
+from qrff_dask.display.wording import short
 from qrff_dask.stats.columns.features import CATEGORY, DATE
 from qrff_dask.stats.columns.findings import Finding
 from qrff_dask.stats.result import MMDResult
@@ -17,7 +17,6 @@ _MOST_BARS = 10
 _HISTOGRAM_BINS = 32
 _REACH = 4  # Interquartile ranges, so that neither a tail nor a sentinel takes all the room.
 _NULL_BINS = 40
-_LABEL_LETTERS = 24
 
 
 def null_distribution(result: MMDResult, ax: "Axes") -> None:
@@ -38,12 +37,6 @@ def distributions(column: Finding, ax: "Axes") -> None:
         _histograms(column, ax)
     name = f"column {column.name}" if isinstance(column.name, int) else short(column.name)
     ax.set_title(f"{name}, p = {column.pvalue:.3g}", parse_math=False)
-
-
-def short(text: str) -> str:
-    """A user's text, fit for a label."""
-    text = printable(text).replace("\n", " ")
-    return text if len(text) <= _LABEL_LETTERS else text[: _LABEL_LETTERS - 1] + "…"
 
 
 def _value_labels(edges: np.ndarray) -> list[str]:

@@ -8,9 +8,11 @@ import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
 
 from qrff_dask.aliases import Facts
-from qrff_dask.display import drift_plots
+from qrff_dask.display import drift_plots, kernel_plots
 from qrff_dask.display.wording import LOSSES
+from qrff_dask.encoders.learned import LearnedRFF
 from qrff_dask.errors import InputError
+from qrff_dask.feature_map import map_of
 from qrff_dask.stats.diagnostics import Diagnosis
 from qrff_dask.stats.result import MMDResult, findings_of
 from qrff_dask.tuning.search import Tuning
@@ -88,6 +90,8 @@ def _panels_of(thing: object) -> list[Panel]:
             return [partial(drift_plots.null_distribution, thing)]
         changed = [column for column in columns if column.pvalue <= thing.level]
         return [partial(drift_plots.distributions, column) for column in changed or columns[:1]]
+    if isinstance(thing, LearnedRFF):
+        return kernel_plots.panels(map_of(thing))
     if hasattr(thing, "history_") and hasattr(thing, "encoder_"):
         return [partial(_learning_curve, thing)]
     raise InputError(

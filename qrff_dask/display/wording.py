@@ -1,9 +1,17 @@
 """The figures of a stage in words, alike in a terminal and in a notebook."""
 
+from collections.abc import Mapping
+
 from qrff_dask.engine.events import Progress, WorkerMemory
 from qrff_dask.facts import printable, size_text
 
 LOSSES = {"training_loss": "training", "held_out_loss": "held out"}
+_LABEL_LETTERS = 24
+
+
+def loss_axis(metrics: Mapping[str, float]) -> str:
+    """Training counts epochs, and the learning of a kernel steps."""
+    return "step" if "step" in metrics and "epoch" not in metrics else "epoch"
 
 
 def duration(seconds: float) -> str:
@@ -49,12 +57,19 @@ def saving(stage: Progress) -> str:
 
 def losses(stage: Progress) -> str:
     found = [f"{stage.metrics[k]:.4g} {name}" for k, name in LOSSES.items() if k in stage.metrics]
-    return f"epoch {stage.metrics.get('epoch', 0):g}, loss {', '.join(found)}" if found else ""
+    axis = loss_axis(stage.metrics)
+    return f"{axis} {stage.metrics.get(axis, 0):,g}, loss {', '.join(found)}" if found else ""
 
 
 def memory(worker: WorkerMemory) -> str:
     limit = f" of {size_text(worker['limit'])}" if worker["limit"] else ""
     return size_text(worker["memory"]) + limit
+
+
+def short(text: str) -> str:
+    """A user's text, fit for a label in a plot."""
+    text = printable(text).replace("\n", " ")
+    return text if len(text) <= _LABEL_LETTERS else text[: _LABEL_LETTERS - 1] + "…"
 
 
 def joined(*parts: str) -> str:

@@ -49,8 +49,8 @@ class Hadamard:
     ) -> Iterator[tuple[int, np.ndarray]]:
         """The angles of a tile of `height` rows, in which X starts at row `lead`."""
         width, m = self.signs.shape[1], len(self.phases)
-        dense, count = X if isinstance(X, np.ndarray) else X.toarray(), max(width, _PANEL)
-        tile = columns.tile(dense, lead, height, -(-X.shape[1] // LANES) * LANES)
+        count = max(width, _PANEL)
+        tile = columns.tile(X, lead, height, -(-X.shape[1] // LANES) * LANES)
         spread = scratch("columns", height // LANES, width, LANES)
         work, turns = scratch("work", width, LANES), scratch("turns", count, height)
         _spread(tile, self.signs[0], spread)

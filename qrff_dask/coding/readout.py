@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property, partial
 
 import numpy as np
+import scipy.sparse
 
 from qrff_dask.coding import readout_loops as loops
 from qrff_dask.coding.checks import clean_block
@@ -12,7 +13,7 @@ from qrff_dask.coding.coder import Coder, Decoder
 from qrff_dask.coding.hadamard import Hadamard
 from qrff_dask.coding.hashing import Matrix
 from qrff_dask.coding.readout_loops import GROUP, PANEL, RUN, STRIP
-from qrff_dask.coding.tiles import aligned_empty, scratch
+from qrff_dask.coding.tiles import Columns, aligned_empty, scratch
 
 Outputs = Iterator[tuple[slice, np.ndarray]]
 """Rows of a block, and their float64 (rows, outputs)."""
@@ -99,23 +100,23 @@ class RowReadout(_Readout):
             return self.of_codes(self.coder.encode(X, first_row), first_row)
         if self._suits_blas(X):
             return self._by_blas(self.coder.exact_tiles(X, first_row, self.coder.gain))
-        return self._fused(clean_block(X, first_row, len(self.coder.columns.center)))
+        return self._fused(clean_block(X, first_row, self.coder.columns.count))
 
     def _suits_blas(self, X: Matrix) -> bool:
         projection, outputs = self.coder.projection, len(self.coef)
         if outputs > _MOST_OUTPUTS or outputs * len(projection.phases) > _MOST_WEIGHTS:
             return True
-        most = _MOST_SPARSE_COLUMNS if hasattr(X, "nnz") else _MOST_DENSE_COLUMNS
+        stays_sparse = scipy.sparse.issparse(X) and isinstance(self.coder.columns, Columns)
+        most = _MOST_SPARSE_COLUMNS if stays_sparse else _MOST_DENSE_COLUMNS
         return not isinstance(projection, Hadamard) and len(projection.frequencies) > most
 
     def _fused(self, X: Matrix) -> Outputs:
         add_outputs, width, panel = self._loop
-        height = _tile_height(width)
+        height = _tile_height(max(width, X.shape[1]) if isinstance(X, np.ndarray) else width)
         for start in range(0, X.shape[0], height):
             rows = slice(start, min(start + height, X.shape[0]))
-            part = X[rows] if isinstance(X, np.ndarray) else X[rows].toarray()
-            tile = self.coder.columns.tile(part, 0, len(part), width)
-            sums = np.zeros((len(part), len(self.coef)))
+            tile = self.coder.columns.tile(X[rows], 0, rows.stop - start, width)
+            sums = np.zeros((len(tile), len(self.coef)))
             add_outputs(tile, scratch("waves", 2, GROUP, 2 * panel + _SPARE_FLOATS), sums)
             yield rows, self._finished(sums)
 

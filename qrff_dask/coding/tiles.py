@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from qrff_dask.coding.hashing import Matrix
 from qrff_dask.coding.jit import inline, loop, read_only, writable
 
 _KEPT_FLOATS = 2**21
@@ -52,8 +53,9 @@ class Columns:
     def count(self) -> int:
         return len(self.center)
 
-    def tile(self, X: np.ndarray, lead: int, height: int, width: int) -> np.ndarray:
+    def tile(self, X: Matrix, lead: int, height: int, width: int) -> np.ndarray:
         """X from row `lead` on, amid zeros. Subtracting in float64, offsets cost no bits."""
+        X = X if isinstance(X, np.ndarray) else X.toarray()
         tile = scratch("rows", height, width)
         tile[:] = 0
         out = tile[lead:]

@@ -92,7 +92,7 @@ class LinearModel(Saveable, KernelEstimator):
         if isinstance(settings.get("class_weight"), list):
             settings["class_weight"] = dict(settings["class_weight"])
         model = cls(encoder=encoder_for(fitted), **settings)
-        return model._restore(fitted, state)  # noqa: SLF001  (an instance of this very class)
+        return model._restore(fitted, state)
 
     def _restore(self, fitted: FeatureMap, state: State) -> Self:
         self._set_weights(*saved_weights(state, fitted.coder.n_components), state["flat"])

@@ -9,6 +9,7 @@ import scipy.sparse
 
 import qrff_dask as qd
 from qrff_dask.coding.readout import RowReadout
+from qrff_dask.coding.warps import Warps
 from qrff_dask.feature_map import map_of
 
 
@@ -94,3 +95,17 @@ def test_a_model_predicts_from_the_weights_that_it_has_now(predict_from, rng):
     check()
     model.set_params(encoder__random_state=1).fit(X[:100], X[:100, 1])
     check()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_a_learned_map_gives_its_exact_features_times_the_weights(outputs, rng):
+    X = rng.normal(size=(1700, 9)) * (rng.random((1700, 9)) < 0.6)
+    coder = map_of(qd.LearnedRFF(64).fit(X, np.sin(3 * X[:, 2]))).coder
+    assert isinstance(coder.columns, Warps)
+    coef = rng.normal(size=(outputs, 64))
+    features = np.vstack([tile.copy() for _, tile in coder.exact_tiles(X, 0, coder.gain)])
+    readout = RowReadout(coef, np.zeros(outputs), coder, exact=True)
+    for rows in (X, scipy.sparse.csr_array(X)):
+        np.testing.assert_allclose(outputs_of(readout, rows), features @ coef.T, atol=2e-5)
+    assert np.array_equal(outputs_of(readout, X[-1:]), outputs_of(readout, X)[-1:])

@@ -1,11 +1,14 @@
 """`read`: from files and frames to a table."""
 
+import contextlib
 import dataclasses
 import functools
 import os
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, Literal
+
+import pyarrow as pa
 
 from qrff_dask.aliases import PathLike, StorageOptions
 from qrff_dask.engine.events import Stage, job
@@ -98,7 +101,7 @@ def read(
         drop=as_columns("drop", drop),
         trained=schema_of(like),
     )
-    items = list(paths) if isinstance(paths, list | tuple) else [paths]
+    items = list(map(_drained, paths if isinstance(paths, list | tuple) else [paths]))
     if frames := [item for item in items if is_frame(item)]:
         if len(frames) == len(items):
             _refuse_file_options(request.options)
@@ -108,6 +111,14 @@ def read(
     reread = functools.partial(_read, items, targets, storage_options, earlier)
     contents = dataclasses.replace(contents_of(table), reread=reread)
     return Table(table.X, table.y, table.notices, contents)
+
+
+def _drained(item: PathLike | Frame) -> PathLike | Frame:
+    """A stream of Arrow batches as a table, since it can be read only once."""
+    if hasattr(item, "__arrow_c_stream__") and not is_frame(item):
+        with contextlib.suppress(pa.ArrowInvalid):  # It may be a single column.
+            return pa.table(item)
+    return item
 
 
 def _refuse_file_options(options: Options) -> None:

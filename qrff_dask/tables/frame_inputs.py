@@ -125,7 +125,7 @@ def _notices(frame: Frame, table: pa.Table, names: Sequence[str], request: ReadR
         for field in table.schema
         if pa.types.is_dictionary(field.type)
         and pa.types.is_primitive(field.type.value_type)
-        and not pa.types.is_boolean(field.type.value_type)
+        and field.type.value_type not in (pa.bool_(), pa.null())
         and field.name not in asked
     ]
     notices = []

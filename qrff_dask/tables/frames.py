@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from qrff_dask.engine.rows import is_instance
+from qrff_dask.tables.names import distinct
 
 Frame: TypeAlias = Any
 """A pandas, polars, Arrow or Dask table, or another that narwhals knows."""
@@ -20,8 +21,12 @@ def is_dask(value: object) -> bool:
     return is_instance(value, "dask.dataframe", "DataFrame")
 
 
+def _is_arrow(value: object) -> bool:
+    return any(is_instance(value, "pyarrow", name) for name in ("Table", "RecordBatch"))
+
+
 def is_frame(value: object) -> bool:
-    if is_pandas(value) or is_dask(value) or is_instance(value, "pyarrow", "RecordBatch"):
+    if is_pandas(value) or is_dask(value) or _is_arrow(value):
         return True
     if hasattr(value, "ndim") or type(value).__module__.startswith(("builtins", "qrff_dask")):
         return False
@@ -34,8 +39,8 @@ def bridged(frame: Frame) -> Any:
     """A narwhals frame, lazy or not, of one that is neither pandas' nor Dask's."""
     import narwhals as nw
 
-    if is_instance(frame, "pyarrow", "RecordBatch"):
-        frame = sys.modules["pyarrow"].table(frame)
+    if _is_arrow(frame):
+        frame = sys.modules["pyarrow"].table(frame).rename_columns(distinct(frame.column_names))
     return nw.from_native(frame)
 
 

@@ -177,7 +177,9 @@ QUOTINGS = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize(
+    "seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 60))]
+)
 def test_random_dialects_give_back_the_same_numbers(seed, save, small_blocks, unscaled):
     choose, rng = random.Random(seed).choice, np.random.default_rng(seed)
     numbers = rng.normal(0, 3000, (choose([5, 40, 120]), choose([2, 3, 6]))).round(2)

@@ -40,6 +40,7 @@ def clean(save):
         (HEADER + ROWS + ",,\nAll rights reserved,,\n", "1 line below"),
         (HEADER + ROWS + "\nWe thank A, B, C, D and E", "1 line below"),
         (HEADER + ROWS + "# 9,3\n", "1 line below"),
+        (HEADER + ROWS + "\nNotes\nStaff, if any, are counted\n,,By us\n", "3 lines below"),
         (HEADER + ",people,EUR\n" + ROWS, "1 line of units"),
         (HEADER + "text,int,float\n-,[n],[€]\n" + ROWS, "2 lines of units"),
         ("X1,X2,Y\n" + HEADER + ROWS, "skip_rows=0"),
@@ -48,7 +49,7 @@ def clean(save):
         ("'" + (HEADER + ROWS).replace(",", "','").replace("\n", "'\n'")[:-1], "single quotes"),
         (HEADER + ROWS.replace("A", "'A'"), "single quotes"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_what_surrounds_the_rows_is_skipped(text, notice, clean, save):
     path = save(text)
@@ -68,6 +69,11 @@ def test_a_broken_last_row_is_no_footer(end, save):
 def test_a_last_row_with_gaps_is_a_row(save):
     assert len(qd.read(save(HEADER + ROWS + "D,,\n"))) == 10
     assert len(qd.read(save('x,note\n1,a\n2,a\n3,"two\nSource: lines"\n'))) == 3
+
+
+@pytest.mark.parametrize("word", ["more", "five or more"])
+def test_sorted_codes_are_no_footer(word, save):
+    assert len(qd.read(save("doors,y\n" + "2,a\n4,b\n" * 6 + f"{word},a\n" * 6))) == 18
 
 
 def test_a_first_row_with_a_word_is_no_row_of_units(save):
@@ -123,6 +129,10 @@ def test_a_header_of_years_or_dates(names, save):
     first, count = ("x" if names[0] == "l" else "7.5"), names.count(",")
     table = qd.read(save(names + "\n" + f"{first}{',4.5' * count}\n" * 3), target=-1)
     assert (len(table), contents_of(table).schema.names) == (3, tuple(names.split(",")))
+
+
+def test_a_target_may_be_a_year(save):
+    assert qd.read(save("land,2020\na,1\nb,2\n"), target="2020").y.compute().tolist() == [1, 2]
 
 
 @pytest.mark.parametrize("text", ["a,2019,2020\nb,1987,1990\nc,2001,2003\n", "1900,2100\n7,8\n"])

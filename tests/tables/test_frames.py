@@ -154,6 +154,13 @@ def test_columns_of_any_type(values, names):
     assert table.X.compute().std(axis=0).all()
 
 
+def test_arrow_streams_and_repeated_names():
+    rows = pa.table([[1, 3], [4, 2]], names=["a", "a"])
+    assert frames.is_numeric(rows)
+    for source in rows, rows.to_reader():
+        assert qd.read(source).X.compute().tolist() == [[-1, 1], [1, -1]]
+
+
 def test_the_types_of_polars():
     kinds = pl.Series(["b", "a"])
     rows = pl.DataFrame(
@@ -253,6 +260,7 @@ def test_a_cluster_reads_frames(frame, cluster):
     np.testing.assert_array_equal(tables[0].y.compute(scheduler="sync"), tables[1].y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "absent"), [("options", ["numpy"]), ("schema", ["pandas", "pyarrow", "dask"])]
 )

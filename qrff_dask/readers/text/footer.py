@@ -3,12 +3,15 @@
 import re
 from functools import cached_property
 
+import numpy as np
+
 from qrff_dask.readers.text.delimited import Delimited
-from qrff_dask.readers.text.samples import WORD, Row, has_value, looks, unmarked
+from qrff_dask.readers.text.samples import VALUE, WORD, Row, has_value, looks, unmarked
 from qrff_dask.tables.wording import counted, shown
 
 _TAIL_BYTES = 2**15
 _MOST_LINES = 50
+_NUMBER = re.compile(r"-?\d+([.,]\d+)?")  # The usual case, seen without the cost of `has_value`.
 _REMARK = re.compile(r"(?i)[#*©(\[]|(sources?|notes?|quelle|generated|exported|end of)\b|.*:( |$)")
 _TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|sum(me)?|gesamt|mean|average|all)\b")
 
@@ -40,8 +43,10 @@ class _Tail:
         for line in reversed(self.lines):
             offset -= len(line)
             row = self._cells(line)
-            if row is None or len(found) > _MOST_LINES or (row and self._is_row(row)):
+            if row is None or (row and self._is_row(row)):
                 break
+            if len(found) == _MOST_LINES:
+                return []
             if row:
                 found.append((offset, row))
             else:
@@ -61,32 +66,46 @@ class _Tail:
         return unmarked(record.cells, self.table.markers) if record else []
 
     @cached_property
-    def _values_lead(self) -> bool:
-        """Whether the rows begin with a number or a date."""
+    def _valued(self) -> set[int]:
+        """The columns of numbers or dates."""
         first = next(filter(None, map(self._cells, self.lines)), [""])
-        return 0 in self.table.numeric or has_value(first[:1])
+        return {*self.table.numeric, *np.flatnonzero(looks([first])[0] == VALUE).tolist()}
 
     def _is_row(self, row: Row) -> bool:
-        """Whether this has the table's width, and is neither a lone word nor a title of totals."""
+        """Whether this has the table's width, and is no lone word, title of totals or prose."""
         if len(row) != len(self.table.names):
             return False
         if len(row) == 1:
+            return not (_REMARK.match(row[0]) and _is_word(row[0]) and self._valued)
+        if _TOTAL.match(row[0]) and 0 in self._valued:
+            return False
+        if any(_NUMBER.fullmatch(cell) for cell in row) or has_value(row):
             return True
-        if not any(row[1:]):
-            return not _is_word(row[0])
-        return not (_TOTAL.match(row[0]) and self._values_lead)
+        words = np.flatnonzero(looks([row])[0] == WORD).tolist()
+        if words and not any(row[1:]):
+            return False
+        # A column of codes such as 2, 4, "more" has words too, but no phrases.
+        prose = self.table.syntax.delimiter == " " or any(" " in row[i] for i in words)
+        return self._valued.isdisjoint(words) or not prose or self._begins_others(row)
+
+    def _begins_others(self, row: Row) -> bool:
+        """Whether the first cell also begins another line, as a category would."""
+        start = (row[0] + self.table.syntax.delimiter).encode(
+            self.table.encoding or "utf-8", "replace"
+        )
+        own = len(row) > 1
+        return (
+            bool(row[0]) and sum(line.lstrip(b'"').startswith(start) for line in self.lines) > own
+        )
 
     def _is_remark(self, row: Row) -> bool:
         """Whether a line that directly follows the rows cannot be one of them."""
-        first, table = _first(row), self.table
-        if len(row) == len(table.names):
-            return self._values_lead or bool(_REMARK.match(first))
-        if self._values_lead or _REMARK.match(first) or _TOTAL.match(first):
+        first = _first(row)
+        if 0 in self._valued or _REMARK.match(first):
             return True
-        # The start of a row that was cut short most likely stands above, too.
-        begin = (first + table.syntax.delimiter).encode(table.encoding or "utf-8", "replace")
-        above = any(line.lstrip(b'"').startswith(begin) for line in self.lines[:-1])
-        return not (above or has_value(row))
+        if len(row) == len(self.table.names):
+            return False
+        return bool(_TOTAL.match(first)) or not (self._begins_others(row) or has_value(row))
 
     def _is_cut_row(self, row: Row) -> bool:
         """Whether a line has values where the table has them: a fault that must not be hidden."""
@@ -94,8 +113,8 @@ class _Tail:
         if _REMARK.match(first) or _TOTAL.match(first):
             return False
         if not _is_word(first):
-            return len(row) == 1 or self._values_lead or has_value(row[1:])
-        places = [i for i in self.table.numeric if i < len(row)]
+            return len(row) == 1 or 0 in self._valued or has_value(row[1:])
+        places = [i for i in self._valued if i < len(row)]
         return bool(places) and all(has_value([row[i]]) for i in places)
 
 

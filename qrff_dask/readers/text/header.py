@@ -28,7 +28,7 @@ from qrff_dask.tables.texts import Texts
 from qrff_dask.tables.wording import counted, shown
 
 _MOST_SUBHEADERS = 3
-_YEAR = re.compile(r"(1[89]|2[01])\d\d")
+_YEAR = re.compile(r"(1[89]|2[01])\d\d(\.0)?")
 
 
 class Top(NamedTuple):
@@ -132,6 +132,8 @@ def _is_header(first: Row, body: list[Row], hints: Hints, where: str) -> bool:
     words = {folded(cell) for cell, look in zip(first, top, strict=True) if look == WORD}
     if tuple(first) == hints.names or target in words or (words and _known_names(first, hints)):
         return True
+    if target and target.isdigit() and target in first and int(target) >= len(first):
+        return True  # It is no position, so it can only be a name.
     headless = hints.habits.header is False
     if not body:
         return not (top == VALUE).any() and not headless
@@ -173,7 +175,7 @@ def _count_periods(first: Row, body: list[Row]) -> int:
         below = Texts.of(row[i] for row in body for i in np.flatnonzero(dated))
         return 0 if date_like(below).any() else int(dated.sum())
     places = [i for i, cell in enumerate(first) if _YEAR.fullmatch(cell)]
-    steps = np.diff([int(first[i]) for i in places])
+    steps = np.diff([float(first[i]) for i in places])
     cells = [row[i] for row in body for i in places]
     regular = len(set(steps)) == 1 and 0 < abs(steps[0]) <= 10
     ordered = len(steps) > 1 and ((steps > 0).all() or (steps < 0).all())

@@ -1,1 +1,0 @@
-from qrff_dask.tables.schema import Schema  # noqa: F401

@@ -13,7 +13,7 @@ from numba.core.base import BaseContext
 from qrff_dask.coding import thin
 from qrff_dask.coding.coder import Decoder
 from qrff_dask.coding.jit import inline, loop, read_only, writable
-from qrff_dask.coding.lookup import LOOKUP_ARGUMENTS, Lookup, decode_row, readable
+from qrff_dask.coding.lookup import LOOKUP_ARGUMENTS, decode_row, readable
 from qrff_dask.coding.processor import LANES
 from qrff_dask.coding.slopes import new_tally, to_slopes
 from qrff_dask.coding.tiles import scratch
@@ -65,10 +65,8 @@ class Objective:
         return thin.padded(self.decoder.n_components + 1)
 
     @cached_property
-    def _fixed(self) -> tuple:
-        book, p = self.decoder.codebook, self.decoder.n_components
-        origin = np.pad(self.origin.astype(np.float32), (0, self.width - p))
-        return *Lookup.of(book.widths, book.table, book.factor), p, origin, self.kind, self.bend
+    def _origin(self) -> np.ndarray:
+        return np.pad(self.origin.astype(np.float32), (0, self.width - len(self.origin)))
 
     def centred(self, plain: np.ndarray) -> np.ndarray:
         """From float64 (outputs, p + 1) on the decoded rows themselves, the intercept last."""
@@ -94,19 +92,13 @@ class Objective:
         With a `limit` (a, b), no row's weight in the gradient exceeds 1/(a·‖row − origin‖² + b).
         """
         outputs = len(weights)
-        tile = scratch("step", thin.ROWS if outputs == 1 else thin.TALL, weights.shape[1])
-        codes, *rest = examples
+        height = thin.ROWS if outputs == 1 else thin.TALL
         _step(
-            *self._fixed,
-            *limit,
-            readable(codes),
-            *rest,
-            weights,
-            tile,
-            scratch("scores", len(tile), outputs),
-            scratch("limits", len(tile)),
-            gradient,
-            tally,
+            *self.decoder.codebook.lookup,
+            *(len(self.origin), self._origin, self.kind, self.bend, *limit),
+            *(readable(examples.codes), *examples[1:]),
+            *(weights, scratch("step", height, self.width), scratch("scores", height, outputs)),
+            *(scratch("lengths", height), gradient, tally),
         )
 
     def evaluate(self, examples: Examples, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

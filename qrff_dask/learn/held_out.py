@@ -32,7 +32,7 @@ def held_out_score(model: object) -> HeldOutScore | None:
     """None if the fit held out no rows."""
     if not isinstance(model, Validated):
         return None
-    return model._held_out
+    return model._held_out  # noqa: SLF001  (this is the accessor)
 
 
 class Holdout(NamedTuple):

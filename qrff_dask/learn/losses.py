@@ -42,6 +42,19 @@ class Loss:
     bend: float = np.inf
 
     @property
+    def most_step(self) -> float:
+        """For one row, over its Newton step. Twice that cannot raise a quadratic's residual.
+
+        Where the slope is bounded an overshoot cannot feed on itself, so more is allowed.
+        """
+        return 4.0 if self.kind in (slopes.LOGISTIC, slopes.HINGE) else 2.0
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether its tallied curvature is a true one."""
+        return self.kind != slopes.HINGE
+
+    @property
     def regresses(self) -> bool:
         return self.kind == slopes.HUBER
 

@@ -7,7 +7,7 @@ from qrff_dask.learn.sgd.problem import Problem
 
 _FACTOR = 3.0  # Between rival penalties, and so the most that one pass changes it.
 _WEAKEST_START = 1e-3  # Over the mean eigenvalue of the loss's Hessian.
-_WEAKEST, _STRONGEST = 1e-12, 1e2  # Over the covariance's trace.
+_STRONGEST = 1e2  # Over the covariance's trace.
 
 
 def from_gap(problem: Problem, weights: np.ndarray, trained: np.ndarray, held: np.ndarray) -> float:
@@ -26,7 +26,9 @@ def from_gap(problem: Problem, weights: np.ndarray, trained: np.ndarray, held: n
 def first(problem: Problem, weights: np.ndarray, trained: np.ndarray, held: np.ndarray) -> float:
     """Where the search starts. It moves by factors, so not at zero."""
     weakest = _WEAKEST_START * curvatures(trained).mean() * problem.covariance.trace / problem.p
-    return max(from_gap(problem, weights, trained, held), float(weakest))
+    return max(
+        from_gap(problem, weights, trained, held), float(weakest), problem.weakest_alpha(held)
+    )
 
 
 def rivals(alpha: float) -> list[float]:
@@ -47,4 +49,4 @@ def best_of(
         alphas[0] * factors[np.polyval(parabola, factors).argmin()],
         problem.covariance.trace,
     )
-    return float(np.clip(alpha, _WEAKEST * trace, _STRONGEST * trace))
+    return float(np.clip(alpha, problem.weakest_alpha(held[0]), _STRONGEST * trace))

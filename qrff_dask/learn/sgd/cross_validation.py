@@ -6,14 +6,15 @@ import numpy as np
 
 from qrff_dask.coding.gradient import Examples
 from qrff_dask.coding.slopes import LOSS, WEIGHT, curvatures, mean_of
-from qrff_dask.learn.sgd.preconditioner import PASS_DAMPING, Preconditioner
+from qrff_dask.learn.sgd.preconditioner import Preconditioner
 from qrff_dask.learn.sgd.problem import Problem
 from qrff_dask.learn.sgd.quasi_newton import QuasiNewton
 from qrff_dask.learn.sgd.shuffling import Buffer, Columns
 
 _FOLDS = 5
 _FACTOR = 4  # Between penalties.
-_STRONGEST, _WEAKEST = 4.0, 1e-8  # Penalties, over the trace of the loss's Hessian.
+_STRONGEST = 4.0  # Over the trace of the loss's Hessian.
+_MOST_PENALTIES = 16
 _MOST_ITERATIONS = 9  # For one fold and penalty, which starts from the solution for the last.
 _CONVERGED = 2e-3
 _PAST_THE_BEST = 1.05
@@ -42,8 +43,8 @@ def choose_alpha(problem: Problem, sample: Columns) -> Choice | None:
     baseline = problem.objective.judge_constant(examples, problem.constant)
     curvature, size = curvatures(baseline), problem.loss.curvature * problem.covariance.trace
     alpha, path = _STRONGEST * size, []
-    while alpha > _WEAKEST * size:
-        inverse = problem.covariance.inverse(curvature, alpha, PASS_DAMPING)
+    for _ in range(_MOST_PENALTIES):
+        inverse = problem.covariance.for_passes(curvature, alpha)
         trained = sum(fold.fit(alpha, inverse) for fold in folds)
         tallies = [problem.objective.judge(fold.held, fold.solver.weights) for fold in folds]
         losses = [
@@ -54,7 +55,9 @@ def choose_alpha(problem: Problem, sample: Columns) -> Choice | None:
         path.append(Choice(alpha, held=sum(tallies), baseline=baseline, loss=loss))
         if loss > _PAST_THE_BEST * min(choice.loss for choice in path):
             break
-        if mean_of(trained, LOSS) <= _INTERPOLATING * loss:
+        if mean_of(
+            trained, LOSS
+        ) <= _INTERPOLATING * loss or alpha < _FACTOR * problem.weakest_alpha(trained):
             break
         curvature, alpha = curvatures(trained), alpha / _FACTOR
     return _between(path)

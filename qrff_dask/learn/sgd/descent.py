@@ -1,7 +1,7 @@
 """Running a schedule on the scheduler: rounds of SGD, and then passes of L-BFGS."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,6 @@ from qrff_dask.engine.scheduler import share
 from qrff_dask.errors import QrffError
 from qrff_dask.learn.sgd import adaptation
 from qrff_dask.learn.sgd.partitions import Partitions
-from qrff_dask.learn.sgd.preconditioner import PASS_DAMPING
 from qrff_dask.learn.sgd.problem import Problem, Sums, add_on_workers
 from qrff_dask.learn.sgd.schedule import (
     CLOSING,
@@ -33,7 +32,8 @@ _MOST_HALVINGS = 20
 _PATIENCE, _REFINING_PATIENCE = 3, 2
 _CONVERGED = 0.05  # Times tol: a relative fall of the objective that is no progress.
 _WORTH_CLOSING = 0.02  # A smaller share of held-out rows would add too little.
-_CURVATURE_MARGIN, _LEAST_CURVATURE = 3, 1 / 16
+_CURVATURE_MARGIN, _LEAST_CURVATURE = 4, 1 / 16
+_COOLING = 0.6  # The step falls to zero over this share of the rounds.
 _SETTLING = 6  # Momentum lasts for at most one in so many of SGD's rounds.
 
 
@@ -68,7 +68,8 @@ class Descent:
 
     @cached_property
     def _shared(self) -> Argument:
-        return share(self.problem)
+        """Tasks need only the steps' part of the covariance."""
+        return share(replace(self.problem, covariance=self.problem.covariance.truncated()))
 
     def _round(self, stage: Stage) -> None:
         """Each replica steps through a buffer, and their changes are averaged.
@@ -99,10 +100,12 @@ class Descent:
     def _settings(self, rounds: int) -> RoundSettings:
         now, most = self.schedule, self.problem.loss.curvature
         left = rounds - now.epoch * self.partitions.division.rounds - now.round
+        cooling = _COOLING * rounds
         # As a classifier grows sure of its rows, its loss flattens and allows longer steps.
         curvature = _CURVATURE_MARGIN * float(now.curvature.max())
         return RoundSettings(
-            rates=(now.rate * left / rounds, now.rate * (left - 1) / rounds),
+            rates=(now.rate * left / cooling, now.rate * (left - 1) / cooling),
+            most_rate=now.rate,
             curvature=min(most, max(curvature, _LEAST_CURVATURE * most)),
             alpha=now.alpha,
             holds_out=now.epoch + 1 < self.rules.max_epochs,
@@ -147,7 +150,7 @@ class Descent:
         fresh, before = solver.gradient is None, solver.value(now.alpha)
         adapts = searching and self.rules.adapts
         alphas = adaptation.rivals(now.alpha) if adapts and not fresh else [now.alpha]
-        inverses = (self.problem.covariance.inverse(now.curvature, a, PASS_DAMPING) for a in alphas)
+        inverses = (self.problem.covariance.for_passes(now.curvature, a) for a in alphas)
         trials = [solver.propose(a, each.apply) for a, each in zip(alphas, inverses, strict=True)]
         sums = sweep(self.partitions, self._shared, np.array(trials, np.float32), searching, stage)
         loss, gradient = mean_of(sums.trained, LOSS), sums.vector / (sums.weight or 1)

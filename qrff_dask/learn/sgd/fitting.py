@@ -22,6 +22,7 @@ from qrff_dask.learn.sgd.cross_validation import choose_alpha
 from qrff_dask.learn.sgd.descent import Descent
 from qrff_dask.learn.sgd.partitions import Division, Partitions, partitioned
 from qrff_dask.learn.sgd.pilot import SAMPLE_ROWS, Pilot, draw_sample, run_pilot
+from qrff_dask.learn.sgd.preconditioner import STEP_RANK, affordable_rank
 from qrff_dask.learn.sgd.problem import Problem
 from qrff_dask.learn.sgd.quasi_newton import QuasiNewton
 from qrff_dask.learn.sgd.release_1 import EarlierFit
@@ -80,7 +81,7 @@ class Fit:
         with partitioned(data, division, self.response.checked) as partitions:
             if checkpoint:
                 checkpoint.claim(identify(self._stored_rows(), partitions.identity()))
-            pilot = run_pilot(partitions, data.source.decoder, seed)
+            pilot = run_pilot(partitions, data.source.decoder, seed, self._rank())
             setup = setup or self._setup(pilot, seed, division)
             problem = self._problem(pilot, setup, self._holdout(seed))
             schedule = checkpoint and checkpoint.schedule
@@ -105,7 +106,9 @@ class Fit:
         if known and 2 * len(known.y) <= min(len(data), SAMPLE_ROWS):
             known = None
         with partitioned(data, division, self.response.checked) as partitions:
-            pilot = run_pilot(partitions, data.source.decoder, seed, known and known.covariance)
+            pilot = run_pilot(
+                partitions, data.source.decoder, seed, STEP_RANK, known and known.covariance
+            )
             setup = self._setup(pilot, seed, division)._replace(rules=Rules.steps_only(1))
             setup = setup._replace(units=before.units) if before else setup
             problem = self._problem(pilot, setup, Holdout(seed, 0.0))
@@ -119,6 +122,15 @@ class Fit:
 
     def _division(self) -> Division:
         return Division.of(self.data, self.settings.n_jobs, self.settings.buffer_rows)
+
+    def _rank(self) -> int:
+        n, epochs = len(self.data), self.settings.max_epochs
+        passes_follow = step_epochs(n, epochs) < epochs and not learning_holdout(self.data)
+        return (
+            affordable_rank(n, self.data.source.decoder.n_components)
+            if passes_follow
+            else STEP_RANK
+        )
 
     def _stored_rows(self) -> list:
         store = self.data.source.store
@@ -165,7 +177,7 @@ class Fit:
 
     def _problem(self, pilot: Pilot, setup: Setup, holdout: Holdout) -> Problem:
         loss, fitted, noise = self.settings.loss, self.data.source.map, 0.0
-        if loss.regresses and self.settings.predicts_exactly and setup.rules.max_epochs > 1:
+        if loss.is_smooth and self.settings.predicts_exactly and setup.rules.max_epochs > 1:
             noise = component_noise(fitted)
         batch_size = min(_BATCH_ROWS, max(_FEWEST_BATCH_ROWS, len(self.data) // _FEWEST_BATCHES))
         return Problem(

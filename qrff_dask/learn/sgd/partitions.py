@@ -45,9 +45,12 @@ class Division(NamedTuple):
             count = min(have.threads + 1 + (n_jobs or -1), n // _WORTHWHILE_ROWS)
         else:
             count = min(n_jobs, n // _FEWEST_ROWS)
-        count = max(1, count)
         room = _BUFFER_BLOCKS * have.block_bytes // data.source.map.coder.bytes_per_row
-        height = max(1, min(buffer_rows, room))
+        return cls.for_rows(n, max(1, count), max(1, min(buffer_rows, room)))
+
+    @classmethod
+    def for_rows(cls, n: int, count: int, height: int) -> Self:
+        """Among `count` partitions, with buffers of about `height` rows."""
         return cls(
             partitions=count,
             buffers=-(-n // (count * height)),

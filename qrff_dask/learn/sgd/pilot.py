@@ -17,7 +17,9 @@ from qrff_dask.learn.sgd.shuffling import Buffer, Columns, joined
 
 SAMPLE_ROWS = 4096
 _PART_ROWS = 1024  # The sample is sketched in parts, and one more tests the result.
-_DRAWN_ROWS = 3 * SAMPLE_ROWS  # A store gives whole chunks, so the sample is a few rows of many.
+_ROWS_PER_RANK = 6
+_SKETCHING_TASKS = 4
+_DRAWN_PER_ROW = 3  # A store gives whole chunks, so the sample is a few rows of many.
 _FEWEST_PART_ROWS = 64
 _DECODED_BLOCKS = 4  # The most that a part takes decoded, in a task's budgets.
 
@@ -32,52 +34,52 @@ class Pilot(NamedTuple):
     weights: np.ndarray
 
 
-def draw_sample(graph: Graph, partitions: Partitions, seed: int) -> Argument:
+def draw_sample(
+    graph: Graph, partitions: Partitions, seed: int, size: int = SAMPLE_ROWS
+) -> Argument:
     """A task that gives `Columns` in a random order, without the rows that have no weight."""
     draws = partitions.division.draws
-    wanted = min(draws, -(-_DRAWN_ROWS * draws // partitions.rows))
+    wanted = min(draws, -(-_DRAWN_PER_ROW * size * draws // partitions.rows))
     buffers = (partitions.buffer(graph, draw, seed) for draw in range(wanted))
-    picks = [graph.add(_pick, buffer, seed, slot=slot) for buffer, slot in buffers]
-    return graph.add(_sample, seed, *picks)
+    picks = [graph.add(_pick, buffer, seed, size, slot=slot) for buffer, slot in buffers]
+    return graph.add(_sample, seed, size, *picks)
 
 
 def run_pilot(
-    partitions: Partitions, decoder: Decoder, seed: int, known: Covariance | None = None
+    partitions: Partitions, decoder: Decoder, seed: int, rank: int, known: Covariance | None = None
 ) -> Pilot:
     """A `known` covariance is only tested against these rows."""
-    graph, shared = Graph(), share(decoder)
-    sample = draw_sample(graph, partitions, seed)
-    room = _DECODED_BLOCKS * resources().block_bytes // (4 * decoder.n_components)
+    graph, shared, have = Graph(), share(decoder), resources()
+    room = _DECODED_BLOCKS * have.block_bytes // (4 * decoder.n_components)
     height = max(_FEWEST_PART_ROWS, min(room, _PART_ROWS))
-    covariance = share(known)
+    size = max(SAMPLE_ROWS * height // _PART_ROWS, _ROWS_PER_RANK * min(rank, decoder.n_components))
+    sample, covariance = draw_sample(graph, partitions, seed, size + height), share(known)
     if known is None:
-        probes = graph.add(_probes, shared, sample, height)
-        parts = min(SAMPLE_ROWS // _PART_ROWS, -(-partitions.rows // height))
-        sketches = [
-            graph.add(_sketch, shared, sample, i * height, height, probes, slot=i)
-            for i in range(parts)
-        ]
-        covariance = graph.add(preconditioner.covariance_from, probes, *sketches)
+        probes = graph.add(_probes, shared, sample, min(rank, max(room, height)))
+        starts = range(0, min(size, partitions.rows), height)
+        calls = [(0, (shared, sample, start, height, probes)) for start in starts]
+        sketch = graph.fold(_sketch, calls, preconditioner.add_sketches, _SKETCHING_TASKS)
+        covariance = graph.add(preconditioner.covariance_from, probes, sketch)
     result = graph.add(_pilot, shared, sample, height, covariance, count=1)
     with Stage("precondition", 1, "steps") as stage:
         return graph.compute([result], stage)[0]
 
 
-def _lowest(columns: Columns, seed: int) -> np.ndarray:
+def _lowest(columns: Columns, seed: int, size: int) -> np.ndarray:
     """A choice by the rows' numbers, which so does not depend on how they were dealt."""
     order = np.argsort(mix(columns.rows, seed + 1))
     if columns.weights is not None and columns.weights.any():
         order = order[columns.weights[order] > 0]
-    return order[: SAMPLE_ROWS + _PART_ROWS]
+    return order[:size]
 
 
-def _pick(buffer: Buffer, seed: int) -> Columns:
-    return buffer.copied(_lowest(buffer.columns, seed))
+def _pick(buffer: Buffer, seed: int, size: int) -> Columns:
+    return buffer.copied(_lowest(buffer.columns, seed, size))
 
 
-def _sample(seed: int, *picks: Columns) -> Columns:
+def _sample(seed: int, size: int, *picks: Columns) -> Columns:
     whole = joined(*picks)
-    return whole.take(_lowest(whole, seed))
+    return whole.take(_lowest(whole, seed, size))
 
 
 def _decoded(decoder: Decoder, sample: Columns, part: slice) -> np.ndarray:
@@ -85,10 +87,8 @@ def _decoded(decoder: Decoder, sample: Columns, part: slice) -> np.ndarray:
     return decoder.decode(sample.codes[part])
 
 
-def _probes(decoder: Decoder, sample: Columns, height: int) -> Probes:
-    return preconditioner.probes_from(
-        _decoded(decoder, sample, slice(min(height, preconditioner.RANK)))
-    )
+def _probes(decoder: Decoder, sample: Columns, rank: int) -> Probes:
+    return preconditioner.probes_from(_decoded(decoder, sample, slice(rank)), rank)
 
 
 def _sketch(decoder: Decoder, sample: Columns, start: int, height: int, probes: Probes) -> Sketch:

@@ -4,7 +4,7 @@ C is held as a Nyström sketch of bounded rank, so memory and time are linear in
 it is exact.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +13,12 @@ import scipy.linalg
 from qrff_dask.coding import thin
 from qrff_dask.coding.tiles import scratch
 
-RANK = 384
+STEP_RANK = 384
+"""Of a mini-batch's preconditioner, which so costs less than the batch."""
 
-STEP_DAMPING, PASS_DAMPING = 0.3, 0.03
-"""ε over the mean eigenvalue. A mini-batch's noise needs more of it than a whole pass does."""
-
+_MOST_RANK, _MOST_BASIS_FLOATS, _ROWS_PER_RANK = 2048, 2**23, 256
+_EXACT_IS_CHEAPER = 1.5  # Than a sketch, up to this ratio of the width to the rank.
+_STEP_DAMPING, _PASS_DAMPING = 0.3, 0.003  # ε over the mean eigenvalue.
 _ROUNDING = 1e-6  # Of float32 products, as a share of the largest eigenvalue.
 _LEAST_CURVATURE = 1e-4
 _POWER_STEPS = 6
@@ -26,7 +27,7 @@ _TRACED_ROWS = 128
 
 @dataclass(frozen=True)
 class Covariance:
-    """About `mean`: the eigenvalues `values` along the rows of `basis`, and `rest` across them.
+    """About `mean`: the leading eigenvalues `values`, along the rows of `basis`.
 
     `basis` is float32, padded with zeros for `thin`, and `values` likewise.
     """
@@ -34,17 +35,18 @@ class Covariance:
     mean: np.ndarray
     basis: np.ndarray
     values: np.ndarray
-    rest: float
     trace: float
 
-    def inverse(self, curvature: np.ndarray, alpha: float, damping: float) -> "Preconditioner":
-        """For each output's `curvature` h. ε is `damping` times the mean eigenvalue, or `rest`."""
-        p, curvature = len(self.mean), np.maximum(curvature, _LEAST_CURVATURE)
-        shifts = max(damping * self.trace / p, self.rest) + alpha / curvature
-        scales = np.zeros((len(curvature), self.basis.shape[1]), np.float32)
-        scales[:, :p], scales[:, p] = (1 / (curvature * shifts))[:, None], 1 / curvature
-        factors = -self.values[:, None] / (self.values[:, None] + shifts)
-        return Preconditioner(self.basis, factors.astype(np.float32), scales)
+    def truncated(self) -> "Covariance":
+        """All that steps need."""
+        return replace(self, basis=self.basis[:STEP_RANK], values=self.values[:STEP_RANK])
+
+    def for_steps(self, curvature: np.ndarray, alpha: float) -> "Preconditioner":
+        """For each output's `curvature` h. A mini-batch's noise needs a large ε."""
+        return _inverse(self.truncated(), curvature, alpha, _STEP_DAMPING)
+
+    def for_passes(self, curvature: np.ndarray, alpha: float) -> "Preconditioner":
+        return _inverse(self, curvature, alpha, _PASS_DAMPING)
 
 
 class Preconditioner(NamedTuple):
@@ -63,13 +65,27 @@ class Preconditioner(NamedTuple):
         return np.multiply(out, self.scales, out=out)
 
 
+def _inverse(
+    covariance: Covariance, curvature: np.ndarray, alpha: float, damping: float
+) -> Preconditioner:
+    values, trace = covariance.values, covariance.trace
+    p, curvature = len(covariance.mean), np.maximum(curvature, _LEAST_CURVATURE)
+    # ε also stands for the eigenvalues that were left out, and must dwarf the rounding.
+    left_out, rounding = trace - values.sum(), _ROUNDING * values[:1].sum()
+    shifts = max(damping * trace / p, left_out / p, 10 * rounding) + alpha / curvature
+    scales = np.zeros((len(curvature), covariance.basis.shape[1]), np.float32)
+    scales[:, :p], scales[:, p] = (1 / (curvature * shifts))[:, None], 1 / curvature
+    factors = -values[:, None] / (values[:, None] + shifts)
+    return Preconditioner(covariance.basis, factors.astype(np.float32), scales)
+
+
 def stiffness(covariance: Covariance, features: np.ndarray) -> tuple[float, float]:
     """The top eigenvalue and the trace of these rows' preconditioned second moment."""
-    inverse, p = covariance.inverse(np.ones(1), 0.0, STEP_DAMPING), features.shape[1]
-    rows = np.zeros((len(features), covariance.basis.shape[1]), np.float32)
+    inverse, p = covariance.for_steps(np.ones(1), 0.0), features.shape[1]
+    rows = np.zeros((len(features), inverse.basis.shape[1]), np.float32)
     np.subtract(features, covariance.mean, out=rows[:, :p])
     few = rows[:: -(-len(rows) // _TRACED_ROWS)]
-    along = (few @ covariance.basis.T) ** 2 @ inverse.factors[:, 0]
+    along = (few @ inverse.basis.T) ** 2 @ inverse.factors[:, 0]
     trace = float(np.mean(np.einsum("ij,ij->i", few, few) + along) * inverse.scales[0, 0])
     weights, top = np.random.default_rng(0).standard_normal((1, len(rows)), np.float32), 0.0
     for _ in range(_POWER_STEPS):
@@ -81,10 +97,10 @@ def stiffness(covariance: Covariance, features: np.ndarray) -> tuple[float, floa
 
 
 class Probes(NamedTuple):
-    """An origin, and directions (rank, p) to sketch along."""
+    """An origin, and orthonormal directions (rank, p) to sketch along, or None for all."""
 
     origin: np.ndarray
-    directions: np.ndarray
+    directions: np.ndarray | None
 
 
 class Sketch(NamedTuple):
@@ -96,46 +112,55 @@ class Sketch(NamedTuple):
     products: np.ndarray
 
 
-def probes_from(features: np.ndarray) -> Probes:
+def affordable_rank(rows: int, p: int) -> int:
+    """The more a pass costs, the more is worth spending on fewer passes."""
+    return max(STEP_RANK, min(rows // _ROWS_PER_RANK, _MOST_RANK, _MOST_BASIS_FLOATS // p))
+
+
+def probes_from(features: np.ndarray, rank: int) -> Probes:
     """Rows lean towards the leading eigenvectors, so they serve better than random directions."""
-    origin, p = features.mean(axis=0), features.shape[1]
-    return Probes(origin, np.eye(p, dtype=np.float32) if p <= RANK else features[:RANK] - origin)
+    origin = features.mean(axis=0)
+    if len(origin) <= _EXACT_IS_CHEAPER * rank:
+        return Probes(origin, None)
+    return Probes(origin, scipy.linalg.qr((features[:rank] - origin).T, mode="economic")[0].T)
 
 
 def sketch(features: np.ndarray, probes: Probes) -> Sketch:
     rows = features - probes.origin
     squares = float(np.einsum("ij,ij->i", rows, rows).sum(dtype=np.float64))
-    return Sketch(len(rows), rows.sum(axis=0), squares, (probes.directions @ rows.T) @ rows)
+    along = rows.T if probes.directions is None else probes.directions @ rows.T
+    return Sketch(len(rows), rows.sum(axis=0), squares, along @ rows)
 
 
-def covariance_from(probes: Probes, *sketches: Sketch) -> Covariance:
-    origin, directions = probes
-    n, p = sum(s.n for s in sketches), len(origin)
-    shift = sum(s.sums for s in sketches) / np.float32(n)
-    mean = origin + shift
-    products = sum(s.products for s in sketches) / np.float32(n)
-    products -= np.outer(directions @ shift, shift)
-    spread = sum(s.squares for s in sketches) / n - float(shift @ shift)
+def add_sketches(a: Sketch, b: Sketch) -> Sketch:
+    return Sketch(a.n + b.n, a.sums + b.sums, a.squares + b.squares, a.products + b.products)
+
+
+def covariance_from(probes: Probes, sketch: Sketch) -> Covariance:
+    (origin, directions), n, p = probes, sketch.n, len(probes.origin)
+    shift = sketch.sums / np.float32(n)
+    mean, products = origin + shift, sketch.products / np.float32(n)
+    products -= np.outer(shift if directions is None else directions @ shift, shift)
     # A few rows say little about the spread, so their mean's length stands in for it.
-    trace = max(spread, float(mean @ mean) / n**2, 1e-12)
-
-    root = _whitening(products @ directions.T, _ROUNDING)[1] @ products  # C is about rootᵀ·root.
-    values, whitening = _whitening(root @ root.T, _ROUNDING)
+    trace = max(sketch.squares / n - float(shift @ shift), float(mean @ mean) / n**2, 1e-12)
+    if directions is None:
+        values, vectors = _leading(products, trace)
+    else:
+        # C is about rootᵀ·root. The shift keeps rounding from making the core indefinite.
+        core = (products @ directions.T).astype(np.float64)
+        core = (core + core.T) / 2 + _ROUNDING * trace * np.eye(len(core))
+        inverse = scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(core, lower=True), lower=True)[0]
+        root = inverse.astype(np.float32) @ products
+        values, vectors = _leading(root @ root.T, trace)
+        vectors = vectors / np.sqrt(values)[:, None] @ root
     basis = np.zeros((-(-len(values) // thin.TALL) * thin.TALL, thin.padded(p + 1)), np.float32)
-    basis[: len(values), :p] = whitening @ root
-    return Covariance(
-        mean=mean,
-        basis=basis,
-        values=np.pad(values, (0, len(basis) - len(values))),
-        rest=max(trace - values.sum(), _ROUNDING * trace) / p,
-        trace=trace,
-    )
+    basis[: len(values), :p] = vectors
+    values = np.pad(values.astype(np.float64), (0, len(basis) - len(values)))
+    return Covariance(mean=mean, basis=basis, values=values, trace=trace)
 
 
-def _whitening(matrix: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues above a share of the largest, and rows W with W·matrix·Wᵀ = I."""
-    if not len(matrix):
-        return np.zeros(0), matrix
-    values, vectors = scipy.linalg.eigh(matrix.astype(np.float64), driver="evd")
-    kept = values > least * max(values[-1], 1e-30)
-    return values[kept], (vectors[:, kept] / np.sqrt(values[kept])).T.astype(np.float32)
+def _leading(matrix: np.ndarray, trace: float) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues that are more than rounding, descending, and their vectors as rows."""
+    values, vectors = scipy.linalg.eigh(matrix, driver="evd")
+    kept = np.flatnonzero(values > _ROUNDING * max(values[-1], trace / len(values)))[::-1]
+    return values[kept], vectors.T[kept]

@@ -14,6 +14,7 @@ from qrff_dask.learn.losses import Loss, Units
 from qrff_dask.learn.sgd.preconditioner import Covariance
 from qrff_dask.learn.sgd.shuffling import Buffer
 
+_SHARE_OF_NOISE, _WEAKEST = 0.1, 1e-9  # The latter over the trace.
 _FAN_IN = 8
 
 
@@ -61,9 +62,13 @@ class Problem:
     def squared_length(self, weights: np.ndarray) -> float:
         return float(np.square(weights[:, : self.p]).sum())
 
+    def weakest_alpha(self, tally: np.ndarray) -> float:
+        """The noise is a penalty itself. Far below it, less only makes far rows' scores wilder."""
+        least = max(_SHARE_OF_NOISE * self.noise, _WEAKEST * self.covariance.trace)
+        return least * float(curvatures(tally).mean())
+
     def expected_loss(self, held: np.ndarray, weights: np.ndarray) -> float:
         """Of predictions, from a tally of held-out codes: what their noise adds is taken off."""
-        # Huber's loss curves only for the residuals within its bend.
         added = self.noise * curvatures(held).mean() * self.squared_length(weights) / 2
         return float(without_noise(mean_of(held, LOSS), added))
 

@@ -7,7 +7,6 @@ import numpy as np
 from qrff_dask.coding.gradient import Examples
 from qrff_dask.coding.slopes import LOSS, WEIGHT, new_tally
 from qrff_dask.coding.tiles import scratch
-from qrff_dask.learn.sgd.preconditioner import STEP_DAMPING
 from qrff_dask.learn.sgd.problem import Problem, Sums
 from qrff_dask.learn.sgd.shuffling import Buffer
 
@@ -15,12 +14,13 @@ _CHECKED_ROWS = 256
 
 
 class RoundSettings(NamedTuple):
-    """`rates` are the shares of the stable step at the round's start and end.
+    """`rates` are the shares of the stable step at the round's start and end, up to `most_rate`.
 
     The step allows for the loss's `curvature`. Unless the round `holds_out`, it trains on all rows.
     """
 
     rates: tuple[float, float]
+    most_rate: float
     curvature: float
     alpha: float
     holds_out: bool
@@ -56,12 +56,12 @@ def _descend(
     count = -(-n // problem.batch_size)
     height, weights = -(-n // count), examples.weights.astype(np.float64)
     curvature = np.full(len(start), settings.curvature)
-    inverse = problem.covariance.inverse(curvature, settings.alpha, STEP_DAMPING)
+    inverse = problem.covariance.for_steps(curvature, settings.alpha)
     # The largest stable step allows for the mean curvature and for that of single rows in a batch.
     singles = np.mean(weights**2) / weights.mean() * problem.trace / height
     step = 1 / (max(1, weights.mean()) * problem.top + singles) / height
     # That is so on average. A row unlike any that the pilot saw has a far greater leverage, of up
-    # to its squared length over ε. Its weight is cut until even then it cannot overshoot.
+    # to its squared length over ε. Its weight is cut so that even then its step is safe.
     reach = settings.curvature * float(inverse.scales[0, 0])
 
     # Only the change is summed in float32, so that small steps are not rounded away.
@@ -69,13 +69,13 @@ def _descend(
     first[:], change[:] = start, 0
     penalties = np.zeros(start.shape[1], np.float32)
     penalties[: problem.p] = settings.alpha * height
-    rates = np.interp(np.arange(count) + 0.5, (0, count), settings.rates).tolist()
-    for i, rate in enumerate(rates):
+    rates = np.interp(np.arange(count) + 0.5, (0, count), settings.rates)
+    for i, rate in enumerate(np.minimum(rates, settings.most_rate).tolist()):
         np.add(first, change, out=now)
         np.multiply(now, penalties, out=gradient)
-        half = step * min(rate, 1) / 2
+        unit = step * min(rate, 1) / problem.loss.most_step
         batch = examples.take(slice(i * n // count, (i + 1) * n // count))
-        problem.objective.add_gradient(batch, now, gradient, tally, limit=(half * reach, half))
+        problem.objective.add_gradient(batch, now, gradient, tally, limit=(unit * reach, unit))
         move = inverse.apply(gradient)
         change -= np.multiply(move, np.float32(step * rate), out=move)
     return change.astype(np.float64), tally

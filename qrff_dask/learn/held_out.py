@@ -7,6 +7,7 @@ import numpy as np
 from qrff_dask.feature_map import FeatureMap, held_out
 from qrff_dask.learn.training import Training
 
+MOST_HELD_OUT = 20_000
 _FEWEST_ROWS = 20
 _MOST_DISCOUNT = 0.9
 
@@ -51,7 +52,8 @@ def learning_holdout(data: Training) -> Holdout | None:
     head, store = data.source.map.head, data.source.store
     if head is None or head.share * len(data) < _FEWEST_ROWS:
         return None
-    return Holdout(head.seed, head.share, first=store.span.start if store else 0)
+    share = min(head.share, MOST_HELD_OUT / len(data))  # A smaller share is a subset.
+    return Holdout(head.seed, share, first=store.span.start if store else 0)
 
 
 def component_noise(fitted: FeatureMap) -> float:

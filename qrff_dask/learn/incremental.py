@@ -21,9 +21,9 @@ from qrff_dask.engine.scheduler import share
 from qrff_dask.errors import InputError, whole_number
 from qrff_dask.labels import require_present
 from qrff_dask.learn.base import Predictor
-from qrff_dask.learn.responses import checked_weights
 from qrff_dask.learn.sgd.partitions import Division, partitioned
 from qrff_dask.learn.sgd.shuffling import Buffer
+from qrff_dask.supervision import checked_weights
 
 Wrapped: TypeAlias = Any
 """An estimator of any library, so long as it has `partial_fit`."""

@@ -5,24 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from qrff_dask.coding.checks import as_numbers, require_finite
-from qrff_dask.errors import InputError
 from qrff_dask.labels import label_places
+from qrff_dask.supervision import checked_weights
 
 RowNumbers = int | np.ndarray
 """For messages: the number of the first row, or that of each."""
 
 Checked = tuple[np.ndarray, np.ndarray | None]
 """The values of some rows, and any weights."""
-
-
-def checked_weights(weights: np.ndarray | None, rows: RowNumbers) -> np.ndarray | None:
-    if weights is None:
-        return None
-    weights = as_numbers(weights, "sample_weight").astype(np.float64)
-    require_finite(weights, rows, "sample_weight")
-    if (weights < 0).any():
-        raise InputError(f"sample_weight must not be negative, got {weights.min():g}.")
-    return weights
 
 
 @dataclass(frozen=True)

@@ -17,13 +17,13 @@ from qrff_dask.errors import InputError, real_number
 from qrff_dask.feature_map import FeatureMap, map_of
 from qrff_dask.intake import Dataset, take_data, with_companions
 from qrff_dask.labels import label_totals
-from qrff_dask.learn.responses import Classes, Quantities, checked_weights
+from qrff_dask.learn.responses import Classes, Quantities
 from qrff_dask.passes.features import Source
 from qrff_dask.store.handle import CodeStore, view_of
+from qrff_dask.supervision import NO_WEIGHT, checked_weights
 
 ClassWeight: TypeAlias = dict[Any, float] | str | None
 
-NO_WEIGHT = "Every sample_weight is zero. At least one row must have a positive weight."
 _BLOCK_ROWS = 2**20
 
 

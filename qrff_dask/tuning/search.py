@@ -27,7 +27,8 @@ from qrff_dask.intake import take_data
 from qrff_dask.learn.base import scores_of
 from qrff_dask.passes.gram import has_room, require_room
 from qrff_dask.store.handle import CodeStore
-from qrff_dask.tuning.tasks import SOLVERS, TASKS, Model, infer_task, new_model
+from qrff_dask.supervision import TASKS, infer_task
+from qrff_dask.tuning.tasks import SOLVERS, Model, new_model
 
 _PROBE_COMPONENTS = 2048
 _MOST_STEPS = 10

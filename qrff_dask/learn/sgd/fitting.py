@@ -8,13 +8,19 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from qrff_dask.coding.digests import digest
 from qrff_dask.coding.gradient import Objective
-from qrff_dask.coding.saving import digest
 from qrff_dask.coding.slopes import LOSS, WEIGHT
 from qrff_dask.engine.events import Stage, silenced
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.scheduler import share
-from qrff_dask.learn.held_out import HeldOutScore, Holdout, component_noise, learning_holdout
+from qrff_dask.learn.held_out import (
+    MOST_HELD_OUT,
+    HeldOutScore,
+    Holdout,
+    component_noise,
+    learning_holdout,
+)
 from qrff_dask.learn.losses import Loss, Units
 from qrff_dask.learn.responses import Classes, Response
 from qrff_dask.learn.sgd.checkpoint import Checkpoint, Setup
@@ -31,7 +37,6 @@ from qrff_dask.learn.sgd.shuffling import Buffer, Columns
 from qrff_dask.learn.training import Training
 
 _FEWEST_HELD_OUT = 100  # Fewer rows than this cannot tell progress from chance.
-_MOST_HELD_OUT = 20_000
 _FEWEST_BATCH_ROWS, _BATCH_ROWS, _FEWEST_BATCHES = 16, 512, 16
 
 
@@ -140,7 +145,7 @@ class Fit:
 
     def _holdout(self, seed: int) -> Holdout:
         n = len(self.data)
-        share = min(self.settings.validation_fraction, _MOST_HELD_OUT / n)
+        share = min(self.settings.validation_fraction, MOST_HELD_OUT / n)
         own = Holdout(seed, share if share * n >= _FEWEST_HELD_OUT else 0.0)
         return learning_holdout(self.data) or own
 

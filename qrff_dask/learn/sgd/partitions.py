@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from qrff_dask.aliases import Argument
-from qrff_dask.coding.saving import digest
+from qrff_dask.coding.digests import digest
 from qrff_dask.engine.events import Stage, silenced
 from qrff_dask.engine.graph import Graph, inner
 from qrff_dask.engine.rows import spans

@@ -4,8 +4,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from qrff_dask.coding.digests import digest
 from qrff_dask.coding.hashing import mix
-from qrff_dask.coding.saving import State, digest
+from qrff_dask.coding.saving import State
 from qrff_dask.engine.events import Stage, silenced
 from qrff_dask.engine.graph import Graph
 from qrff_dask.learn.sgd.shuffling import Columns, joined

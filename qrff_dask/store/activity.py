@@ -53,9 +53,7 @@ def timeline_in(trace: bytes) -> Timeline | None:
     """None for a writer's claim, and for a file that is damaged."""
     with suppress(ValueError, KeyError, TypeError, AttributeError):
         word = json.loads(trace)
-        losses = tuple(
-            _numbers(entry) | {"epoch": float(entry["epoch"])} for entry in word["losses"]
-        )
+        losses = tuple(map(_numbers, word["losses"]))
         return Timeline(tuple(map(_stage, word["stages"])), losses)
     return None
 

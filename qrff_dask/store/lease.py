@@ -94,8 +94,8 @@ def _give_up(lease: Lease) -> None:
     try:
         if not lease.home.revoke(lease):
             warnings.warn(
-                f"Old claims pile up in {lease.home.address(CLAIMS)}, and it cannot be "
-                f"overwritten, without {lease.home.removal_needs}.",
+                f"Without {lease.home.removal_needs}, ended claims stay in "
+                f"{lease.home.address(CLAIMS)}, and a store cannot be overwritten.",
                 stacklevel=1,
             )
     except StoreError:

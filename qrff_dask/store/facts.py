@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from qrff_dask.aliases import Facts, Json
 from qrff_dask.errors import StoreError
 from qrff_dask.store.documents import MODEL, ROOT, kind_at, read_root, trusting
+from qrff_dask.store.groups import Description
 from qrff_dask.store.location.base import Location
 from qrff_dask.store.manifest import Manifest
 from qrff_dask.store.owned import RECEIPTS
@@ -42,13 +43,17 @@ def encoder_facts(values: Mapping[str, Json]) -> Facts:
     }
 
 
-def _model_facts(name: str, encoder: Json, fit: Json) -> Facts:
+def _columns(encoder: Description) -> int:
+    return encoder["values"].get("columns") or encoder["arrays"]["center"]["shape"][0]
+
+
+def _model_facts(name: str, encoder: Description, fit: Json) -> Facts:
     if name == "Reference":
         return {"model": name, "rows": fit["rows"], **encoder_facts(encoder["values"])}
     schema = encoder["values"]["schema"]
     return {
         "model": name,
-        "columns": encoder["arrays"]["center"]["shape"][0],
+        "columns": _columns(encoder),
         "target": schema and schema["target"] and schema["target"]["name"],
         "classes": fit.get("classes"),
         **encoder_facts(encoder["values"]),
@@ -60,7 +65,7 @@ def _model_facts(name: str, encoder: Json, fit: Json) -> Facts:
 def store_facts(location: Location, manifest: Manifest) -> Facts:
     with trusting(location, ROOT):
         encoder = encoder_facts(manifest.encoder["values"])
-        columns = manifest.encoder["arrays"]["center"]["shape"][0]
+        columns = _columns(manifest.encoder)
     targets, pending = manifest.targets, manifest.pending
     facts = {
         "path": location.url,

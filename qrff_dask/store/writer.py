@@ -73,7 +73,7 @@ def write_run(
     repairing = bool(run.seals)
     if not repairing:
         manifest = dataclasses.replace(manifest, targets=batch.targets)
-    job = _Job(location=location, manifest=manifest, run=run, n_columns=len(coder.columns.center))
+    job = _Job(location=location, manifest=manifest, run=run, n_columns=coder.columns.count)
     with publishing(location.lease and location.lease.home):
         results = _sound_shards(job, batch)
         todo = [shard for shard in manifest.shards(run) if shard not in results]

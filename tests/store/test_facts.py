@@ -55,3 +55,18 @@ def test_an_array_s_document_is_the_one_that_zarr_writes(dtype, shape, inner):
     zarr.create_array(files, dtype=dtype, serializer=codec or plain, **layout)
     ours = array_document(shape, np.dtype(dtype), shape, names, inner)
     assert ours == files["zarr.json"].to_bytes()
+
+
+@pytest.mark.slow
+def test_a_learned_map_shows_its_importances_largest_first(tmp_path, rng):
+    X = rng.normal(size=(400, 3))
+    store = qd.write_codes(X, tmp_path / "s", y=X[:, 2], encoder=qd.LearnedRFF(32))
+    model = qd.KernelRidge().fit(store)
+    model.save(tmp_path / "m")
+    for name, loaded in (("s", store), ("m", model)):
+        facts = facts_at(locate(tmp_path / name))
+        assert facts == loaded._facts()
+        assert facts["columns"] == 3
+        assert (
+            list(facts["importances"].values()) == sorted(store.encoder.feature_importances_)[::-1]
+        )

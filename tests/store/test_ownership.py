@@ -131,6 +131,16 @@ def test_without_the_right_to_delete_all_but_overwriting_works(answer, far, buck
     assert len(bucket.open("s")) == 80
 
 
+def test_a_removal_of_many_keys_is_confirmed_too(monkeypatch):
+    location, keys = locate("memory://confirmed/s"), [f"codes/c/{i}" for i in range(50)]
+    location.put_files({key: [b"x"] for key in keys})
+    delete = location.files.rm_file
+    monkeypatch.setattr(location.files, "rm_file", lambda path: path.endswith("/7") or delete(path))
+    with pytest.raises(qd.StoreError, match="codes/c/7 is still there"):
+        location.remove(*keys)
+    assert location.keys("") == ["codes/c/7"]
+
+
 @contextmanager
 def mounted(*arguments):
     if not shutil.which("mount") or subprocess.run(["mount", *arguments]).returncode:

@@ -169,13 +169,18 @@ class Remote(Location):
                 self.files.rm_file(self.path(key))
 
         self._change(delete, keys)
-        folders = {key.partition("/")[0] if len(keys) > 1 else key for key in keys}
-        found = {key for listed in self.each(self.keys, folders) for key in listed}
-        if left := found.intersection(keys):
+        if left := self._present(keys):
             raise Denied(
                 f"{self.address(min(left))} is still there after it was removed. This needs "
                 f"{self.removal_needs}, and no rule that retains it."
             )
+
+    def _present(self, keys: Sequence[str]) -> set[str]:
+        if len(keys) > REQUESTS_AT_ONCE:
+            listings = self.each(self.keys, {key.partition("/")[0] for key in keys})
+            return set().union(*listings).intersection(keys)
+        starts = self.each(lambda key: self.get(key, 1), keys)
+        return {key for key, start in zip(keys, starts, strict=True) if start is not None}
 
     def _change(self, change: Callable[[str], None], keys: Collection[str]) -> None:
         ordered = list(keys)

@@ -17,7 +17,7 @@ from qrff_dask.feature_map import FeatureMap
 from qrff_dask.intake import Dataset
 
 _PENALTIES = (0.003, 0.03, 0.3, 3.0)
-_STANDARD_ERRORS = 1.0  # By which the learned map's held-out error must be the smaller.
+_STANDARD_ERRORS = 1.0  # By which a challenger's held-out error must be the smaller.
 _FEWEST_JUDGES = 10
 
 
@@ -27,7 +27,7 @@ def better_fixed_map(
     """None if the learned map's `expected` targets for held-out rows clearly beat its ridge."""
     maps = []
     with warnings.catch_warnings(action="ignore"), silenced():  # The loser may well be blind.
-        for standardize in (True, False):
+        for standardize in (False, True):
             encoder = QuantizedRFF(
                 p, quantizer=quantizer, standardize=standardize, random_state=seed
             )
@@ -40,11 +40,17 @@ def better_fixed_map(
     def errors(means: np.ndarray) -> np.ndarray:
         return np.square(means - targets.matrix(held)).sum(axis=1) * weights
 
+    def clearly_beats(means: np.ndarray, rival: np.ndarray) -> bool:
+        gains = errors(rival) - errors(means)
+        return bool(gains.mean() > _STANDARD_ERRORS * gains.std() / np.sqrt(len(gains)))
+
     with one_blas_thread():
-        trials = [(fixed, means) for fixed in maps for means in _ridges(fixed, drawn, targets)]
-    fixed, means = min(trials, key=lambda trial: errors(trial[1]).sum())
-    gains = errors(means) - errors(expected)
-    wins = gains.mean() > _STANDARD_ERRORS * gains.std() / np.sqrt(len(gains))
+        plain, scaled = (
+            min(_ridges(fixed, drawn, targets), key=lambda means: errors(means).sum())
+            for fixed in maps
+        )
+    fixed, means = (maps[1], scaled) if clearly_beats(scaled, plain) else (maps[0], plain)
+    wins = clearly_beats(expected, means)
     if classes > 2:  # Ridge's scores are poor probabilities, so its choices count too.
         ours, theirs = (targets.mistakes(scores, held) @ weights for scores in (expected, means))
         wins &= ours <= theirs

@@ -60,7 +60,7 @@ def test_the_gradient_matches_finite_differences(quantizer, classes, outputs, rn
     _, _, network, vector, movable = random_network(quantizer, classes, outputs, rng)
     weights, one, rows = network.views(vector), Pass(network), np.arange(5, 82)
     layers, gradient = network.layers(weights), network.vectors(1)[0]
-    one.both(layers, rows, network.sample.weights[rows], None)
+    one.step(layers, rows, network.sample.weights[rows], None)
     network.chain(weights, layers, one.slopes, network.views(gradient))
     for name in weights._fields:
         direction = np.zeros(len(vector))

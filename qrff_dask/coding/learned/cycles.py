@@ -17,12 +17,12 @@ _CHECKS = 12  # Times that a cycle is judged.
 _EPOCHS, _FEWEST_STEPS, _FIRST_STEPS, _LENGTHENING = 40, 240, 1500, 1.5
 _WARM_STEPS = 50
 _NOISE, _NOISE_ROWS = 0.15, 256  # Added to channels, which can outgrow it where they matter.
-_SMOOTHING, _MOST_SMOOTHING = 10.0, 0.4  # For an epoch.
+_SMOOTHING, _JUMP = 10.0, 0.02
 _FEWEST_EPOCH_STEPS = 8
 
 _FIRST_COMPONENTS, _MOST_CYCLES = 512, 3
 MOST_COMPONENTS = _FIRST_COMPONENTS << _MOST_CYCLES - 1
-_ROWS_PER_COMPONENT = 25  # That a further cycle needs.
+_ROWS_PER_COMPONENT, _ROWS_PER_WEIGHT = 25, 0.5  # That a further cycle needs.
 _WORTHWHILE = 0.02  # The gain on held-out rows that earns a further cycle.
 _MOST_FIRST_COSINES = 2048
 _THREADED_FROM = 2**17  # Weights of frequencies from which a second thread repays the waiting.
@@ -121,7 +121,8 @@ def advance(course: Course, standing: Standing, threads: int) -> Standing:
 
     cycle, wider = now.cycle + 1, course.n_components or 2 * now.n_components
     stalled = best.badness > before * (1 - _WORTHWHILE)
-    if stalled or cycle == _most_cycles(len(course.sample.trained)):
+    starved = len(course.sample.trained) < _ROWS_PER_WEIGHT * network.width * 2 * network.m
+    if stalled or starved or cycle == _most_cycles(len(course.sample.trained)):
         return dataclasses.replace(now, adam=None)
     following = _cycle(course, cycle, wider, best)
     return dataclasses.replace(following, done=now.done + now.steps, losses=now.losses)
@@ -173,9 +174,12 @@ def _descend(course: Course, network: Network, at: Standing, steps: range, threa
     # Quantization noise costs what a ridge penalty does, in proportion to the loss's curvature.
     penalty = np.float32(course.noise / 2 * _curvature(sample.targets, at.losses[0]))
 
+    # A gradient that is only the sample's chance moves a shape by its rate over √(steps an epoch).
+    pull, most = min(0.25, _SMOOTHING / course.epoch_steps), _JUMP / np.sqrt(course.epoch_steps)
+
     def take(i: int, part: int) -> None:
         given = batches[i, part], shares[i, part], noise[offsets[i, part] :]
-        scores[i, part] = passes[part].both(layers, *given)
+        scores[i, part] = passes[part].step(layers, *given)
 
     with ThreadPoolExecutor(1) as pool:
         threaded = threads > 1 and weights.frequencies.size >= _THREADED_FROM
@@ -190,9 +194,7 @@ def _descend(course: Course, network: Network, at: Standing, steps: range, threa
             np.add(slopes.head, penalty * weights.head, out=slopes.head)
             pace = min(1, (step + 1) / _WARM_STEPS) * (1 + np.cos(np.pi * step / at.steps)) / 2
             loops.adam(gradient, rates, decays, pace, step + 1, at.adam)
-            pull = pace / course.epoch_steps
-            smoothing = min(0.25, _SMOOTHING * pull), _MOST_SMOOTHING * pull
-            loops.smooth(course.start.links, *smoothing, weights.shapes)
+            loops.smooth(course.start.links, pace * pull, pace * most, weights.shapes)
     rows = batches[-8:].ravel()
     losses = sample.targets.losses(scores[-8:].reshape(len(rows), -1), rows)
     return float(np.average(losses, weights=sample.weights[rows]))

@@ -136,7 +136,7 @@ class Pass:
         self.sample, self._end = network.sample, network.width + 1
         variables, m = self.sample.variables, network.m
         self._tables = variables.units, variables.firsts, variables.channels
-        self.channels, self.of_channels, self._quiet = zeros(3, PART_ROWS, network.width + REACH)
+        self.channels, self._of_channels, self._quiet = zeros(3, PART_ROWS, network.width + REACH)
         self._turns = aligned_empty(PART_ROWS, m)
         self._waves, self._of_waves = aligned_empty(2, PART_ROWS, 2 * m)
         self.slopes = network.empty_layers()
@@ -148,49 +148,38 @@ class Pass:
         loops.look_up(self._places, *self._tables, table, noise, self.channels)
         return self.channels[: len(rows), : self._end]
 
-    def _angles(self, layers: Layers, rows: np.ndarray, noise: np.ndarray | None) -> np.ndarray:
+    def angles(self, layers: Layers, rows: np.ndarray, noise: np.ndarray | None) -> np.ndarray:
         channels = self.look_up(layers.table, rows, noise)
         return np.matmul(channels, layers.frequencies, out=self._turns[: len(rows)])
 
-    def forward(
-        self, layers: Layers, rows: np.ndarray, noise: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The scores, (rows, outputs)."""
-        loops.waves(self._angles(layers, rows, noise), self._waves)
-        return self._waves[: len(rows)] @ layers.head.T + layers.intercept
+    def scores(self, layers: Layers, turns: np.ndarray) -> np.ndarray:
+        """(rows, outputs)."""
+        loops.waves(turns, self._waves)
+        return self._waves[: len(turns)] @ layers.head.T + layers.intercept
 
-    def backward(self, layers: Layers, of_scores: np.ndarray) -> None:
-        """From the gradient of the last `forward`'s scores to `slopes` and `of_channels`."""
-        n = len(of_scores)
-        np.matmul(of_scores.T, self._waves[:n], out=self.slopes.head)
-        np.matmul(of_scores, layers.head, out=self._of_waves[:n])
-        loops.wave_slopes(self._waves, self._of_waves, self._turns[:n])
-        self._from_angles(layers, of_scores)
-
-    def both(
+    def step(
         self, layers: Layers, rows: np.ndarray, weights: np.ndarray, noise: np.ndarray | None
     ) -> np.ndarray:
         """The scores. `slopes` becomes the gradient of the rows' weighted losses."""
-        targets = self.sample.targets
-        wanted = targets.matrix(rows)
+        targets, slopes, n, end = self.sample.targets, self.slopes, len(rows), self._end
+        wanted, turns = targets.matrix(rows), self.angles(layers, rows, noise)
+        if targets.outputs == 1:
+            scores, slopes.head[:] = np.empty_like(wanted), 0
+            given = layers.head, layers.intercept[0], wanted, weights, bool(targets.classes)
+            loops.single_output(*given, turns, self._waves, slopes.head, scores)
+        else:
+            scores = self.scores(layers, turns)
+        of_scores = (targets.means(scores) - wanted) * weights[:, None]
         if targets.outputs > 1:
-            scores = self.forward(layers, rows, noise)
-            self.backward(layers, (targets.means(scores) - wanted) * weights[:, None])
-            return scores
-        turns, scores = self._angles(layers, rows, noise), np.empty_like(wanted)
-        self.slopes.head[:] = 0
-        given = layers.head, layers.intercept[0], wanted, weights, bool(targets.classes)
-        loops.single_output(*given, turns, self._waves, self.slopes.head, scores)
-        self._from_angles(layers, (targets.means(scores) - wanted) * weights[:, None])
-        return scores
-
-    def _from_angles(self, layers: Layers, of_scores: np.ndarray) -> None:
-        n, slopes, end = len(of_scores), self.slopes, self._end
+            np.matmul(of_scores.T, self._waves[:n], out=slopes.head)
+            np.matmul(of_scores, layers.head, out=self._of_waves[:n])
+            loops.wave_slopes(self._waves, self._of_waves, turns)
         np.add.reduce(of_scores, out=slopes.intercept)
-        np.matmul(self.channels[:n, :end].T, self._turns[:n], out=slopes.frequencies)
-        np.matmul(self._turns[:n], layers.frequencies.T, out=self.of_channels[:n, :end])
+        np.matmul(self.channels[:n, :end].T, turns, out=slopes.frequencies)
+        np.matmul(turns, layers.frequencies.T, out=self._of_channels[:n, :end])
         slopes.table[:] = 0
-        loops.spread(self._places, *self._tables, self.of_channels, slopes.table)
+        loops.spread(self._places, *self._tables, self._of_channels, slopes.table)
+        return scores
 
 
 def parts_of(rows: np.ndarray) -> Iterator[np.ndarray]:
@@ -199,4 +188,6 @@ def parts_of(rows: np.ndarray) -> Iterator[np.ndarray]:
 
 def scores_of(network: Network, vector: np.ndarray, rows: np.ndarray) -> np.ndarray:
     layers, one = network.layers(network.views(vector)), Pass(network)
-    return np.concatenate([one.forward(layers, part) for part in parts_of(rows)])
+    return np.concatenate(
+        [one.scores(layers, one.angles(layers, part, None)) for part in parts_of(rows)]
+    )

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from qrff_dask.coding.learned.cycles import Best, Course
-from qrff_dask.coding.learned.network import Layers, Network, Pass, parts_of, scores_of
+from qrff_dask.coding.learned.network import PART_ROWS, Layers, Network, Pass, parts_of, scores_of
 from qrff_dask.coding.projections import Dense
 from qrff_dask.coding.warps import Warps
 
-_IMPORTANCE_ROWS = 2048
+_IMPORTANCE_ROWS, _IMPORTANCE_CELLS = 1024, 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,20 +48,21 @@ def outcome_of(course: Course, best: Best) -> Outcome:
 
 
 def _importances(network: Network, layers: Layers, seed: int) -> np.ndarray:
-    """The mean square of what scores owe, to first order, to each column's distance from its mean.
+    """The mean squared change of the expected targets when a variable is taken from another row.
 
     One-hot columns share their variable's by the rows that have them. The sum is 1.
     """
-    sample, one, rng = network.sample, Pass(network), np.random.default_rng(seed)
-    variables, width = sample.variables, network.width
-    totals = np.zeros(len(variables.each))
-    for rows in parts_of(sample.trained[:: -(-len(sample.trained) // _IMPORTANCE_ROWS)]):
-        # With random signs, one backward pass serves all the outputs.
-        one.backward(
-            layers, rng.choice(np.array([-1, 1], np.float32), one.forward(layers, rows).shape)
-        )
-        effects = (one.channels * one.of_channels)[: len(rows), :width]
-        totals += sample.weights[rows] @ np.add.reduceat(effects, variables.channels[:-1], 1) ** 2
+    sample, one = network.sample, Pass(network)
+    variables, means = sample.variables, sample.targets.means
+    totals, rng = np.zeros(len(variables.each)), np.random.default_rng(seed)
+    count = np.clip(_IMPORTANCE_CELLS // len(totals), PART_ROWS, _IMPORTANCE_ROWS)
+    for rows in parts_of(rng.choice(sample.trained, count)):
+        channels = one.look_up(layers.table, rows, None)
+        turns, gaps = channels @ layers.frequencies, np.roll(channels, 1, axis=0) - channels
+        before = means(one.scores(layers, turns))
+        for v, own in enumerate(map(slice, variables.channels, variables.channels[1:])):
+            after = means(one.scores(layers, turns + np.dot(gaps[:, own], layers.frequencies[own])))
+            totals[v] += sample.weights[rows] @ np.square(after - before).sum(axis=1)
     importances = np.zeros(variables.count)
     for variable, first, total in zip(variables.each, variables.firsts, totals, strict=False):
         shares = sample.shares[first + 1 :][: len(variable.columns)] + np.finfo(np.float32).tiny

@@ -16,7 +16,7 @@ _MOST_WHITENED = 32  # With more numbers than this, their weak directions are mo
 _WHITENING_FLOOR = 0.1
 _SPREAD = 2.5  # The standard deviation of a first angle, in radians.
 _NARROW_SHARE, _NARROW_VARIABLES, _NARROW_RANGE = 0.25, 3, 8
-_FREE_SIZE, _CATEGORY_SIZE = 0.1, 0.5
+_FREE_SIZE, _CATEGORY_SIZE = 0.25, 0.5
 
 # Adam's rates. Those of frequencies and of the head are relative to their natural sizes.
 _FREQUENCY_RATE, _PHASE_RATE, _SCALE_RATE, _SHAPE_RATE = 0.07, 0.005, 0.03, 0.02

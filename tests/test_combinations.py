@@ -2,6 +2,7 @@
 
 import warnings
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -61,16 +62,19 @@ def table(files):
     return qd.read(files / "train.csv", target="y")
 
 
-@pytest.fixture(scope="module")
-def fitted(files, table):
+@pytest.fixture(scope="module", params=["fixed", pytest.param("learned", marks=pytest.mark.slow)])
+def fitted(request, files, table):
     """What was made from the training file, saved and opened again."""
-    store = qd.write_codes(table, files / "codes", encoder=encoder())
-    qd.KernelRidgeClassifier().fit(store).save(files / "model")
-    return {"store": qd.open_codes(store.path), "model": qd.load_model(files / "model")}
+    kind, model = request.param, files / f"{request.param} model"
+    store = qd.write_codes(
+        table, files / kind, encoder=encoder() if kind == "fixed" else qd.LearnedRFF(32)
+    )
+    qd.KernelRidgeClassifier().fit(store).save(model)
+    return {"store": qd.open_codes(store.path), "model": qd.load_model(model)}
 
 
-def appended(rows, table, path):
-    store = qd.write_codes(table, path, encoder=encoder()).append(rows)
+def appended(rows, table, encoder, path):
+    store = qd.write_codes(table, path, encoder=encoder).append(rows)
     return np.c_[store.features(), store.targets() == "yes"]
 
 
@@ -89,7 +93,7 @@ LATER_USES = {
     "score": lambda rows, model, **_: model.score(rows),
     "weighted score": lambda rows, model, **_: model.score(rows, LATER.y, LATER.age),
     "transform": lambda rows, store, **_: store.encoder.transform(rows),
-    "append": lambda rows, table, path, **_: appended(rows, table, path),
+    "append": lambda rows, table, store, path, **_: appended(rows, table, store.encoder, path),
     "write_codes": lambda rows, store, path, **_: written_alike(rows, store, path),
     "refit": lambda rows, store, **_: ridge(encoder=store.encoder).fit(rows).coef_,
     "partial_fit": lambda rows, store, **_: trained_on(rows, store),
@@ -112,6 +116,15 @@ FIRST_USES = {
         qd.Incremental(SGDClassifier(), encoder=encoder(), epochs=1).fit(X, y).estimator_.coef_
     ),
     "write_codes": lambda X, y, path: qd.write_codes(X, path, encoder=encoder(), y=y).features(),
+    "learned": lambda X, y, _: qd.LearnedRFF(32).fit(X, y).transform(LATER),
+    "learned store": lambda X, y, path: qd.write_codes(
+        X, path, encoder=qd.LearnedRFF(32), y=y
+    ).features(),
+    "learned sgd": lambda X, y, _: (
+        qd.KernelSGDClassifier(encoder=qd.LearnedRFF(32), max_epochs=2)
+        .fit(X, y)
+        .decision_function(LATER)
+    ),
     "plan": lambda X, y, _: qd.plan(X, encoder=encoder()).columns,
 }
 
@@ -146,12 +159,14 @@ def test_any_frame_is_fitted_as_its_file_is(use, table, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_cluster_takes_frames_as_threads_do(fitted, cluster):
-    expected = fitted["model"].decision_function(LATER), fitted["model"].score(LATER)
+def test_a_cluster_takes_frames_as_threads_do(table, cluster):
+    with dask.config.set(scheduler="threads"):
+        on_file = ridge().fit(table)
+        expected = on_file.decision_function(LATER), on_file.score(LATER)
     shuffled = FRAMES["dask"](TRAIN).shuffle("age")
     model = ridge().fit(shuffled.drop(columns="y"), shuffled.y)
     np.testing.assert_allclose(model.decision_function(LATER), expected[0], atol=0.05)
-    assert fitted["model"].score(FRAMES["dask"](LATER).sort_values("age")) == expected[1] > 0.85
+    assert on_file.score(FRAMES["dask"](LATER).sort_values("age")) == expected[1] > 0.85
 
 
 @pytest.mark.parametrize("kind", IN_MEMORY)

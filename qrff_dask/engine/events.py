@@ -24,7 +24,8 @@ class Progress:
 
     `job` numbers the outermost call, which may have several stages. `state` is "running", "done"
     or "failed". `done` and `total` count `unit`s; `total` is None where it is not known. `metrics`
-    may hold `bytes_written`, `float32_bytes`, `epoch`, `training_loss` and `held_out_loss`.
+    may hold `bytes_written`, `float32_bytes`, `epoch` or `step`, `training_loss` and
+    `held_out_loss`.
     `workers` holds a `name`, `memory` and `limit` (bytes, or None) for each worker process, and
     `dashboard` the address of Dask's own, if there is one.
     """
@@ -195,7 +196,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Timeline:
-    """The latest event of each stage so far, and the losses of each epoch."""
+    """The latest event of each stage so far, and the losses of each epoch or step."""
 
     stages: tuple[Progress, ...] = ()
     losses: tuple[dict[str, float], ...] = ()
@@ -216,16 +217,17 @@ class Timeline:
             stages[keys.index(key)] = event
         else:
             stages.append(event)
-        if "epoch" in event.metrics and event.metrics not in losses[-1:]:
-            losses = _extended(losses, event.metrics)
+        axis = "epoch" if "epoch" in event.metrics else "step"
+        if axis in event.metrics and event.metrics not in losses[-1:]:
+            losses = _extended(losses, event.metrics, axis)
         return type(self)(tuple(stages), losses)
 
 
-def _extended(losses: tuple[dict, ...], latest: dict[str, float]) -> tuple[dict, ...]:
-    # Training that has diverged goes back to an earlier epoch.
-    kept = [entry for entry in losses if entry["epoch"] < latest["epoch"]]
+def _extended(losses: tuple[dict, ...], latest: dict[str, float], axis: str) -> tuple[dict, ...]:
+    # Training that has diverged goes back, and one on another axis starts a new curve.
+    kept = [entry for entry in losses if axis in entry and entry[axis] < latest[axis]]
     # Points within 1% of each other merge, so a run of any length keeps a few hundred.
-    if len(kept) > 1 and kept[-2]["epoch"] > 0.99 * kept[-1]["epoch"]:
+    if len(kept) > 1 and kept[-2][axis] > 0.99 * kept[-1][axis]:
         kept.pop()
     return (*kept, latest)
 

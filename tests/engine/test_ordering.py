@@ -44,7 +44,9 @@ def assert_paired(X, y, w):
     return a
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    "form", ["frames", *(pytest.param(f, marks=pytest.mark.slow) for f in ("arrays", "mixed"))]
+)
 @pytest.mark.parametrize("shuffle", SHUFFLES)
 def test_rows_keep_their_labels_and_weights(rows, shuffle, form):
     frame = SHUFFLES[shuffle](dd.from_pandas(rows, npartitions=4))
@@ -72,7 +74,7 @@ def wide_files(rows, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["frames", "arrays"])
-@pytest.mark.parametrize("shuffle", SHUFFLES)
+@pytest.mark.parametrize("shuffle", ["set_index", "merge"])
 def test_columns_that_dask_would_partition_differently(wide_files, shuffle, form):
     parts = FORMS[form](SHUFFLES[shuffle](wide_files))
     if (shuffle, form) == ("merge", "arrays"):

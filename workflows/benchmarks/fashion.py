@@ -50,9 +50,11 @@ def _rows(data: datasets.Split) -> Iterator[list[str]]:
         "`Nystroem`, `RidgeClassifier`, in memory": with_nystroem,
         "ours, defaults": partial(through_a_store, qd.QuantizedRFF(WIDTH)),
         "ours, 16,384 `Phase(6)` components": partial(through_a_store, wide),
+        "ours, `LearnedRFF()`": partial(through_a_store, qd.LearnedRFF()),
     }
     for quantizer in (qd.Beta(), qd.Phase(6)):  # Compiling is not part of the times.
         qd.QuantizedRFF(WIDTH, quantizer=quantizer).fit_transform(data.X[:9])
+    qd.KernelSGDClassifier(encoder=qd.LearnedRFF(64)).fit(data.X[:3000, 400:420], data.y[:3000])
     first = None
     for name, way in ways.items():
         with tempfile.TemporaryDirectory() as folder:

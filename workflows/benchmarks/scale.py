@@ -10,6 +10,7 @@ from typing import Any
 
 import dask.array
 import numpy as np
+from sklearn.base import clone
 
 import qrff_dask as qd
 from workflows.benchmarks.common import peak_memory, print_table, run_parts, timed, workers
@@ -27,13 +28,15 @@ def _spilled(dask_worker: Any) -> float:
     return sum(v for k, v in dask_worker.digests_total.items() if "disk-write" in str(k))
 
 
-def _job(gigabytes: float) -> dict[str, float]:
+def _job(gigabytes: float, learn: bool) -> dict[str, float]:
     rows = int(gigabytes * 1e9 / (4 * COLUMNS))
-    X, encoder = generated(rows, COLUMNS, 16_384), qd.QuantizedRFF(COMPONENTS)
+    X = generated(rows, COLUMNS, 16_384)
+    encoder = qd.LearnedRFF(COMPONENTS) if learn else qd.QuantizedRFF(COMPONENTS)
     y = X[:, 0] + X[:, 1] > 1
     with tempfile.TemporaryDirectory() as folder, workers(2, "1GiB") as client:
         before, plan = set(client.nthreads()), qd.plan(X, encoder=encoder)
-        qd.mmd_test(X[:999], X[:999], encoder=encoder)  # Compiling is not part of the times.
+        # Compiling is not part of the times.
+        qd.mmd_test(X[:999], X[:999], encoder=clone(encoder).fit(X[:999], y[:999]))
         found = {"rows": rows}
         found["encode, s"], store = timed(lambda: qd.write_codes(X, folder, encoder=encoder, y=y))
         steps = {
@@ -61,7 +64,7 @@ def memory(options: Any) -> None:
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
-        small, large = pool.map(_job, sizes)
+        small, large = pool.map(_job, sizes, [options.learn] * 2)
     print_table(
         f"{COLUMNS} columns of float32 to {COMPONENTS:,} components, on two workers of 1 GiB",
         ["input", *(f"{size:g} GB" for size in sizes), "ratio"],
@@ -105,4 +108,5 @@ def graphs(options: Any) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--gigabytes", type=float, default=10.0, help="of the larger input")
+    parser.add_argument("--learn", action="store_true", help="with LearnedRFF")
     run_parts(parser, [memory, graphs])

@@ -14,7 +14,7 @@ _KNOT_ROWS = 2**14
 _KNOTS, _FEWEST_KNOTS = 48, 8
 _TAILS = (1 / 16, 1 / 4)  # Further knots near both ends, in parts of the end pieces' rows.
 _PLACE_STEPS = 1024  # Of a piece, in a uint16 place.
-_FREE_CHANNELS = ((64, 3), (128, 1))  # Up to so many variables, so many for each number.
+_FREE_CHANNELS = ((32, 3), (128, 1))  # Up to so many variables, so many for each number.
 _TILE_ROWS = 1024
 
 

@@ -1,1 +1,1 @@
-"""Files to spans of columns or ready rows, which the tables layer turns into numbers."""
+"""Files to spans of columns or ready rows, from which the tables layer makes numbers."""

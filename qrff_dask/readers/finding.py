@@ -29,7 +29,7 @@ def find(
     *,
     first_release: bool = False,
 ) -> list[File]:
-    """The files of each path, URL, glob or folder in turn; part-2 comes before part-10."""
+    """The files of each path, URL, glob or folder in order; part-2 comes before part-10."""
     given: list[Any] = list(paths) if isinstance(paths, list | tuple) else [paths]
     if not given or not all(isinstance(path, str | os.PathLike) for path in given):
         raise InputError(

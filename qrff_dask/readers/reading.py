@@ -189,9 +189,9 @@ def _open(found: Sequence[File | Frame], request: ReadRequest, *, careful: bool)
         with Stage("open input", len(files), "files") as stage:
             opened = _open_files(files[:1], hints, None, stage)
             opened += _open_files(files[1:], hints, opened[0].input, stage)
-    in_turn = iter(opened)
+    in_order = iter(opened)
     return [
-        next(in_turn)
+        next(in_order)
         if isinstance(item, File)
         else open_frame(
             in_fixed_order(item)[0],

@@ -45,7 +45,7 @@ def is_utf8(data: bytes) -> bool:
 
 
 def mostly_utf8(data: bytes) -> bool:
-    """Whether this is UTF-8 with a flaw, which a code page would turn into nonsense."""
+    """Whether this is UTF-8 with a flaw, which a code page would make nonsense of."""
     text = data.decode(errors="replace")
     return 2 * text.count("\ufffd") <= len(text) - len(text.encode("ascii", "ignore"))
 

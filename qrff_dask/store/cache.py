@@ -8,8 +8,6 @@ and directly. Readers check the bytes, wherever they come from.
 """
 
 import os
-import shutil
-import tempfile
 import threading
 import time
 from collections import defaultdict
@@ -17,21 +15,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
-import dask.config
-import dask.utils
-
-from qrff_dask.engine.scheduler import current_client, current_worker, local_memory, resources
-from qrff_dask.errors import InputError
+from qrff_dask.engine.scheduler import current_client
+from qrff_dask.store.allowance import DOWNLOADS_AT_ONCE, PIECE_BYTES, Allowance
 from qrff_dask.store.location.base import Location, Span, joined
-from qrff_dask.store.location.mounts import mount_of
 
-PIECE_BYTES = 2**21
-_SETTING, _DEFAULT_LIMIT = "qrff.cache-limit", "32 GiB"
-_LARGEST_REQUEST_BYTES = 2**25 + PIECE_BYTES  # A whole shard.
-_DOWNLOADS_AT_ONCE = 16
-_MEMORY_SHARE = 4  # Downloads under way, and a scratch folder in memory, each take a quarter.
 _SMALLEST_ROOM = 2**12
 _FOR_LARGE_PIECES = 0.9  # The rest is kept for targets and receipts, which small requests fetch.
 _IDLE_SECONDS = 600.0  # After this a worker takes the fit's client to be dead.
@@ -42,28 +31,6 @@ class Request(NamedTuple):
 
     span: Span
     piece: Span
-
-
-@dataclass(frozen=True)
-class Allowance:
-    """What each process may use: bytes of scratch space in all, and bytes in one request."""
-
-    limit: int
-    request_bytes: int
-
-    @classmethod
-    def configured(cls) -> "Allowance":
-        given, have = dask.config.get(_SETTING, _DEFAULT_LIMIT), resources()
-        try:
-            limit = dask.utils.parse_bytes(given)
-        except (ValueError, AttributeError):
-            raise InputError(
-                f"Dask's setting {_SETTING} must be a size such as '8 GiB', or 0, got {given!r}."
-            ) from None
-        memory = have.memory * have.threads // have.workers
-        # A response is in memory twice while it is put together.
-        request_bytes = memory // (_MEMORY_SHARE * _DOWNLOADS_AT_ONCE * 2)
-        return cls(limit, min(request_bytes, _LARGEST_REQUEST_BYTES))
 
 
 @dataclass
@@ -88,14 +55,8 @@ class PieceCache:
         self._lock = threading.Lock()
         self._copies: dict[int, dict[Span, _Copy]] = defaultdict(dict)  # By room, oldest first.
         self._announced: dict[int, set[Span]] = {}
-        self._downloads = ThreadPoolExecutor(_DOWNLOADS_AT_ONCE)
-        self._file: IO[bytes] | None = None
-        self._limit = 0
-        if hasattr(os, "preadv"):
-            with suppress(OSError):  # With nowhere to write, everything is read directly.
-                os.makedirs(folder := _scratch_folder(), exist_ok=True)
-                self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
-                self._limit = min(allowance.limit, _space_in(folder))
+        self._downloads = ThreadPoolExecutor(DOWNLOADS_AT_ONCE)
+        self._file, self._limit = allowance.scratch_file()
 
     def announce(self, pieces: Iterable[Span], stream: int) -> None:
         """Start to fetch what `stream` reads next, and keep that until it announces again."""
@@ -204,18 +165,6 @@ def _lacks(copy: _Copy | None) -> bool:
     return copy is None or (copy.size is None and copy.download.done() and not copy.readers)
 
 
-def _scratch_folder() -> str:
-    if worker := current_worker():
-        return worker.local_directory
-    return dask.config.get("temporary-directory", None) or tempfile.gettempdir()
-
-
-def _space_in(folder: str) -> int:
-    half = shutil.disk_usage(folder).free // 2
-    in_memory = mount_of(os.path.realpath(folder)).is_memory
-    return min(half, local_memory() // _MEMORY_SHARE) if in_memory else half
-
-
 _caches: dict[str, PieceCache] = {}
 _ended: set[str] = set()
 _registering = threading.Lock()
@@ -243,7 +192,8 @@ def cache_for(token: str, location: Location, allowance: Allowance) -> PieceCach
 
 def _expire(token: str, cache: PieceCache) -> None:
     while not cache.closed.wait(_IDLE_SECONDS / 4):
-        if time.monotonic() - cache.last_used > _IDLE_SECONDS and _caches.pop(token, None):
+        if time.monotonic() - cache.last_used > _IDLE_SECONDS:
+            _caches.pop(token, None)
             cache.close()
 
 

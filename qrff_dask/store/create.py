@@ -13,7 +13,7 @@ from qrff_dask.engine.events import job
 from qrff_dask.engine.rows import Rows, block_height
 from qrff_dask.engine.scheduler import resources
 from qrff_dask.errors import InputError, StoreError, flag
-from qrff_dask.feature_map import FeatureMap
+from qrff_dask.feature_map import LEARNED, FeatureMap
 from qrff_dask.intake import take_data
 from qrff_dask.store.documents import CODES, ROOT, kind_at, require_ours
 from qrff_dask.store.groups import write_group
@@ -172,7 +172,7 @@ def _require_same(
 def _difference(stored: FeatureMap, wanted: FeatureMap, recipe: Recipe) -> str | None:
     if difference := recipe.difference(stored):
         return difference
-    if recipe.supervised:
+    if stored.kind == LEARNED:
         return "its encoder was learned from other rows"
     (a, b), settings = (stored.state, wanted.state), stored.settings
     same = stored.layout.count == wanted.layout.count

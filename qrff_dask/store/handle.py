@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from typing import Self
+from typing import Self, cast
 
 import dask.array
 import numpy as np
@@ -116,7 +116,7 @@ class CodeStore(Described, HoldsMap):
         dask.array.Array
             float32 (rows, n_components), lazy.
         """
-        return decoded(self._map, self._view.rows("codes"))
+        return cast(dask.array.Array, decoded(self._map, self._view.rows("codes")))
 
     def targets(self) -> dask.array.Array:
         """The targets as they were given.
@@ -127,7 +127,7 @@ class CodeStore(Described, HoldsMap):
             (rows,) or (rows, targets), lazy.
         """
         rows = self._view.rows("targets")
-        return map_rows("targets", rows, _copy, rows.tail, rows.dtype)
+        return cast(dask.array.Array, map_rows("targets", rows, _copy, rows.tail, rows.dtype))
 
     @job()
     def verify(self) -> Report:
@@ -210,7 +210,8 @@ def load_map(location: Location, manifest: Manifest) -> FeatureMap:
 
 def read_batch(data: Dataset, before: Targets | None = None) -> Batch:
     """Counted rows, with the form in which their targets are stored."""
-    return Batch(data.X, data.y, data.y and describe_targets(data.y, data.labels, before))
+    targets = describe_targets(data.y, data.labels, before) if data.y else None
+    return Batch(data.X, data.y, targets)
 
 
 def _copy(block: np.ndarray, first_row: int, out: np.ndarray) -> None:

@@ -12,7 +12,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from qrff_dask.store.cache import PIECE_BYTES, Allowance, PieceCache, Request, cache_for, release
+from qrff_dask.store.allowance import PIECE_BYTES, Allowance
+from qrff_dask.store.cache import PieceCache, Request, cache_for, release
 from qrff_dask.store.location.base import Location, Span
 from qrff_dask.store.manifest import DIGITS, Manifest, Run
 from qrff_dask.store.receipts import Damage, damage_to, receipt_in
@@ -100,7 +101,7 @@ class Reader:
         return damage_to(self.location, self.manifest, array, shard, what)
 
     def _cache(self) -> PieceCache | None:
-        return self.allowance and cache_for(self.token, self.location, self.allowance)
+        return cache_for(self.token, self.location, self.allowance) if self.allowance else None
 
     def _shards(self, chunks: np.ndarray) -> list[int]:
         return np.unique(chunks // self.manifest.shard_chunks).tolist()

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 
 from qrff_dask.aliases import Argument
 from qrff_dask.coding.checks import clean_block
@@ -61,7 +60,7 @@ class _Job:
         if self.manifest.targets:
             arrays["targets"] = stored_targets(y, first, self.manifest.targets)
         parts = [X]
-        if scipy.sparse.issparse(X):
+        if not isinstance(X, np.ndarray):
             parts = [X.data, X.indices.astype("<i8"), X.indptr.astype("<i8")]
         return X, arrays, digest(*parts, *arrays.values())
 
@@ -74,7 +73,7 @@ def write_run(
     if not repairing:
         manifest = dataclasses.replace(manifest, targets=batch.targets)
     job = _Job(location=location, manifest=manifest, run=run, n_columns=coder.columns.count)
-    with publishing(location.lease and location.lease.home):
+    with publishing(location.lease.home if location.lease else location):
         results = _sound_shards(job, batch)
         todo = [shard for shard in manifest.shards(run) if shard not in results]
         if todo:

@@ -3,6 +3,7 @@
 import functools
 import http.server
 import threading
+import time
 from pathlib import Path
 
 import dask
@@ -128,3 +129,15 @@ def test_an_http_server_may_ignore_ranges(store, data):
             assert (served[1900:].features() == store[1900:2000].features()).all()
         finally:
             server.shutdown()
+
+
+def test_workers_free_their_caches_when_the_fit_ends(far_store, cluster):
+    def caches():
+        return len(cache._caches), len(cache._ended)
+
+    before = cluster.run(caches)
+    qd.KernelSGDClassifier(max_epochs=1).fit(far_store[0])
+    deadline = time.monotonic() + 60
+    while cluster.run(caches) != {worker: (0, ended + 1) for worker, (_, ended) in before.items()}:
+        assert time.monotonic() < deadline
+        time.sleep(0.05)

@@ -286,3 +286,11 @@ def test_a_store_begun_from_release_1_s_reading_of_a_file_resumes(tmp_path, rng)
     assert files_of(path) == before
     with pytest.raises(qd.StoreError, match="different input or settings"):
         qd.write_codes(table, path, encoder=qd.QuantizedRFF(64))
+
+
+@pytest.mark.slow
+def test_another_learned_encoder_is_refused(tmp_path, rng):
+    X = rng.normal(size=(400, 3))
+    qd.write_codes(X, tmp_path, y=X[:, 0], encoder=qd.LearnedRFF(32))
+    with pytest.raises(qd.StoreError, match="learned from other rows"):
+        qd.write_codes(X, tmp_path, y=X[:, 0], encoder=qd.LearnedRFF(32).fit(X, X[:, 1]))

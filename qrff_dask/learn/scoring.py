@@ -15,8 +15,9 @@ from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.inputs import companion_rows
 from qrff_dask.errors import InputError
 from qrff_dask.labels import require_present
-from qrff_dask.learn.responses import Quantities, checked_weights
-from qrff_dask.learn.training import NO_WEIGHT, Training
+from qrff_dask.learn.responses import Quantities
+from qrff_dask.learn.training import Training
+from qrff_dask.supervision import NO_WEIGHT, checked_weights
 
 Totals = TypeVar("Totals")
 
@@ -111,6 +112,10 @@ def unseen_text(scores: Facts) -> str | None:
 def known_places(y: np.ndarray, classes: np.ndarray, first_row: int) -> np.ndarray:
     """The position of each label in `classes`, or −1."""
     require_present(y, first_row)
+    words = [str(label).lower() for label in classes[:3]]
+    if sorted(words) == ["false", "true"] and pd.api.types.infer_dtype(y) == "boolean":
+        # A table's column of booleans gives a model these words as its classes.
+        return np.where(y.astype(bool), words.index("true"), words.index("false"))
     return pd.Index(_as_objects(classes), dtype=object).get_indexer(
         pd.Index(_as_objects(y), dtype=object)
     )
@@ -138,7 +143,8 @@ def _matches(
     first: int,
 ) -> Matches:
     y = y.ravel()
-    places, right = known_places(y, classes, first), predicted.astype(object) == y.astype(object)
+    places = known_places(y, classes, first)
+    right = (places >= 0) & (classes[places] == predicted)
     return Matches.of(places, right, y, _weights(weights, len(y), first))
 
 

@@ -4,7 +4,6 @@ from typing import Any, TypeAlias
 
 from qrff_dask.learn.ridge import KernelRidge, KernelRidgeClassifier
 from qrff_dask.learn.sgd.estimators import KernelSGDClassifier, KernelSGDRegressor
-from qrff_dask.supervision import infer_task as infer_task
 
 Model: TypeAlias = Any
 """One of the four estimators below. Which parameters it has depends on the task and the solver."""

@@ -96,3 +96,15 @@ def test_a_bounded_ranking_stays_close_and_ignores_the_blocks(center, spread, rn
     assert functools.reduce(Ranking.merged, parts).area() == whole.area()
     assert whole.area() == pytest.approx(metrics.roc_auc_score(positive, scores), abs=1e-5)
     assert Ranking.of(scores, positive & False, 4096).area() is None
+
+
+@pytest.mark.parametrize("fitted", [[False, True], [0, 1], ["false", "true"], ["True", "False"]])
+@pytest.mark.parametrize("dtype", [bool, object])
+def test_booleans_are_scored_against_any_spelling_of_them(fitted, dtype, rng):
+    X = rng.normal(size=(200, 1))
+    truth, labels = X[:, 0] > 0, np.array(sorted(fitted))
+    model = qd.KernelRidgeClassifier(encoder=qd.QuantizedRFF(32)).fit(X, labels[truth * 1])
+    expected = np.mean(model.predict(X) == labels[truth * 1])
+    assert model.score(X, truth.astype(dtype)) == expected > 0.9
+    if labels.dtype == bool:
+        assert model.score(X, truth * 1) == expected

@@ -159,8 +159,8 @@ def _codes(
 def _task(data: "Table | qd.CodeStore", flags: f.Flags) -> str:
     from qrff_dask.feature_map import map_of
     from qrff_dask.store.handle import view_of
+    from qrff_dask.supervision import infer_task
     from qrff_dask.tables.table import Table, contents_of
-    from qrff_dask.tuning.tasks import infer_task
 
     if isinstance(data, Table):
         f.require_targets(data)

@@ -8,13 +8,14 @@ from collections.abc import Iterator, Sequence
 from typing import IO, TYPE_CHECKING, TypeAlias
 
 import dask.array
+import dask.threaded
 import fsspec
 import numpy as np
 
 from qrff_dask.aliases import Array
 from qrff_dask.cli.session import storage
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.scheduler import resources
+from qrff_dask.engine.scheduler import current_scheduler, resources
 from qrff_dask.errors import InputError
 from qrff_dask.feature_map import map_of
 from qrff_dask.learn.outputs import SavedPredictor
@@ -94,10 +95,12 @@ class Predictions:
 
     def _batches(self) -> Iterator[Columns]:
         step = _BLOCKS_A_THREAD * resources().threads
+        # Given, or Dask would import `distributed` only to look for a client.
+        scheduler = current_scheduler() or dask.threaded.get
         with Stage("predict", self._rows) as stage:
             for start in range(0, len(self._heights), step):
                 lazy = {k: v.blocks[start : start + step] for k, v in self._columns.items()}
-                (batch,) = dask.compute(lazy)
+                (batch,) = dask.compute(lazy, scheduler=scheduler)
                 if self._classes is not None:
                     batch["prediction"] = self._spell(batch["prediction"])
                 yield batch

@@ -99,6 +99,7 @@ def test_large_codes_go_through_a_store_that_is_removed(qrff, table, monkeypatch
     assert len(qd.open_codes("kept")) == 1500
 
 
+@pytest.mark.slow
 def test_tuning(qrff, table):
     best = qrff("tune train.csv --target ring --bytes-per-row 32")["best"]
     assert best["bytes_per_row"] <= 32

@@ -12,6 +12,7 @@ import qrff_dask as qd
 ENCODE = "encode train.csv --target ring --components 64 -o codes"
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path):
     command = [sys.executable, "-m", "qrff_dask", "demo", "-o", "out", "--json"]
     facts = json.loads(subprocess.check_output(command, cwd=tmp_path))
@@ -86,6 +87,7 @@ def test_gram(qrff, table, monkeypatch, small_shards):
     assert "would take 9 MB" in qrff.refusal("gram codes -o L.zarr")
 
 
+@pytest.mark.slow
 def test_s3_and_a_scheduler(qrff, table, s3, cluster):
     import s3fs
 

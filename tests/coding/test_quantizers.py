@@ -96,6 +96,7 @@ def test_compiled_state_stays_within_its_bound(bits):
         assert 0.95 < states.max() * (2**bits - 1) < 1.01
 
 
+@pytest.mark.slow
 def test_dither_is_a_uniform_first_state():
     settings = {"bits": 2, "order": 1, "block": 3, "scale": "stable", "spacing": None}
     encoder, X = fitted(qd.SigmaDelta(**settings, dither=True), 6, rows=150)

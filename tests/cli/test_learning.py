@@ -1,0 +1,40 @@
+"""`--learn`, on a target that one column of many decides."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import qrff_dask as qd
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def needle(qrff, rng):
+    frame = pd.DataFrame(rng.normal(size=(2500, 12))).add_prefix("x")
+    frame["y"] = np.digitize(np.sin(3 * frame.x7), [-0.5, 0.5])
+    frame[:2000].to_csv("train.csv", index=False)
+    frame[2000:].to_csv("test.csv", index=False)
+
+
+def test_training_finds_the_column_and_says_so(qrff, needle):
+    facts = qrff("train train.csv --target y --learn -o model")
+    assert "--learn" not in qrff.notices
+    assert (facts["kernel"], facts["quantizer"]) == ("learned", "Phase(bits=4)")
+    assert next(iter(facts["importances"])) == "x7"
+    assert facts["baseline"] < 0.5 < 0.9 < qrff("evaluate model test.csv")["accuracy"]
+    assert qrff("info model")["importances"] == facts["importances"]
+    assert "x7 0." in qrff.text("info model")
+    assert "x7 0." in qd.load_model("model")._repr_html_()
+
+
+def test_planning_and_encoding_take_the_task_and_the_codes(qrff, needle):
+    flags = "train.csv --target y --learn --task regress --components 64 --bits 6"
+    assert qrff(f"plan {flags}")["bytes_per_row"] == 24
+    assert qrff(f"encode {flags} -o codes")["bytes_per_row"] == 24
+    assert qd.open_codes("codes").encoder.task == "regress"
+    assert qrff("train codes -o model")["task"] == "regress"
+    assert "--learn" not in qrff.notices
+    assert qrff("evaluate model test.csv")["r2"] > 0.8
+    assert qrff("encode test.csv --like model -o more")["kernel"] == "learned"
+    assert "--target" in qrff.refusal("encode train.csv --learn -o new")

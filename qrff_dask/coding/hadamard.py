@@ -12,6 +12,7 @@ from qrff_dask.coding.jit import inline, loop, read_only, writable
 from qrff_dask.coding.processor import LANES
 from qrff_dask.coding.tiles import Columns, scratch
 from qrff_dask.coding.vectors import load, load_rows, multiply_add, store, store_rows, zeros
+from qrff_dask.coding.warps import Warps
 
 _PANEL = 1024  # Short transforms go several to a call, as a call costs more than one of them.
 _CACHED_FLOATS = 2**13  # Longer transforms go a part at a time, to stay in the first-level cache.
@@ -45,7 +46,7 @@ class Hadamard:
         return cls(signs, radii.astype(np.float32), phases)
 
     def panels(
-        self, X: Matrix, columns: Columns, lead: int, height: int
+        self, X: Matrix, columns: Columns | Warps, lead: int, height: int
     ) -> Iterator[tuple[int, np.ndarray]]:
         """The angles of a tile of `height` rows, in which X starts at row `lead`."""
         width, m = self.signs.shape[1], len(self.phases)

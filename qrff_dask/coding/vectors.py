@@ -105,7 +105,9 @@ def store_rows(_: object, array: Kind, at: Kind, step: Kind, value: Kind) -> Typ
 def zeros(_: object, rows: Kind, lanes: Kind) -> Typed:
     """Add a number to fill them with it."""
     shape = shaped(rows, lanes)
-    return shape and (shape(rows, lanes), lambda context, *_: context.get_value_type(shape)(None))
+    if shape is None:
+        return None
+    return (shape(rows, lanes), lambda context, *_: context.get_value_type(shape)(None))
 
 
 @operation
@@ -160,7 +162,7 @@ def _lane_by_lane(emit_row: Callable[..., ir.Value]) -> Emitter:
 
 def _applied(emit_row: Callable[..., ir.Value], *kinds: Kind) -> Typed:
     shape = _common_shape(*kinds)
-    return shape and (shape(*kinds), _lane_by_lane(emit_row))
+    return None if shape is None else (shape(*kinds), _lane_by_lane(emit_row))
 
 
 def _define_operators() -> None:

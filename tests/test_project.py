@@ -62,7 +62,7 @@ def test_the_reference_has_every_public_name_and_flag():
         for name in ("python", "commands", "input-files")
     )
     assert [name for name in qd.__all__ if not re.search(rf"`(qd\.)?{name}\b", python)] == []
-    flags, options = set(re.findall(r"--[\w-]+", commands)), set(re.findall(r"`(\w+)[`=]", files))
+    flags, options = set(re.findall(r"--\w[\w-]*", commands)), set(re.findall(r"`(\w+)[`=]", files))
     real = {"--help"}
     for name, command in main.commands.items():
         assert re.search(rf"`qrff {name}\b", commands)

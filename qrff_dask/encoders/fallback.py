@@ -17,7 +17,8 @@ from qrff_dask.feature_map import FeatureMap
 from qrff_dask.intake import Dataset
 
 _PENALTIES = (0.003, 0.03, 0.3, 3.0)
-_STANDARD_ERRORS = 1.0  # By which a challenger's held-out error must be the smaller.
+# By which a challenger must win. Learning has the advantage of having stopped on the same rows.
+_STANDARD_ERRORS = 2.0
 _FEWEST_JUDGES = 10
 
 

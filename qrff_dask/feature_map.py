@@ -65,7 +65,7 @@ class FeatureMap:
 
     @classmethod
     def from_state(cls, given: State) -> Self:
-        state = {"kind": FIXED} | {name: _frozen(value) for name, value in given.items()}
+        state: State = {"kind": FIXED} | {name: _frozen(value) for name, value in given.items()}
         learned = one_of("kind", state["kind"], _FORMAT_VERSIONS) == LEARNED
         coder = coder_from_state(state, scheme_from_state(state["settings"]["quantizer"]))
         layout = Layout(

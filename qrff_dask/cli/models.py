@@ -130,8 +130,8 @@ def _refuse_idle_flags(flags: f.Flags, *, tuned: bool, stored: bool) -> None:
         f.refuse(flags, _TUNING_FLAGS, "it is for --tune")
     if flags["solver"] == "ridge":
         f.refuse(flags, _SGD_FLAGS, "the solver is ridge")
-        if stored:
-            f.refuse(flags, ["seed"], "ridge on a store draws nothing at random")
+        if stored and flags["seed"] is not None:  # No error, as a script may seed every command.
+            notice("--seed has no effect: ridge on a store draws nothing at random.")
 
 
 @contextmanager

@@ -71,10 +71,11 @@ _COMPUTING = options(
 )
 
 
-def _require_url_for_storage(arguments: Iterable[object]) -> None:
+def _note_idle_storage(arguments: Iterable[object]) -> None:
+    """No error, since a script may give the same options to local and to remote runs."""
     values = (v for value in arguments for v in (value if isinstance(value, tuple) else [value]))
     if storage() and not any("://" in str(value) or "::" in str(value) for value in values):
-        raise InputError("--storage-option does not apply: no path is a URL. Leave it out.")
+        notice("--storage-option has no effect: no path is a URL.")
 
 
 def command(*, computes: bool = True, workers: int | None = None) -> Callable:
@@ -95,7 +96,7 @@ def command(*, computes: bool = True, workers: int | None = None) -> Callable:
             **arguments: Any,
         ) -> None:
             try:
-                _require_url_for_storage(arguments.values())
+                _note_idle_storage(arguments.values())
                 with ExitStack() as stack:
                     stack.enter_context(warnings.catch_warnings())
                     warnings.showwarning = lambda message, *_, **__: notice(f"Warning: {message}")

@@ -7,7 +7,6 @@ import numpy as np
 
 from qrff_dask import limits
 from qrff_dask.coding.coder import Coder
-from qrff_dask.coding.digests import digest as digest
 from qrff_dask.coding.hadamard import Hadamard, padded_width
 from qrff_dask.coding.packing import Codebook
 from qrff_dask.coding.projections import Dense, Projection

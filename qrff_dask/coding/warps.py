@@ -30,10 +30,6 @@ class Warps:
     knots: np.ndarray
     values: np.ndarray
 
-    @property
-    def center(self) -> range:
-        return range(self.count)
-
     def check(self) -> None:
         """Raise ValueError for what would send the compiled loop outside an array."""
         sizes = np.diff(self.starts)

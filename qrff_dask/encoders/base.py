@@ -41,7 +41,7 @@ class Recipe:
 
     @property
     def layout(self) -> Layout | None:
-        return self.fitted and self.fitted.layout
+        return self.fitted.layout if self.fitted else None
 
     @property
     def bytes_per_row(self) -> int:

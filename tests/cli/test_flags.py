@@ -45,11 +45,11 @@ IDLE = {
             "--learn --kernel rbf",
             "--learn --block 2",
         ),
-        *("--solver ridge --max-epochs 2", "--storage-option anon=true"),
+        "--solver ridge --max-epochs 2",
         *("--sheet one", "--index-base 1", "--array X"),
     ],
     "train train.parquet --target ring -o new": ["--delimiter ;", "--skip-rows 1", "--no-header"],
-    "train codes -o new": ["--learn", "--target ring", "--store other", "--solver ridge --seed 1"],
+    "train codes -o new": ["--learn", "--target ring", "--store other"],
     f"encode {NEW}": ["--task classify", "--like model --learn", "--like model --task regress"],
     "plan train.csv": ["--task classify", "--nu 2"],
     "tune train.csv --target ring": ["--nu 2"],
@@ -61,7 +61,6 @@ IDLE = {
     "evaluate model test.csv": ["--drop nosuch", "--target nosuch", "--categorical a"],
     "mmd codes test.csv": ["--targets nowhere.csv", "--target nosuch", "--bits 2"],
     "mmd codes codes": ["--drop a"],
-    "info model": ["--storage-option anon=true"],
 }
 
 

@@ -168,7 +168,7 @@ def test_it_goes_wherever_a_fixed_map_does(learned, tmp_path):
     qd.Reference(store).save(tmp_path / "r")
     reference = qd.load_model(tmp_path / "r")
     assert qd.mmd_test(reference, X_test).pvalue > 0.01
-    assert qd.mmd_test(reference, X_test * np.r_[3, np.ones(11)]).pvalue < 0.01
+    assert qd.mmd_test(reference, X_test[y_test > 0]).pvalue < 0.01
     assert qd.KernelPCA().fit(store).transform(X_test).shape == (2000, 2)
     model = qd.KernelSGDRegressor().fit(store)
     model.save(tmp_path / "m")

@@ -164,7 +164,11 @@ def _descend(course: Course, network: Network, at: Standing, steps: range, threa
     sample, rng = course.sample, np.random.default_rng([course.seed, at.cycle, at.check, 0])
     rates, decays = course.start.rates(network, course.epoch_steps)
     gradient, passes = network.vectors(1)[0], [Pass(network) for _ in range(_PARTS)]
-    weights, slopes, layers = network.views(at.adam[0]), network.views(gradient), None
+    weights, slopes, layers = (
+        network.views(at.adam[0]),
+        network.views(gradient),
+        network.empty_layers(),
+    )
     batches = _batches(course, at.cycle, steps)
     shares = sample.weights[batches] / np.float32(batches[0].size)
     span = passes[0].channels.size
@@ -184,7 +188,7 @@ def _descend(course: Course, network: Network, at: Standing, steps: range, threa
     with ThreadPoolExecutor(1) as pool:
         threaded = threads > 1 and weights.frequencies.size >= _THREADED_FROM
         for i, step in enumerate(steps):
-            layers = network.layers(weights, layers)
+            network.layers(weights, layers)
             other = pool.submit(take, i, 1) if threaded else None
             take(i, 0)
             other.result() if other else take(i, 1)

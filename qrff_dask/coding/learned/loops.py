@@ -24,7 +24,7 @@ _PLACES = read_only("uint16", 2), _VECTOR, _INDICES, _INDICES
 
 
 @inline
-def _entry(place: np.uint16, unit: np.float32, first: int) -> tuple[int, np.float32]:
+def _entry(place: np.uint16, unit: np.float32, first: int) -> tuple[np.int64, np.float32]:
     """Where the table's row below a place starts, and the share of the way to the next."""
     position = np.float32(place) * unit
     whole = np.int64(position)

@@ -30,6 +30,7 @@ def inexact_weights(estimator):
     }
 
 
+@pytest.mark.slow
 @parametrize_with_checks(LEARNERS + WRAPPERS, expected_failed_checks=inexact_weights)
 def test_estimator_checks(estimator, check):
     check(estimator)
@@ -113,6 +114,7 @@ def test_scores_agree_with_scikit_learn(store, data, rng):
     assert model.score(da.from_array(X, 300), Y, weights) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_incremental_feeds_other_estimators(data, tmp_path, cluster):
     X, y = (part[np.argsort(data[1])] for part in data)
     store = qd.write_codes(X, tmp_path / "s", encoder=qd.QuantizedRFF(128, gamma=0.3), y=y)

@@ -16,6 +16,7 @@ from qrff_dask.learn.sgd.shuffling import Buffer
 from qrff_dask.learn.training import Training
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["log_loss", "hinge", "squared_hinge"])
 def test_defaults_classify_digits_as_well_as_an_svm(loss):
     X, X_test, y, y_test = train_test_split(*load_digits(return_X_y=True), random_state=1)
@@ -49,7 +50,8 @@ def test_the_automatic_penalty_answers_noisy_labels(data, rng):
 
 
 def test_noise_stops_it_early(store, rng):
-    model = qd.KernelSGDRegressor().fit(store, rng.normal(size=2000))
+    with pytest.warns(UserWarning, match="no better than a constant"):
+        model = qd.KernelSGDRegressor().fit(store, rng.normal(size=2000))
     assert model.n_iter_ < 12
     assert "held_out_loss" in model.history_[0]
 
@@ -93,6 +95,7 @@ def many(rng):
     return X, np.digitize(np.sin(2 * X[:, 0]) + X[:, 1], [-1, -0.3, 0.3, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_sorted_rows_score_like_shuffled_ones(n_jobs, many, tmp_path):
     (X, y), scores = many, []
@@ -125,6 +128,7 @@ def test_an_epoch_draws_every_row_once_in_bounded_mixed_buffers(
     assert all(np.array_equal(b.codes, codes[b.y]) for b in buffers)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_threads_result_and_keeps_the_codes(many, cluster, monkeypatch):
     model = qd.KernelSGDClassifier(encoder=qd.QuantizedRFF(64), max_epochs=3, n_jobs=2)
     gathered, gather = [], cluster.gather
@@ -165,6 +169,7 @@ def test_partial_fit_regresses_from_a_first_batch_of_one_row(store, data):
     assert model.score(X, y) > 0.9
 
 
+@pytest.mark.slow
 def test_a_checkpoint_spares_the_work_done_and_belongs_to_one_fit(store, tmp_path, monkeypatch):
     monkeypatch.setattr("qrff_dask.learn.sgd.checkpoint._WORK_PER_SAVE", 0)
     model, events = qd.KernelSGDClassifier(max_epochs=10, tol=None, random_state=None), []

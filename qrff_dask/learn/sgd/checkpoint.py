@@ -19,7 +19,6 @@ from qrff_dask.store.models import load_groups, save_groups
 
 _KIND = "checkpoint"
 _WORK_PER_SAVE = 20  # Saving takes at most one part in so many of the time.
-_PAIRS = "moves", "changes"
 
 
 class Setup(NamedTuple):
@@ -75,12 +74,10 @@ class Checkpoint:
 
 
 def _state(setup: Setup, schedule: Schedule) -> State:
-    own, solver = dict(vars(schedule)), dict(vars(schedule.solver))
-    solver |= {name: np.array(solver[name]) for name in _PAIRS}
-    parts = {"solver": solver, "referee": vars(own.pop("referee")), "units": setup.units._asdict()}
-    del own["solver"]
+    own = dict(vars(schedule))
+    parts = {name: vars(own.pop(name)) for name in ("solver", "referee")}
     state = {"seed": setup.seed, "division": list(setup.division), "rules": list(setup.rules)}
-    for prefix, part in {"schedule": own, **parts}.items():
+    for prefix, part in (parts | {"schedule": own, "units": setup.units._asdict()}).items():
         state |= {f"{prefix}_{name}": value for name, value in part.items()}
     return state | {"origin": setup.origin}
 
@@ -101,10 +98,8 @@ def _setup(state: State) -> Setup:
 
 
 def _schedule(state: State) -> Schedule:
-    solver = _part(state, "solver")
-    solver |= {name: list(solver[name]) for name in _PAIRS}
     return Schedule(
-        solver=QuasiNewton(**solver),
+        solver=QuasiNewton(**_part(state, "solver")),
         referee=Referee(**_part(state, "referee")),
         **_part(state, "schedule"),
     )

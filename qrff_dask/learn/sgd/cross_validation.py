@@ -12,6 +12,7 @@ from qrff_dask.learn.sgd.quasi_newton import QuasiNewton
 from qrff_dask.learn.sgd.shuffling import Buffer, Columns
 
 _FOLDS = 5
+_MOST_OUTPUTS = 40  # Over the folds that are fitted, of which many classes so get only two.
 _FACTOR = 4  # Between penalties.
 _STRONGEST = 4.0  # Over the trace of the loss's Hessian.
 _MOST_PENALTIES = 16
@@ -22,9 +23,10 @@ _INTERPOLATING = 0.02  # Once the training loss is this share of the other, litt
 
 
 class Choice(NamedTuple):
-    """The penalty, for the whole sample. The tallies are over all folds."""
+    """The penalty, for the whole sample, of this `weight`. The tallies are over the folds."""
 
     alpha: float
+    weight: float
     held: np.ndarray
     baseline: np.ndarray
     loss: float
@@ -36,11 +38,12 @@ def choose_alpha(problem: Problem, sample: Columns) -> Choice | None:
     if (n := len(examples.places)) < _FOLDS:
         return None
     places = np.arange(n) % _FOLDS
+    count = min(_FOLDS, max(2, _MOST_OUTPUTS // len(problem.constant)))
     folds = [
-        _Fold(problem, examples.take(places != i), examples.take(places == i))
-        for i in range(_FOLDS)
+        _Fold(problem, examples.take(places != i), examples.take(places == i)) for i in range(count)
     ]
-    baseline = problem.objective.judge_constant(examples, problem.constant)
+    baseline = problem.objective.judge_constant(examples.take(places < count), problem.constant)
+    weight = float(examples.weights.sum())
     curvature, size = curvatures(baseline), problem.loss.curvature * problem.covariance.trace
     alpha, path = _STRONGEST * size, []
     for _ in range(_MOST_PENALTIES):
@@ -52,7 +55,7 @@ def choose_alpha(problem: Problem, sample: Columns) -> Choice | None:
             for tally, fold in zip(tallies, folds, strict=True)
         ]
         loss = sum(losses) / baseline[WEIGHT, 0]
-        path.append(Choice(alpha, held=sum(tallies), baseline=baseline, loss=loss))
+        path.append(Choice(alpha, weight, held=sum(tallies), baseline=baseline, loss=loss))
         if loss > _PAST_THE_BEST * min(choice.loss for choice in path):
             break
         if mean_of(

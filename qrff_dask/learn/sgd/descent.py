@@ -15,6 +15,7 @@ from qrff_dask.errors import QrffError
 from qrff_dask.learn.sgd import adaptation
 from qrff_dask.learn.sgd.partitions import Partitions
 from qrff_dask.learn.sgd.problem import Problem, Sums, add_on_workers
+from qrff_dask.learn.sgd.referee import scores_of
 from qrff_dask.learn.sgd.schedule import (
     CLOSING,
     CLOSING_PASSES,
@@ -34,6 +35,7 @@ _CONVERGED = 0.05  # Times tol: a relative fall of the objective that is no prog
 _WORTH_CLOSING = 0.02  # A smaller share of held-out rows would add too little.
 _CURVATURE_MARGIN, _LEAST_CURVATURE = 4, 1 / 16
 _COOLING = 0.6  # The step falls to zero over this share of the rounds.
+_POOLED = 1 / 3  # Of the rounds, and at most an epoch.
 _SETTLING = 6  # Momentum lasts for at most one in so many of SGD's rounds.
 
 
@@ -95,7 +97,21 @@ class Descent:
         velocity = coasting + sums.vector / (sums.weight or 1)
         now.solver.weights = now.solver.weights + velocity
         now.velocity = velocity if momentum else None
+        self._pool(rounds)
         self._record(sums, settings.holds_out)
+
+    def _pool(self, rounds: int) -> None:
+        """Where no passes follow, the result is the mean of the last rounds' weights.
+
+        A buffer of sorted rows holds the classes in slightly wrong shares, and these errors cancel
+        only over many buffers.
+        """
+        now, each = self.schedule, self.partitions.division.rounds
+        pooled, left = min(each, int(_POOLED * rounds)), rounds - now.epoch * each - now.round
+        if self.rules.step_epochs == self.rules.max_epochs and left <= pooled:
+            now.mean = now.solver.weights / pooled + (0 if now.mean is None else now.mean)
+            if left == 1:
+                now.solver.weights = now.mean
 
     def _settings(self, rounds: int) -> RoundSettings:
         now, most = self.schedule, self.problem.loss.curvature
@@ -138,7 +154,9 @@ class Descent:
             if rules.adapts and now.epoch * rounds + now.round > rounds:
                 now.alpha = adaptation.from_gap(self.problem, weights, trained, held)
         if now.epoch == rules.max_epochs:
-            if judged and now.referee.is_clearly_worse(self.problem, weights, held):
+            # Having been trained on, the held-out rows show only a gross failure of this epoch.
+            scores = now.referee.latest, scores_of(self.problem, weights, held)
+            if judged and any(map(now.referee.is_clearly_worse, scores)):
                 now.solver.weights = now.referee.fall_back()
             now.enter(DONE)
         elif now.epoch == rules.step_epochs:
@@ -180,9 +198,7 @@ class Descent:
         stalled = min(referee.stalls, now.epoch - now.phase_start - 1) >= patience
         if now.epoch < rules.last_search and not (stalled and rules.tol is not None):
             return
-        assert referee.latest_tally is not None
-        latest = self.problem, now.solver.weights, referee.latest_tally
-        if rules.refines or referee.is_clearly_worse(*latest):
+        if rules.refines or referee.is_clearly_worse(referee.latest):
             now.solver.weights = referee.fall_back()
             now.enter(DONE)
         elif rules.tol is not None and self.problem.holdout.share < _WORTH_CLOSING:

@@ -3,68 +3,34 @@
 import warnings
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from qrff_dask.coding.digests import digest
 from qrff_dask.coding.gradient import Objective
-from qrff_dask.coding.slopes import LOSS, WEIGHT
-from qrff_dask.engine.events import Stage, silenced
-from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.scheduler import share
 from qrff_dask.learn.held_out import (
     MOST_HELD_OUT,
-    HeldOutScore,
     Holdout,
     component_noise,
     learning_holdout,
 )
-from qrff_dask.learn.losses import Loss, Units
 from qrff_dask.learn.responses import Classes, Response
 from qrff_dask.learn.sgd.checkpoint import Checkpoint, Setup
-from qrff_dask.learn.sgd.cross_validation import choose_alpha
 from qrff_dask.learn.sgd.descent import Descent
 from qrff_dask.learn.sgd.partitions import Division, Partitions, partitioned
-from qrff_dask.learn.sgd.pilot import SAMPLE_ROWS, Pilot, draw_sample, run_pilot
-from qrff_dask.learn.sgd.preconditioner import STEP_RANK, affordable_rank
+from qrff_dask.learn.sgd.pilot import SAMPLE_ROWS, Pilot, run_pilot
+from qrff_dask.learn.sgd.preconditioner import STEP_RANK, affordable_rank, refining_rank
 from qrff_dask.learn.sgd.problem import Problem
 from qrff_dask.learn.sgd.quasi_newton import QuasiNewton
 from qrff_dask.learn.sgd.release_1 import EarlierFit
 from qrff_dask.learn.sgd.schedule import CLOSING, DONE, SEARCH, Rules, Schedule, step_epochs
-from qrff_dask.learn.sgd.shuffling import Buffer, Columns
+from qrff_dask.learn.sgd.settings import Result, Settings
+from qrff_dask.learn.sgd.trials import cross_validate, gain_over_constant
 from qrff_dask.learn.training import Training
 
 _FEWEST_HELD_OUT = 100  # Fewer rows than this cannot tell progress from chance.
 _FEWEST_BATCH_ROWS, _BATCH_ROWS, _FEWEST_BATCHES = 16, 512, 16
-
-
-class Settings(NamedTuple):
-    """An estimator's parameters, checked. `alpha` is None for "auto"."""
-
-    loss: Loss
-    alpha: float | None
-    max_epochs: int
-    tol: float | None
-    validation_fraction: float
-    learning_rate: float
-    buffer_rows: int
-    n_jobs: int | None
-    predicts_exactly: bool
-    seed: int
-
-
-class Result(NamedTuple):
-    """`weights` are (outputs, p + 1) in the targets' own units, with the intercept last."""
-
-    weights: np.ndarray
-    units: Units
-    alpha: float
-    epochs: int
-    history: list[dict[str, float]]
-    score: HeldOutScore | None
-    pilot: Pilot | None
 
 
 @dataclass(frozen=True)
@@ -93,9 +59,11 @@ class Fit:
             schedule = schedule or self._schedule(partitions, problem, setup.rules, earlier)
             descent = Descent(partitions, problem, setup.rules, schedule)
             descent.run(partial(checkpoint.offer, setup) if checkpoint else None)
-        if schedule.referee.found_nothing(problem):
+            gain = schedule.referee.gain_over_constant(problem)
+            gain = gain or gain_over_constant(partitions, problem, schedule.solver.weights)
+        if gain.is_chance:
             warnings.warn(
-                "The model predicts held-out rows no better than a constant does. If the columns "
+                "The model predicts no better than a constant does. If the columns "
                 "should tell the target, try standardize=True or another gamma, qd.tune, or "
                 "qd.LearnedRFF (--learn).",
                 ConvergenceWarning,
@@ -117,8 +85,10 @@ class Fit:
             setup = self._setup(pilot, seed, division)._replace(rules=Rules.steps_only(1))
             setup = setup._replace(units=before.units) if before else setup
             problem = self._problem(pilot, setup, Holdout(seed, 0.0))
-            start = before.weights if before else self._head()
-            schedule = self._start(problem, None if start is None else setup.units.standard(start))
+            start = before and setup.units.standard(before.weights)
+            schedule = self._start(
+                problem, start if before else self._useful_head(partitions, problem)
+            )
             schedule.rate /= np.sqrt(1 + rows_seen / (2 * pilot.trace + problem.p))
             if before and settings.alpha is None:
                 schedule.alpha = before.alpha
@@ -129,13 +99,14 @@ class Fit:
         return Division.of(self.data, self.settings.n_jobs, self.settings.buffer_rows)
 
     def _rank(self) -> int:
-        n, epochs = len(self.data), self.settings.max_epochs
-        passes_follow = step_epochs(n, epochs) < epochs and not learning_holdout(self.data)
-        return (
-            affordable_rank(n, self.data.source.decoder.n_components)
-            if passes_follow
-            else STEP_RANK
+        n, p, epochs = (
+            len(self.data),
+            self.data.source.decoder.n_components,
+            self.settings.max_epochs,
         )
+        if learning_holdout(self.data) and self._head() is not None:
+            return refining_rank(n, p)
+        return affordable_rank(n, p) if step_epochs(n, epochs) < epochs else STEP_RANK
 
     def _stored_rows(self) -> list:
         store = self.data.source.store
@@ -152,27 +123,34 @@ class Fit:
     def _head(self) -> np.ndarray | None:
         """The weights that learning the map ended with, if they are for targets like these."""
         head, response = self.data.source.map.head, self.response
+        if head is None or not head.share:
+            return None
         labels = response.labels.tolist() if isinstance(response, Classes) else None
-        suits = head is not None and head.labels == labels and len(head.weights) == response.width
-        return head.weights if head is not None and suits else None
+        return (
+            head.weights if (head.labels, len(head.weights)) == (labels, response.width) else None
+        )
 
-    @property
-    def _finds_alpha(self) -> bool:
-        """With no penalty, a fit that may stop early stops on the way down from a strong one."""
-        alpha, tol = self.settings.alpha, self.settings.tol
-        return alpha is None or (alpha == 0 and tol is not None)
+    def _useful_head(self, partitions: Partitions, problem: Problem) -> np.ndarray | None:
+        """In standard units, unless a constant is better. It may have been for another target."""
+        if (head := self._head()) is None:
+            return None
+        head = problem.units.standard(head)
+        gain = gain_over_constant(partitions, problem, problem.objective.centred(head))
+        return head if gain.share > 0 else None
 
     def _setup(self, pilot: Pilot, seed: int, division: Division) -> Setup:
         settings, n = self.settings, len(self.data)
         learned, holds_out = bool(learning_holdout(self.data)), bool(self._holdout(seed).share)
-        cross_validates = self._finds_alpha and not learned and (n <= SAMPLE_ROWS or not holds_out)
-        searches = holds_out and (self._finds_alpha or settings.tol is not None)
+        cross_validates = (
+            self.settings.finds_alpha and not learned and (n <= SAMPLE_ROWS or not holds_out)
+        )
+        searches = holds_out and (self.settings.finds_alpha or settings.tol is not None)
         searches &= not cross_validates
         rules = Rules(
             step_epochs=step_epochs(n, settings.max_epochs),
             max_epochs=settings.max_epochs,
             tol=settings.tol,
-            adapts=searches and self._finds_alpha,
+            adapts=searches and self.settings.finds_alpha,
             searches=searches,
             refines=searches and learned,
         )
@@ -212,12 +190,12 @@ class Fit:
     def _schedule(
         self, partitions: Partitions, problem: Problem, rules: Rules, earlier: EarlierFit | None
     ) -> Schedule:
-        head = self._head() if rules.refines else None
+        head = self._useful_head(partitions, problem) if rules.refines and not earlier else None
         if earlier:
             schedule = self._start(problem, earlier.weights)
             schedule.epoch, schedule.history = earlier.epochs, earlier.history
-        elif head is not None and _beats_constant(partitions, problem, head):
-            schedule = self._start(problem, problem.units.standard(head))
+        elif head is not None:
+            schedule = self._start(problem, head)
             schedule.enter(SEARCH)
         else:
             schedule = self._start(problem, None)
@@ -225,8 +203,8 @@ class Fit:
             schedule.enter(DONE)
         elif schedule.epoch >= rules.step_epochs:
             schedule.enter(SEARCH if rules.searches else CLOSING)
-        if self._finds_alpha and not rules.searches:
-            _cross_validate(partitions, problem, schedule)
+        if self.settings.finds_alpha and not rules.searches:
+            cross_validate(partitions, problem, schedule)
         return schedule
 
     def _result(self, problem: Problem, schedule: Schedule, pilot: Pilot) -> Result:
@@ -239,29 +217,3 @@ class Fit:
             score=schedule.referee.score(problem),
             pilot=pilot,
         )
-
-
-def _cross_validate(partitions: Partitions, problem: Problem, schedule: Schedule) -> None:
-    graph = Graph()
-    sample = draw_sample(graph, partitions, problem.seed)
-    with Stage("choose alpha", 1, "steps") as stage:
-        (choice,) = graph.compute([graph.add(choose_alpha, share(problem), sample, count=1)], stage)
-    if choice is not None:
-        # The same prior, so as much penalty for all the rows as for the sample.
-        schedule.alpha = float(choice.alpha * choice.baseline[WEIGHT, 0] / partitions.rows)
-        schedule.referee.report(problem, choice.loss, choice.held, choice.baseline)
-
-
-def _beats_constant(partitions: Partitions, problem: Problem, head: np.ndarray) -> bool:
-    graph = Graph()
-    sample = draw_sample(graph, partitions, problem.seed)
-    with silenced(), Stage("", None) as stage:
-        return graph.compute([graph.add(_compare, share(problem), sample, share(head))], stage)[0]
-
-
-def _compare(problem: Problem, sample: Columns, head: np.ndarray) -> bool:
-    objective = problem.objective
-    examples, held = problem.examples(Buffer.of(sample))
-    examples = examples.take(held) if held.any() else examples
-    own = objective.judge(examples, objective.centred(problem.units.standard(head)))
-    return bool(own[LOSS, 0] < objective.judge_constant(examples, problem.constant)[LOSS, 0])

@@ -12,8 +12,9 @@ from qrff_dask.learn.linear import LinearModel, checked_alpha
 from qrff_dask.learn.losses import Loss, Units
 from qrff_dask.learn.responses import Classes, Response
 from qrff_dask.learn.sgd.checkpoint import Checkpoint
-from qrff_dask.learn.sgd.fitting import Fit, Result, Settings
+from qrff_dask.learn.sgd.fitting import Fit
 from qrff_dask.learn.sgd.pilot import Pilot
+from qrff_dask.learn.sgd.settings import Result, Settings
 from qrff_dask.learn.training import Training
 from qrff_dask.store.location import locate
 

@@ -12,7 +12,7 @@ from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.scheduler import resources, share
 from qrff_dask.learn.sgd import preconditioner
 from qrff_dask.learn.sgd.partitions import Partitions
-from qrff_dask.learn.sgd.preconditioner import Covariance, Probes, Sketch
+from qrff_dask.learn.sgd.preconditioner import STEP_RANK, Covariance, Probes, Sketch
 from qrff_dask.learn.sgd.shuffling import Buffer, Columns, joined
 
 SAMPLE_ROWS = 4096
@@ -52,7 +52,8 @@ def run_pilot(
     graph, shared, have = Graph(), share(decoder), resources()
     room = _DECODED_BLOCKS * have.block_bytes // (4 * decoder.n_components)
     height = max(_FEWEST_PART_ROWS, min(room, _PART_ROWS))
-    size = max(SAMPLE_ROWS * height // _PART_ROWS, _ROWS_PER_RANK * min(rank, decoder.n_components))
+    usual = SAMPLE_ROWS * height // _PART_ROWS * min(rank, STEP_RANK) // STEP_RANK
+    size = max(usual, _ROWS_PER_RANK * min(rank, decoder.n_components))
     sample, covariance = draw_sample(graph, partitions, seed, size + height), share(known)
     if known is None:
         probes = graph.add(_probes, shared, sample, min(rank, max(room, height)))

@@ -17,6 +17,7 @@ STEP_RANK = 384
 """Of a mini-batch's preconditioner, which so costs less than the batch."""
 
 _MOST_RANK, _MOST_BASIS_FLOATS, _ROWS_PER_RANK = 2048, 2**23, 256
+_LEAST_RANK, _REFINED_ROWS_PER_RANK = 96, 1024
 _EXACT_IS_CHEAPER = 1.5  # Than a sketch, up to this ratio of the width to the rank.
 _STEP_DAMPING, _PASS_DAMPING = 0.3, 0.003  # ε over the mean eigenvalue.
 _ROUNDING = 1e-6  # Of float32 products, as a share of the largest eigenvalue.
@@ -115,6 +116,11 @@ class Sketch(NamedTuple):
 def affordable_rank(rows: int, p: int) -> int:
     """The more a pass costs, the more is worth spending on fewer passes."""
     return max(STEP_RANK, min(rows // _ROWS_PER_RANK, _MOST_RANK, _MOST_BASIS_FLOATS // p))
+
+
+def refining_rank(rows: int, p: int) -> int:
+    """A start near the optimum takes so few passes that it repays little."""
+    return max(_LEAST_RANK, min(rows // _REFINED_ROWS_PER_RANK, affordable_rank(rows, p)))
 
 
 def probes_from(features: np.ndarray, rank: int) -> Probes:

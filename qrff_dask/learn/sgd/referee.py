@@ -1,6 +1,7 @@
 """Judging weights by the held-out rows: which were the best, and whether they still improve."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,12 +15,32 @@ _FEWEST_ROWS = 50  # Fewer cannot show that nothing was found.
 _BY_CHANCE = 3  # A gain over the constant of so many rows' loss shows nothing.
 
 
+class Gain(NamedTuple):
+    """The `share` by which a model's loss or errors are below a constant's, on so many `rows`."""
+
+    share: float
+    rows: float
+
+    @classmethod
+    def of(cls, problem: Problem, loss: float, tally: np.ndarray, baseline: np.ndarray) -> Self:
+        constant = _scores(problem, mean_of(baseline, LOSS), baseline)
+        if not constant.all():  # These rows' targets are all one, so they show nothing.
+            return cls(0.0, 0.0)
+        return cls(np.max(1 - _scores(problem, loss, tally) / constant), baseline[WEIGHT, 0])
+
+    @property
+    def is_chance(self) -> bool:
+        # The constant is only the best for the pilot's sample.
+        return self.rows >= _FEWEST_ROWS and self.share < _BY_CHANCE / min(self.rows, SAMPLE_ROWS)
+
+
 @dataclass
 class Referee:
     """Scores are pairs: the expected loss, and the share of wrong labels or again that loss.
 
-    `best` are the weights of least loss, `marks` the scores that progress must beat, and `stalls`
-    the judgements since it last did. `latest` holds the scores of the weights judged last.
+    `best` are the weights of least loss, the constant's included. `marks` are the scores that
+    progress must beat, and `stalls` the judgements since it last did. `latest` holds the scores
+    of the weights judged last.
     """
 
     best: np.ndarray | None = None
@@ -41,7 +62,11 @@ class Referee:
     ) -> None:
         """Take the tallies of these weights and of the constant, on rows not trained on."""
         self.report(problem, problem.expected_loss(held, weights), held, baseline)
-        if self.latest[0] < self.best_scores[0]:
+        constant = _scores(problem, mean_of(baseline, LOSS), baseline)
+        if constant[0] < self.best_scores[0]:
+            self.best, self.best_scores = problem.constant_weights(), constant
+            self.best_tally = baseline
+        if self.latest[0] <= self.best_scores[0]:
             self.best, self.best_scores, self.best_tally = weights, self.latest, held
         # A classifier's loss turns upward while its errors still fall, so either counts.
         gains = self.latest < self.marks * (1 - tol)
@@ -53,9 +78,8 @@ class Referee:
         self.latest, self.latest_tally = _scores(problem, loss, held), held
         self.baseline = baseline
 
-    def is_clearly_worse(self, problem: Problem, weights: np.ndarray, held: np.ndarray) -> bool:
-        """Than the best, given the weights' tally."""
-        scores = _scores(problem, problem.expected_loss(held, weights), held)
+    def is_clearly_worse(self, scores: np.ndarray) -> bool:
+        """Than the best."""
         limits = self.best_scores * [_CLEARLY_WORSE, 1]
         return self.best is not None and not (scores[0] <= limits[0] or scores[1] < limits[1])
 
@@ -66,7 +90,7 @@ class Referee:
         return self.best
 
     def score(self, problem: Problem) -> HeldOutScore | None:
-        if self.latest_tally is None or self.baseline is None:
+        if self.latest_tally is None or self.baseline is None or not self.baseline[WEIGHT, 0]:
             return None
         both = self.latest_tally, self.baseline
         if not problem.loss.regresses:
@@ -74,17 +98,15 @@ class Referee:
         squares = (np.mean(t[ERRORS] * problem.units.scale**2) / t[WEIGHT, 0] for t in both)
         return HeldOutScore("rmse", *(float(np.sqrt(square)) for square in squares))
 
-    def found_nothing(self, problem: Problem) -> bool:
-        """Whether the weights judged last are, within chance, no better than the constant."""
-        if self.baseline is None or not mean_of(self.baseline, LOSS):
-            return False
-        # The constant is only the sample's best.
-        margin = _BY_CHANCE / min(self.baseline[WEIGHT, 0], SAMPLE_ROWS)
-        constant = _scores(problem, mean_of(self.baseline, LOSS), self.baseline)
-        return bool(
-            self.baseline[WEIGHT, 0] >= _FEWEST_ROWS
-            and (self.latest >= constant * (1 - margin)).all()
-        )
+    def gain_over_constant(self, problem: Problem) -> Gain | None:
+        """Of the weights judged last, if any were."""
+        if self.latest_tally is None or self.baseline is None:
+            return None
+        return Gain.of(problem, self.latest[0], self.latest_tally, self.baseline)
+
+
+def scores_of(problem: Problem, weights: np.ndarray, held: np.ndarray) -> np.ndarray:
+    return _scores(problem, problem.expected_loss(held, weights), held)
 
 
 def _scores(problem: Problem, loss: float, held: np.ndarray) -> np.ndarray:

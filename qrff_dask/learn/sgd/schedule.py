@@ -62,6 +62,7 @@ class Schedule:
 
     The `solver` holds the weights in every phase. `epoch` counts whole ones, and `round` those of
     SGD since. `rate` is the share of the stable step, and `velocity` the replicas' momentum.
+    `mean` gathers the weights of the last rounds.
     `window` sums the tallies since the last entry of `history`: trained, held out and baseline.
     """
 
@@ -76,6 +77,7 @@ class Schedule:
     phase_start: int = 0
     stalls: int = 0
     velocity: np.ndarray | None = None
+    mean: np.ndarray | None = None
     window: np.ndarray | None = None
     window_rows: int = 0
     referee: Referee = field(default_factory=Referee)

@@ -97,7 +97,7 @@ def _without_far_cells(
     near = whole.with_columns(near_columns(rows, measures.ends, standardize))
 
     def made_earlier(moments: bandwidth.Moments) -> bool:
-        if earlier is None or earlier.layout.count != len(moments.mean):
+        if earlier is None or (earlier.kind, earlier.layout.count) != (FIXED, len(moments.mean)):
             return False
         return np.allclose(earlier.state["center"], moments.mean, rtol=1e-13, atol=1e-15)
 

@@ -61,3 +61,9 @@ def test_an_unfitted_one_is_refused_with_the_remedy():
     for call in (qd.diagnose, qd.Reference, lambda X, **given: qd.mmd_test(X, X, **given)):
         with pytest.raises(qd.InputError, match=r"LearnedRFF\(\)\.fit\(X, y\)"):
             call(X, encoder=qd.LearnedRFF())
+
+
+def test_fixed_features_are_not_written_into_a_learned_store(learned, tmp_path):
+    qd.write_codes(draw(50, 1), tmp_path / "codes", encoder=learned[0])
+    with pytest.raises(qd.StoreError, match="its kernel is learned"):
+        qd.write_codes(draw(50, 1), tmp_path / "codes", encoder=qd.QuantizedRFF(64))

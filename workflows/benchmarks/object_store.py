@@ -38,7 +38,7 @@ def rows(given: argparse.Namespace, folder: str, endpoint: str) -> Iterator[list
         models: list[Any] = []
         fits = {"local": partial(train, local.url, None, models)}
         fits["S3"] = partial(train, far.url, options, models)
-        fits["local"]()  # Loads the compiled loops.
+        qd.KernelSGDClassifier(max_epochs=2).fit(qd.open_codes(local.url)[:8192])  # A warm-up.
         before = request_count(endpoint)
         seconds = fastest(fits, given.repeats)
         requests = (request_count(endpoint) - before) / given.repeats

@@ -8,6 +8,7 @@ packet can leave those hosts. It fails unless all three runs give the same files
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -107,6 +108,7 @@ def main(options: argparse.Namespace) -> None:
         print_table(f"{options.rows:,} rows on {options.workers} workers", header, rows(log))
     if faults := list(faults_in(runs, options)):
         raise SystemExit(f"{' '.join(faults)} The cluster's log is {log.name}.")
+    os.unlink(log.name)
     print("\nAll three runs agree.")
 
 

@@ -87,7 +87,8 @@ class Storage:
         status, code = refusal
         environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
         respond(f"{status} {HTTPStatus(status).phrase}", [])
-        return [f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()]
+        body = f"<Error><Code>{code}</Code><Message>{code}</Message></Error>"
+        return [] if status == HTTPStatus.NO_CONTENT else [body.encode()]
 
     def close(self) -> None:
         self._server.shutdown()

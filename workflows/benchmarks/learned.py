@@ -21,7 +21,7 @@ from workflows.paper.report import style
 
 TWELVE = "letter ijcnn1 magic adult spambase flights kin40k diamonds bike CASP pol puma32H".split()  # noqa: SIM905
 SMALL = ("concrete", "credit", "wine")
-CURVES = ("letter", "bike", "pol")
+CURVES = ("letter", "bike")
 BYTES = (16, 32, 64, 128, 256, 512, 1024)
 _TIMED_ROWS = 5000
 

@@ -30,10 +30,9 @@ from qrff_dask.learn.sgd.sweeps import on_a_worker, sweep
 
 _WINDOW_ROWS = 2**20  # SGD is judged each epoch, or after so many rows if that is sooner.
 _MOST_HALVINGS = 20
-_PATIENCE, _REFINING_PATIENCE = 3, 2
 _CONVERGED = 0.05  # Times tol: a relative fall of the objective that is no progress.
 _WORTH_CLOSING = 0.02  # A smaller share of held-out rows would add too little.
-_CURVATURE_MARGIN, _LEAST_CURVATURE = 4, 1 / 16
+_CURVATURE_MARGIN, _LEAST_CURVATURE = 6, 1 / 16
 _COOLING = 0.6  # The step falls to zero over this share of the rounds.
 _POOLED = 1 / 3  # Of the rounds, and at most an epoch.
 _SETTLING = 6  # Momentum lasts for at most one in so many of SGD's rounds.
@@ -160,7 +159,7 @@ class Descent:
                 now.solver.weights = now.referee.fall_back()
             now.enter(DONE)
         elif now.epoch == rules.step_epochs:
-            now.enter(SEARCH if rules.searches and now.epoch < rules.last_search else CLOSING)
+            now.enter(rules.phase_after_steps(now.epoch))
 
     def _pass(self, stage: Stage) -> None:
         """The rows give the gradient at the solver's next weights, which it takes or refuses."""
@@ -194,8 +193,7 @@ class Descent:
 
     def _consider_closing(self) -> None:
         now, rules, referee = self.schedule, self.rules, self.schedule.referee
-        patience = _REFINING_PATIENCE if rules.refines else _PATIENCE
-        stalled = min(referee.stalls, now.epoch - now.phase_start - 1) >= patience
+        stalled = min(referee.stalls, now.epoch - now.phase_start - 1) >= rules.patience(self.partitions.rows)
         if now.epoch < rules.last_search and not (stalled and rules.tol is not None):
             return
         if rules.refines or referee.is_clearly_worse(referee.latest):

@@ -24,7 +24,7 @@ from qrff_dask.learn.sgd.preconditioner import STEP_RANK, affordable_rank, refin
 from qrff_dask.learn.sgd.problem import Problem
 from qrff_dask.learn.sgd.quasi_newton import QuasiNewton
 from qrff_dask.learn.sgd.release_1 import EarlierFit
-from qrff_dask.learn.sgd.schedule import CLOSING, DONE, SEARCH, Rules, Schedule, step_epochs
+from qrff_dask.learn.sgd.schedule import DONE, SEARCH, Rules, Schedule, step_epochs
 from qrff_dask.learn.sgd.settings import Result, Settings
 from qrff_dask.learn.sgd.trials import cross_validate, gain_over_constant
 from qrff_dask.learn.training import Training
@@ -194,6 +194,7 @@ class Fit:
         if earlier:
             schedule = self._start(problem, earlier.weights)
             schedule.epoch, schedule.history = earlier.epochs, earlier.history
+            schedule.alpha = earlier.alpha
         elif head is not None:
             schedule = self._start(problem, head)
             schedule.enter(SEARCH)
@@ -202,7 +203,7 @@ class Fit:
         if schedule.epoch >= rules.max_epochs:
             schedule.enter(DONE)
         elif schedule.epoch >= rules.step_epochs:
-            schedule.enter(SEARCH if rules.searches else CLOSING)
+            schedule.enter(rules.phase_after_steps(schedule.epoch))
         if self.settings.finds_alpha and not rules.searches:
             cross_validate(partitions, problem, schedule)
         return schedule

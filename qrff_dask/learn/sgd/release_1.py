@@ -23,6 +23,7 @@ class EarlierFit(NamedTuple):
     replicas: int
     seed: int
     weights: np.ndarray
+    alpha: float
     epochs: int
     history: list[dict[str, float]]
 
@@ -34,6 +35,7 @@ class EarlierFit(NamedTuple):
             replicas=state["lanes"],
             seed=state["seed"],
             weights=state["average"],
+            alpha=state["alpha"],
             epochs=epochs,
             history=[entry for entry in state["history"] if entry["epoch"] <= epochs],
         )

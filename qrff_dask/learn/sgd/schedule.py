@@ -17,6 +17,7 @@ from qrff_dask.learn.sgd.referee import Referee
 STEPS, SEARCH, CLOSING, DONE = "steps", "search", "closing", "done"
 CLOSING_PASSES = 3  # The first only finds the gradient.
 
+_REFINING_PATIENCE, _PATIENCE, _LONG_PATIENCE, _MANY_ROWS = 2, 3, 6, 2**17
 _ONLY_STEPS = 6  # So few epochs are best all spent on SGD.
 _START_EPOCHS, _START_ROWS = 3, 2**23  # The most that SGD takes otherwise, beyond one epoch.
 
@@ -38,6 +39,18 @@ class Rules(NamedTuple):
     @classmethod
     def steps_only(cls, epochs: int) -> Self:
         return cls(step_epochs=epochs, max_epochs=epochs)
+
+    def patience(self, rows: int) -> int:
+        """The passes within which the held-out rows must gain `tol`.
+
+        Many rows settle the weak directions too, where passes gain slowly but for long.
+        """
+        if self.refines:
+            return _REFINING_PATIENCE
+        return _PATIENCE if rows < _MANY_ROWS else _LONG_PATIENCE
+
+    def phase_after_steps(self, epoch: int) -> str:
+        return SEARCH if self.searches and epoch < self.last_search else CLOSING
 
     @property
     def last_search(self) -> int:

@@ -9,7 +9,7 @@ from qrff_dask.learn.training import Training
 
 MOST_HELD_OUT = 20_000
 _FEWEST_ROWS = 20
-_MOST_DISCOUNT = 0.9
+_TRUSTED, _MOST_DISCOUNT = 0.5, 0.9
 
 
 class HeldOutScore(NamedTuple):
@@ -64,6 +64,7 @@ def component_noise(fitted: FeatureMap) -> float:
 def without_noise(error: np.ndarray | float, due_to_noise: np.ndarray | float) -> np.ndarray:
     """A squared error from exact features, given that from codes.
 
-    Judged on codes alone, large weights would look worse than they predict.
+    Judged on codes alone, large weights would look worse than they predict. Only a part is taken
+    off, since the rest is uncertain and too weak a penalty is the costlier mistake.
     """
-    return error - np.minimum(due_to_noise, _MOST_DISCOUNT * error)
+    return error - np.minimum(_TRUSTED * due_to_noise, _MOST_DISCOUNT * error)

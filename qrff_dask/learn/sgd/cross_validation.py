@@ -18,6 +18,7 @@ _STRONGEST = 4.0  # Over the trace of the loss's Hessian.
 _MOST_PENALTIES = 16
 _MOST_ITERATIONS = 9  # For one fold and penalty, which starts from the solution for the last.
 _CONVERGED = 2e-3
+_WORTH_A_STEP = 1.004  # What a weaker penalty must gain on the last.
 _PAST_THE_BEST = 1.05
 _INTERPOLATING = 0.02  # Once the training loss is this share of the other, little more changes.
 
@@ -68,9 +69,10 @@ def choose_alpha(problem: Problem, sample: Columns) -> Choice | None:
 
 def _between(path: list[Choice]) -> Choice:
     """The best choice, with the penalty at the low point of a parabola through its neighbours."""
-    best, shift = int(np.argmin([choice.loss for choice in path])), 0.0
+    losses = np.array([choice.loss * _WORTH_A_STEP**step for step, choice in enumerate(path)])
+    best, shift = int(losses.argmin()), 0.0
     if 0 < best < len(path) - 1:
-        before, at, after = (choice.loss for choice in path[best - 1 : best + 2])
+        before, at, after = losses[best - 1 : best + 2]
         shift = (before - after) / (before - 2 * at + after) / 2
     # The loss is a mean, so the same prior is a smaller penalty on more rows.
     return path[best]._replace(alpha=path[best].alpha / _FACTOR**shift * (1 - 1 / _FOLDS))

@@ -193,7 +193,9 @@ class Descent:
 
     def _consider_closing(self) -> None:
         now, rules, referee = self.schedule, self.rules, self.schedule.referee
-        stalled = min(referee.stalls, now.epoch - now.phase_start - 1) >= rules.patience(self.partitions.rows)
+        stalled = min(referee.stalls, now.epoch - now.phase_start - 1) >= rules.patience(
+            self.partitions.rows
+        )
         if now.epoch < rules.last_search and not (stalled and rules.tol is not None):
             return
         if rules.refines or referee.is_clearly_worse(referee.latest):

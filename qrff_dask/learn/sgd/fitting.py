@@ -19,8 +19,8 @@ from qrff_dask.learn.responses import Classes, Response
 from qrff_dask.learn.sgd.checkpoint import Checkpoint, Setup
 from qrff_dask.learn.sgd.descent import Descent
 from qrff_dask.learn.sgd.partitions import Division, Partitions, partitioned
-from qrff_dask.learn.sgd.pilot import SAMPLE_ROWS, Pilot, run_pilot
-from qrff_dask.learn.sgd.preconditioner import STEP_RANK, affordable_rank, refining_rank
+from qrff_dask.learn.sgd.pilot import Pilot, run_pilot
+from qrff_dask.learn.sgd.preconditioner import SAMPLE_ROWS, Effort
 from qrff_dask.learn.sgd.problem import Problem
 from qrff_dask.learn.sgd.quasi_newton import QuasiNewton
 from qrff_dask.learn.sgd.release_1 import EarlierFit
@@ -52,7 +52,7 @@ class Fit:
         with partitioned(data, division, self.response.checked) as partitions:
             if checkpoint:
                 checkpoint.claim(identify(self._stored_rows(), partitions.identity()))
-            pilot = run_pilot(partitions, data.source.decoder, seed, self._rank())
+            pilot = run_pilot(partitions, data.source.decoder, seed, self._effort())
             setup = setup or self._setup(pilot, seed, division)
             problem = self._problem(pilot, setup, self._holdout(seed))
             schedule = checkpoint and checkpoint.schedule
@@ -80,7 +80,11 @@ class Fit:
             known = None
         with partitioned(data, division, self.response.checked) as partitions:
             pilot = run_pilot(
-                partitions, data.source.decoder, seed, STEP_RANK, known and known.covariance
+                partitions,
+                data.source.decoder,
+                seed,
+                Effort.for_steps(),
+                known and known.covariance,
             )
             setup = self._setup(pilot, seed, division)._replace(rules=Rules.steps_only(1))
             setup = setup._replace(units=before.units) if before else setup
@@ -98,15 +102,12 @@ class Fit:
     def _division(self) -> Division:
         return Division.of(self.data, self.settings.n_jobs, self.settings.buffer_rows)
 
-    def _rank(self) -> int:
-        n, p, epochs = (
-            len(self.data),
-            self.data.source.decoder.n_components,
-            self.settings.max_epochs,
-        )
+    def _effort(self) -> Effort:
+        n, p = len(self.data), self.data.source.decoder.n_components
         if learning_holdout(self.data) and self._head() is not None:
-            return refining_rank(n, p)
-        return affordable_rank(n, p) if step_epochs(n, epochs) < epochs else STEP_RANK
+            return Effort.for_refining(n, p)
+        only_steps = step_epochs(n, self.settings.max_epochs) == self.settings.max_epochs
+        return Effort.for_steps() if only_steps else Effort.for_passes(n, p)
 
     def _stored_rows(self) -> list:
         store = self.data.source.store

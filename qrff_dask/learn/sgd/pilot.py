@@ -12,12 +12,10 @@ from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.scheduler import resources, share
 from qrff_dask.learn.sgd import preconditioner
 from qrff_dask.learn.sgd.partitions import Partitions
-from qrff_dask.learn.sgd.preconditioner import STEP_RANK, Covariance, Probes, Sketch
+from qrff_dask.learn.sgd.preconditioner import SAMPLE_ROWS, Covariance, Effort, Probes, Sketch
 from qrff_dask.learn.sgd.shuffling import Buffer, Columns, joined
 
-SAMPLE_ROWS = 4096
 _PART_ROWS = 1024  # The sample is sketched in parts, and one more tests the result.
-_ROWS_PER_RANK = 6
 _SKETCHING_TASKS = 4
 _DRAWN_PER_ROW = 3  # A store gives whole chunks, so the sample is a few rows of many.
 _FEWEST_PART_ROWS = 64
@@ -46,17 +44,20 @@ def draw_sample(
 
 
 def run_pilot(
-    partitions: Partitions, decoder: Decoder, seed: int, rank: int, known: Covariance | None = None
+    partitions: Partitions,
+    decoder: Decoder,
+    seed: int,
+    effort: Effort,
+    known: Covariance | None = None,
 ) -> Pilot:
     """A `known` covariance is only tested against these rows."""
     graph, shared, have = Graph(), share(decoder), resources()
     room = _DECODED_BLOCKS * have.block_bytes // (4 * decoder.n_components)
     height = max(_FEWEST_PART_ROWS, min(room, _PART_ROWS))
-    usual = SAMPLE_ROWS * height // _PART_ROWS * min(rank, STEP_RANK) // STEP_RANK
-    size = max(usual, _ROWS_PER_RANK * min(rank, decoder.n_components))
+    size = effort.rows * height // _PART_ROWS
     sample, covariance = draw_sample(graph, partitions, seed, size + height), share(known)
     if known is None:
-        probes = graph.add(_probes, shared, sample, min(rank, max(room, height)))
+        probes = graph.add(_probes, shared, sample, min(effort.rank, max(room, height)))
         starts = range(0, min(size, partitions.rows), height)
         calls = [(0, (shared, sample, start, height, probes)) for start in starts]
         sketch = graph.fold(_sketch, calls, preconditioner.add_sketches, _SKETCHING_TASKS)
@@ -101,7 +102,7 @@ def _pilot(decoder: Decoder, sample: Columns, height: int, covariance: Covarianc
     top, trace = preconditioner.stiffness(
         covariance, _decoded(decoder, sample, slice(-height, None))
     )
-    weights = sample.weights
+    y, weights = sample.y[:SAMPLE_ROWS], sample.take(slice(SAMPLE_ROWS)).weights
     if weights is None or not weights.any():
-        weights = np.ones(len(sample.rows))
-    return Pilot(covariance=covariance, top=top, trace=trace, y=sample.y, weights=weights)
+        weights = np.ones(len(y))
+    return Pilot(covariance=covariance, top=top, trace=trace, y=y, weights=weights)

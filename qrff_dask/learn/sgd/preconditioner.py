@@ -5,7 +5,7 @@ it is exact.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
@@ -13,11 +13,13 @@ import scipy.linalg
 from qrff_dask.coding import thin
 from qrff_dask.coding.tiles import scratch
 
+SAMPLE_ROWS = 4096
 STEP_RANK = 384
 """Of a mini-batch's preconditioner, which so costs less than the batch."""
 
 _MOST_RANK, _MOST_BASIS_FLOATS, _ROWS_PER_RANK = 2048, 2**23, 256
 _LEAST_RANK, _REFINED_ROWS_PER_RANK = 96, 1024
+_SKETCH_PRODUCTS, _MOST_SAMPLE_ROWS, _SAMPLED_PER_RANK = 2**33, 2**15, 6
 _EXACT_IS_CHEAPER = 1.5  # Than a sketch, up to this ratio of the width to the rank.
 _STEP_DAMPING, _PASS_DAMPING = 0.3, 0.003  # ε over the mean eigenvalue.
 _ROUNDING = 1e-6  # Of float32 products, as a share of the largest eigenvalue.
@@ -113,14 +115,31 @@ class Sketch(NamedTuple):
     products: np.ndarray
 
 
-def affordable_rank(rows: int, p: int) -> int:
-    """The more a pass costs, the more is worth spending on fewer passes."""
-    return max(STEP_RANK, min(rows // _ROWS_PER_RANK, _MOST_RANK, _MOST_BASIS_FLOATS // p))
+class Effort(NamedTuple):
+    """The rank of a sketch, and the rows that go into it."""
 
+    rank: int
+    rows: int
 
-def refining_rank(rows: int, p: int) -> int:
-    """A start near the optimum takes so few passes that it repays little."""
-    return max(_LEAST_RANK, min(rows // _REFINED_ROWS_PER_RANK, affordable_rank(rows, p)))
+    @classmethod
+    def for_steps(cls) -> Self:
+        return cls(STEP_RANK, SAMPLE_ROWS)
+
+    @classmethod
+    def for_passes(cls, n: int, p: int) -> Self:
+        """The more a pass costs, the more is worth spending on fewer passes.
+
+        Each far row that the sample misses costs passes too, so narrow rows are taken in numbers.
+        """
+        rank = max(STEP_RANK, min(n // _ROWS_PER_RANK, _MOST_RANK, _MOST_BASIS_FLOATS // p))
+        affordable = min(_SKETCH_PRODUCTS // (p * min(p, 2 * rank)), _MOST_SAMPLE_ROWS)
+        return cls(rank, max(SAMPLE_ROWS, affordable, _SAMPLED_PER_RANK * min(rank, p)))
+
+    @classmethod
+    def for_refining(cls, n: int, p: int) -> Self:
+        """A start near the optimum takes so few passes that it repays little."""
+        rank = max(_LEAST_RANK, min(n // _REFINED_ROWS_PER_RANK, cls.for_passes(n, p).rank))
+        return cls(rank, rank * SAMPLE_ROWS // STEP_RANK)
 
 
 def probes_from(features: np.ndarray, rank: int) -> Probes:

@@ -7,7 +7,7 @@ import numpy as np
 
 from qrff_dask.coding.slopes import ERRORS, LOSS, WEIGHT, mean_of
 from qrff_dask.learn.held_out import HeldOutScore
-from qrff_dask.learn.sgd.pilot import SAMPLE_ROWS
+from qrff_dask.learn.sgd.preconditioner import SAMPLE_ROWS
 from qrff_dask.learn.sgd.problem import Problem
 
 _CLEARLY_WORSE = 1.05

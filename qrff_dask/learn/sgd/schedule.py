@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from qrff_dask.coding.slopes import LOSS, WEIGHT, mean_of
-from qrff_dask.learn.sgd.pilot import SAMPLE_ROWS
+from qrff_dask.learn.sgd.preconditioner import SAMPLE_ROWS
 from qrff_dask.learn.sgd.quasi_newton import QuasiNewton
 from qrff_dask.learn.sgd.referee import Referee
 

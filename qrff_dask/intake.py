@@ -102,12 +102,18 @@ def take_data(
     X, y, weights = unwrapped(X), unwrapped(y), unwrapped(weights)
     place_job(_in_memory(X, y, weights))
     own_targets = own_targets and y is None
-    if not isinstance(X, Table):
-        X, y, weights = in_fixed_order(X, y, weights)
-    elif is_lazy(y) or is_lazy(weights):  # The table's own order was fixed when it was read.
-        _, y, weights = in_fixed_order(X.X, y, weights)
+    X, y, weights = in_one_order(X, y, weights)
     data, own = _take(X, layout, own_targets=own_targets)
     return _beside(replace(data, X=data.X.counted()), own if y is None else y, weights)
+
+
+def in_one_order(X: Data, *beside: Values) -> tuple[Data, ...]:
+    """X and what goes beside it, still paired if they come from a shuffled Dask frame."""
+    if not isinstance(X, Table):
+        return in_fixed_order(X, *beside)
+    if any(map(is_lazy, beside)):  # The table's own order was fixed when it was read.
+        return X, *in_fixed_order(X.X, *beside)[1:]
+    return X, *beside
 
 
 def take_samples(a: Data, b: Data) -> tuple[Dataset, Dataset]:
@@ -118,6 +124,11 @@ def take_samples(a: Data, b: Data) -> tuple[Dataset, Dataset]:
     if is_frame(a) and is_frame(b) and not (is_numeric(a) and is_numeric(b)):
         a, b = _pooled(a, b)
     first = take_data(a, own_targets=False)
+    if isinstance(a, Table) and isinstance(b, Table) and not fits(b, first.schema):
+        raise InputError(
+            "These tables were read apart, so their columns are not scaled and encoded alike. "
+            "Read the second with read(path, like=first), or pass two frames."
+        )
     if first.layout.units and is_frame(b):
         width = first.layout.count  # Its columns are found by name.
     elif is_frame(b):

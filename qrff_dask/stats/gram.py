@@ -15,7 +15,7 @@ from qrff_dask.coding.coder import Tiles
 from qrff_dask.coding.scatter import add_square
 from qrff_dask.engine.events import Stage, job
 from qrff_dask.engine.graph import Graph, inner, task
-from qrff_dask.engine.inputs import companion_rows
+from qrff_dask.engine.inputs import companion_rows, unwrapped
 from qrff_dask.engine.mapping import lazy_array
 from qrff_dask.engine.ordering import in_fixed_order
 from qrff_dask.engine.rows import Piece, block_height
@@ -23,6 +23,7 @@ from qrff_dask.engine.scheduler import resources, share
 from qrff_dask.engine.sharing import Shared
 from qrff_dask.errors import InputError
 from qrff_dask.feature_map import map_of
+from qrff_dask.intake import in_one_order
 from qrff_dask.passes.features import Source
 from qrff_dask.passes.gram import gram_pass
 from qrff_dask.store.handle import CodeStore
@@ -111,8 +112,10 @@ def gram_product(a: Data, vectors: Values, b: Data = None) -> Array:
     >>> qd.gram_product(store, np.ones(100)).compute().shape
     (100,)
     """
-    if b is not None and not isinstance(b, CodeStore):  # Both may come from one shuffled frame.
-        b, vectors = in_fixed_order(b, vectors)
+    if b is None or isinstance(b, CodeStore):  # A store's order was fixed when it was written.
+        (vectors,) = in_fixed_order(unwrapped(vectors))
+    else:
+        b, vectors = in_one_order(unwrapped(b), unwrapped(vectors))
     left, right, factor = _sides(a, b)
     given = companion_rows(vectors, len(right.rows), "vectors")
     graph, tiles = Graph(right.rows.graph, given.graph), share(right.tiles(factor))

@@ -61,3 +61,15 @@ def test_vectors_from_a_shuffled_frame_keep_their_rows(store, data):
     lazy = qd.gram_product(store[:20], shuffled["weight"], shuffled[[0, 1, 2, 3]])
     expected = qd.gram_product(store[:20], data[0][:300, 0], data[0][:300])
     np.testing.assert_allclose(lazy, expected, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("side", ["store", "table"])
+def test_vectors_keep_their_rows_beside_what_a_shuffled_frame_became(side, data, tmp_path):
+    rows = pd.DataFrame(data[0][:300]).rename(columns=str)
+    frame = dd.from_pandas(rows.assign(key=np.arange(300) % 7), npartitions=4).set_index("key")
+    table = qd.read(frame, target=False)
+    encoder = qd.QuantizedRFF(64, quantizer=qd.Unquantized())
+    store = qd.write_codes(table, tmp_path / "codes", encoder=encoder)
+    found = qd.gram_product(store[:20], frame["0"], {"store": store, "table": table}[side])
+    np.testing.assert_allclose(found, qd.gram_product(store[:20], rows["0"], rows), atol=1e-2)

@@ -245,3 +245,19 @@ def test_refusals_name_the_remedy(store, data, rng):
     table = qd.read(shop(rng, 100))
     with pytest.raises(qd.InputError, match=r"not table\.X"):
         by_column(qd.Reference(table, encoder=NARROW), table.X)
+
+
+def test_another_spelling_of_booleans_is_no_drift(rng):
+    rows = pd.DataFrame({"open": rng.random(400) < 0.4, "kind": rng.choice(["p", "q"], 400)})
+    reference = qd.Reference(rows)
+    expected = by_column(reference, rows).column_pvalues["open"]
+    for spelt in (rows.open.astype(int), np.where(rows.open, "yes", "no")):
+        assert by_column(reference, rows.assign(open=spelt)).column_pvalues["open"] == expected
+
+
+def test_tables_that_were_read_apart_are_refused_with_the_remedy(rng):
+    a, b = (pd.DataFrame({"x": rng.normal(size=50)}) for _ in range(2))
+    first = qd.read(a, target=False)
+    with pytest.raises(qd.InputError, match="like=first"):
+        qd.mmd_test(first, qd.read(b, target=False))
+    assert qd.mmd_test(first, qd.read(b, like=first)).pvalue > 0.01

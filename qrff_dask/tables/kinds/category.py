@@ -80,7 +80,9 @@ class Category(Column):
 
     def values(self, cells: Cells) -> np.ndarray:
         """The CRC-32 of each row's category, also of those that training never saw."""
-        sums = [zlib.crc32(canonical(text).encode()) for text in cells.texts.tolist()]
+        meant = {text: self.categories[code] for text, code in self._positions.items()}
+        texts = map(canonical, cells.texts.tolist())
+        sums = [zlib.crc32(meant.get(text, text).encode()) for text in texts]
         return np.where(cells.missing, np.nan, np.array(sums, float))[cells.index]
 
     def convert(self, cells: Cells, out: np.ndarray) -> None:

@@ -31,10 +31,12 @@ def value_text(name: str, value: Json) -> str:
     if isinstance(value, float):
         return f"{value:.4g}"
     if isinstance(value, Mapping):
-        return value_text(name, [f"{key} {value_text(name, v)}" for key, v in value.items()])
+        return value_text(name, [f"{key}: {value_text(name, v)}" for key, v in value.items()])
     if isinstance(value, list | tuple):
         more = f", … ({len(value):,} in all)" if len(value) > _MOST_ITEMS else ""
-        return ", ".join(value_text(name, item) for item in value[:_MOST_ITEMS]) + more
+        # Labels are spelt as they are: True is not "yes", nor the year 2020 "2,020".
+        items = (str(item) if isinstance(item, int) else item for item in value[:_MOST_ITEMS])
+        return ", ".join(value_text(name, item) for item in items) + more
     return printable(str(value)).replace("\n", "\\n")
 
 

@@ -1,5 +1,6 @@
 """Class labels: the distinct ones of y, their positions in a list, and their saved form."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -62,11 +63,43 @@ def require_present(y: np.ndarray, rows: int | np.ndarray) -> None:
         )
 
 
+def places_among(y: np.ndarray, labels: Sequence | np.ndarray) -> np.ndarray:
+    """The position in `labels` of each value of the 1-D y, or −1.
+
+    A table gives booleans as the words "true" and "false", and any text of digits as numbers. So a
+    value that is no label matches the one label, if any, that is spelt like it.
+    """
+    known, given = _as_objects(labels), _as_objects(y)
+    places = pd.Index(known, dtype=object).get_indexer(pd.Index(given, dtype=object))
+    if (unknown := places < 0).any():
+        spellings = [_spelling(label) for label in np.asarray(labels, object)]
+        counts = Counter(spellings)
+        spelt = {text: place for place, text in enumerate(spellings) if counts[text] == 1}
+        which, distinct = pd.factorize(y[unknown].astype(object), use_na_sentinel=False)
+        places[unknown] = np.array([spelt.get(_spelling(x), -1) for x in distinct])[which]
+    return places
+
+
+def _as_objects(labels: Sequence | np.ndarray) -> Sequence | np.ndarray:
+    """With True as 1: pandas would tell them apart, and NumPy does not."""
+    is_boolean = isinstance(labels, np.ndarray) and labels.dtype.kind == "b"
+    return np.asarray(labels, int).astype(object) if is_boolean else labels
+
+
+def _spelling(label: object) -> object:
+    if isinstance(label, float) and label.is_integer():
+        label = int(label)
+    if not isinstance(label, str | int | float | np.number | np.bool_):
+        return label
+    text = str(label)
+    return text.lower() if text.lower() in ("true", "false") else text
+
+
 def label_places(
     y: np.ndarray, labels: Sequence | np.ndarray, rows: int | np.ndarray
 ) -> np.ndarray:
-    """The position in `labels` of each value of y."""
-    places = pd.Index(labels, dtype=object).get_indexer(pd.Index(y.ravel(), dtype=object))
+    """The position in `labels` of each value of y, all of which must have one."""
+    places = places_among(y.ravel(), labels)
     if (places < 0).any():
         at = int(np.argmin(places))
         raise InputError(

@@ -7,14 +7,13 @@ from functools import partial
 from typing import Self, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from qrff_dask.aliases import Array, Facts, Json
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.inputs import companion_rows
 from qrff_dask.errors import InputError
-from qrff_dask.labels import require_present
+from qrff_dask.labels import places_among, require_present
 from qrff_dask.learn.responses import Quantities
 from qrff_dask.learn.training import Training
 from qrff_dask.supervision import NO_WEIGHT, checked_weights
@@ -112,18 +111,7 @@ def unseen_text(scores: Facts) -> str | None:
 def known_places(y: np.ndarray, classes: np.ndarray, first_row: int) -> np.ndarray:
     """The position of each label in `classes`, or −1."""
     require_present(y, first_row)
-    words = [str(label).lower() for label in classes[:3]]
-    if sorted(words) == ["false", "true"] and pd.api.types.infer_dtype(y) == "boolean":
-        # A table's column of booleans gives a model these words as its classes.
-        return np.where(y.astype(bool), words.index("true"), words.index("false"))
-    return pd.Index(_as_objects(classes), dtype=object).get_indexer(
-        pd.Index(_as_objects(y), dtype=object)
-    )
-
-
-def _as_objects(labels: np.ndarray) -> np.ndarray:
-    """Python objects, with True as 1: pandas would tell them apart, and NumPy does not."""
-    return (labels.astype(int) if labels.dtype.kind == "b" else labels).astype(object)
+    return places_among(y, classes)
 
 
 def plain_labels(labels: list[object]) -> list[Json]:

@@ -35,7 +35,8 @@ def encoder_facts(values: Mapping[str, Json]) -> Facts:
     facts = {"components": values["n_components"], "quantizer": f"{name}({arguments})"}
     if values.get("kind") == "learned":
         ranked = sorted(values["importances"].items(), key=lambda item: -item[1])
-        return facts | {"kernel": "learned", "importances": dict(ranked)}
+        kernel = "learned" if values["projection"] == "learned" else "fixed (learning did not help)"
+        return facts | {"kernel": kernel, "importances": dict(ranked)}
     return facts | {
         "kernel": values["settings"]["kernel"],
         "gamma": values["gamma"],

@@ -6,8 +6,16 @@ from qrff_dask import limits
 from qrff_dask.aliases import Json
 from qrff_dask.engine.rows import Rows
 from qrff_dask.errors import InputError
-from qrff_dask.labels import label_places, label_totals, require_plain, require_present
+from qrff_dask.labels import (
+    label_places,
+    label_totals,
+    places_among,
+    require_plain,
+    require_present,
+)
 from qrff_dask.store.manifest import Targets
+
+_BOOLEANS = np.array([False, True])
 
 
 def describe_targets(
@@ -19,6 +27,8 @@ def describe_targets(
     """
     if y.dtype.kind not in "biufUOT":
         raise InputError(f"y must hold numbers or text, got {y.dtype}. Convert it first.")
+    if before and before.tail == list(y.tail) and _respells_booleans(y, known, before):
+        return before
     dtype, labels = y.dtype.name, None
     if y.dtype.kind in "UOT":
         found = list(label_totals(y).index if known is None else known)
@@ -38,6 +48,16 @@ def describe_targets(
     return Targets(before.dtype, before.tail, labels)
 
 
+def _respells_booleans(y: Rows, known: list[Json] | None, before: Targets) -> bool:
+    """Whether one side has booleans, and the other the words that a table makes of them."""
+    if before.labels and y.dtype.kind == "b":
+        return bool((places_among(_BOOLEANS, before.labels) >= 0).all())
+    if before.dtype == "bool" and y.dtype.kind in "UOT":
+        found = label_totals(y).index if known is None else known
+        return bool((places_among(np.array(found, object), _BOOLEANS) >= 0).all())
+    return False
+
+
 def _in_words(targets: Targets) -> str:
     return f"{'text' if targets.labels else 'numbers'} with rows of shape {tuple(targets.tail)}"
 
@@ -47,6 +67,8 @@ def stored_targets(y: np.ndarray, first_row: int, targets: Targets) -> np.ndarra
     dtype = np.dtype(targets.dtype).newbyteorder("<")
     if targets.labels:
         return label_places(y, targets.labels, first_row).astype(dtype)
+    if dtype.kind == "b" and y.dtype.kind in "UOT":
+        return label_places(y, _BOOLEANS, first_row).astype(dtype)
     with np.errstate(all="ignore"):
         stored = y.astype(dtype)
     if (changed := np.argwhere(stored != y)).size:

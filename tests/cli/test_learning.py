@@ -24,8 +24,8 @@ def test_training_finds_the_column_and_says_so(qrff, needle):
     assert next(iter(facts["importances"])) == "x7"
     assert facts["baseline"] < 0.5 < 0.9 < qrff("evaluate model test.csv")["accuracy"]
     assert qrff("info model")["importances"] == facts["importances"]
-    assert "x7 0." in qrff.text("info model")
-    assert "x7 0." in qd.load_model("model")._repr_html_()
+    assert "x7: 0." in qrff.text("info model")
+    assert "x7: 0." in qd.load_model("model")._repr_html_()
 
 
 def test_planning_and_encoding_take_the_task_and_the_codes(qrff, needle):
@@ -38,3 +38,10 @@ def test_planning_and_encoding_take_the_task_and_the_codes(qrff, needle):
     assert qrff("evaluate model test.csv")["r2"] > 0.8
     assert qrff("encode test.csv --like model -o more")["kernel"] == "learned"
     assert "--target" in qrff.refusal("encode train.csv --learn -o new")
+
+
+def test_fixed_features_that_were_kept_are_not_called_learned(qrff, rng):
+    pd.DataFrame(rng.normal(size=(100, 3)), columns=list("aby")).to_csv("few.csv", index=False)
+    facts = qrff("encode few.csv --target y --learn --components 32 -o few")
+    assert qd.open_codes("few").encoder.projection_ != "learned"
+    assert facts["kernel"].startswith("fixed")

@@ -104,19 +104,20 @@ def train(inputs: tuple[str, ...], output: str, tuned: bool, **flags: Any) -> Fa
         model.set_params(**settings, **({"encoder": None} if f.is_store(rows) else {}))
         model.fit(rows, **f.given(flags, ["checkpoint"]))
         model.save(output, storage_options=storage())
-    judged = _held_out_facts(model)
+    judged = _held_out_facts(model, weighted=bool(flags["balanced"]))
     if store is None and not flags["learn"]:
         last_notice("Try --learn: a kernel fitted to the target is usually more accurate.")
     return {"path": output, "task": task, "rows": len(data), **facts_of(model), **judged}
 
 
-def _held_out_facts(model: object) -> Facts:
+def _held_out_facts(model: object, *, weighted: bool) -> Facts:
     from qrff_dask.learn.held_out import held_out_score
 
     if (found := held_out_score(model)) is None:
         notice("This fit held out no rows. Judge the model with `qrff evaluate` on other rows.")
         return {}
-    return {f"held_out_{found.metric}": found.score, "baseline": found.baseline}
+    metric = f"weighted_{found.metric}" if weighted else found.metric
+    return {f"held_out_{metric}": found.score, "baseline": found.baseline}
 
 
 def _refuse_idle_flags(flags: f.Flags, *, tuned: bool, stored: bool) -> None:

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qrff_dask.display.dates import mark_dates
 from qrff_dask.display.wording import short
 from qrff_dask.stats.columns.features import CATEGORY, DATE
 from qrff_dask.stats.columns.findings import Finding
@@ -90,4 +91,4 @@ def _histograms(column: Finding, ax: "Axes") -> None:
         ax.fill_between(shown, steps, step="post", color=line.get_color(), alpha=0.15, linewidth=0)
     ax.set(xlabel="value (the outer bins take all beyond)", ylabel="share of rows", ylim=(0, None))
     if column.kind == DATE:
-        ax.tick_params(axis="x", labelrotation=30)
+        mark_dates(ax)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qrff_dask.coding.warps import REACH, Warps
+from qrff_dask.display.dates import mark_dates
 from qrff_dask.display.wording import short
 from qrff_dask.encoders.learning import column_names
 from qrff_dask.feature_map import FeatureMap
@@ -64,4 +65,4 @@ def _warp(name: str, knots: np.ndarray, values: np.ndarray, ax: "Axes") -> None:
     ax.set_title(f"Warp of {short(name)}", parse_math=False)
     ax.set(xlabel="value", ylabel="typical angle, in turns")
     if knots.dtype.kind == "M":
-        ax.tick_params(axis="x", labelrotation=30)
+        mark_dates(ax)

@@ -148,3 +148,9 @@ def test_training_ends_with_a_held_out_score_its_baseline_and_a_suggestion(task,
     later = qrff("evaluate model test.csv")
     assert float(score[1]) == pytest.approx(later[metric], abs=0.08)
     assert float(baseline[1]) == pytest.approx(later["baseline"], abs=0.08)
+
+
+def test_a_held_out_score_says_when_classes_are_weighted(qrff, table):
+    facts = qrff(f"{TRAIN} --balanced")
+    assert "held_out_accuracy" not in facts
+    assert facts["held_out_weighted_accuracy"] > facts["baseline"]

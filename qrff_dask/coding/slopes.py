@@ -8,12 +8,14 @@ from qrff_dask.coding.jit import inline
 
 LOGISTIC, HINGE, SQUARED_HINGE, HUBER = range(4)
 
-WEIGHT, LOSS, ERRORS, CURVATURE = range(4)
-"""The rows of a tally, float64 (4, outputs): sums over the data's rows, times their weights.
+WEIGHT, LOSS, EXCESS, ERRORS, CURVATURE = range(5)
+"""The rows of a tally, float64 (5, outputs): sums over the data's rows, times their weights.
 
+What outliers add to Huber's loss is `EXCESS`, apart from `LOSS`, whose changes it would drown.
 `ERRORS` are wrong labels or squared residuals. What belongs to no one output is in column 0.
 """
 
+_OUTLYING = 4.0  # A residual this far past the bend, in standard deviations.
 _LEAST_EXPONENT = np.float32(-30)  # Keeps denormal numbers, which are very slow, out of products.
 
 
@@ -24,6 +26,11 @@ def new_tally(outputs: int) -> np.ndarray:
 def mean_of(tally: np.ndarray, what: int) -> float:
     """Over the rows, of the sum over the outputs."""
     return float(tally[what].sum() / (tally[WEIGHT, 0] or 1))
+
+
+def whole_loss(tally: np.ndarray) -> float:
+    """The mean of the function that the slopes belong to."""
+    return mean_of(tally, LOSS) + mean_of(tally, EXCESS)
 
 
 def curvatures(tally: np.ndarray) -> np.ndarray:
@@ -98,9 +105,11 @@ def to_slopes(
     """
     if kind == HUBER:
         for k in range(scores.shape[1]):
-            residual = np.float64(scores[r, k] - targets[row, k])
+            residual = np.float64(scores[r, k]) - targets[row, k]
             slope = min(max(residual, -bend), bend)
-            tally[LOSS, 0] += weight * slope * (residual - slope / 2)
+            beyond = max(abs(residual) - bend - _OUTLYING, 0.0)
+            tally[LOSS, 0] += weight * abs(slope) * (abs(residual) - beyond - abs(slope) / 2)
+            tally[EXCESS, 0] += weight * abs(slope) * beyond
             tally[ERRORS, k] += weight * residual**2
             tally[CURVATURE, k] += weight * (slope == residual)
             scores[r, k] = slope

@@ -59,7 +59,7 @@ def compare(quantizer, p, kind, outputs, rows=37):
     places, weights = rng.permutation(rows), rng.random(rows, np.float32)
     features = slow_decode(decoder, codes)[places]
     y = rng.integers(max(2, outputs), size=(rows, 1))
-    y = rng.normal(size=(rows, outputs)) if kind == slopes.HUBER else y
+    y = 4 * rng.normal(size=(rows, outputs)) if kind == slopes.HUBER else y
     objective = Objective(decoder, features.mean(axis=0), kind, BEND)
     plain, direction = rng.normal(size=(2, outputs, p + 1))
 
@@ -68,7 +68,7 @@ def compare(quantizer, p, kind, outputs, rows=37):
 
     examples = Examples(codes, places, y.astype(np.float32), weights)
     tally, gradient = objective.evaluate(examples, objective.centred(plain))
-    assert tally[slopes.LOSS, 0] == pytest.approx(loss(plain), rel=1e-4, abs=1e-5)
+    assert slopes.whole_loss(tally) * weights.sum() == pytest.approx(loss(plain), rel=1e-4, abs=1e-5)
     slope = (loss(plain + 1e-7 * direction) - loss(plain - 1e-7 * direction)) / 2e-7
     assert np.vdot(gradient, objective.centred(direction)) == pytest.approx(slope, 1e-3, 1e-4)
     assert not gradient[:, p + 1 :].any()

@@ -241,3 +241,11 @@ def test_the_solver_finds_a_quadratic_s_minimum_while_the_penalty_changes(rng):
         solver.observe(trial, residuals @ residuals / 2, residuals[None] @ A, alpha)
     exact = np.linalg.solve(A.T @ A + np.diag([2.0] * 8 + [0]), A.T @ b)
     np.testing.assert_allclose(solver.weights[0], exact, atol=1e-5)
+
+
+@pytest.mark.parametrize("rows", [1500, 6000])
+def test_huber_is_not_blinded_by_a_few_wild_targets(rows, rng):
+    X = rng.normal(size=(rows, 3))
+    y = np.sin(X[:, 0])
+    wild = np.where(np.arange(rows) % 200 == 0, 1e7, y)
+    assert qd.KernelSGDRegressor("huber", encoder=SMALL).fit(X, wild).score(X, y) > 0.97

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qrff_dask.coding.gradient import Examples
-from qrff_dask.coding.slopes import LOSS, WEIGHT, curvatures, mean_of
+from qrff_dask.coding.slopes import EXCESS, LOSS, WEIGHT, curvatures, mean_of, whole_loss
 from qrff_dask.learn.sgd.preconditioner import Preconditioner
 from qrff_dask.learn.sgd.problem import Problem
 from qrff_dask.learn.sgd.quasi_newton import QuasiNewton
@@ -90,8 +90,9 @@ class _Fold:
         for iteration in range(_MOST_ITERATIONS):
             before, trial = solver.value(alpha), solver.propose(alpha, inverse.apply)
             tally, gradient = self.objective.evaluate(self.trained, trial)
-            if solver.observe(trial, mean_of(tally, LOSS), gradient / weight, alpha):
+            if solver.observe(trial, whole_loss(tally), gradient / weight, alpha):
                 self.tally = tally
-                if iteration and before - solver.value(alpha) <= _CONVERGED * before:
+                size = before - mean_of(tally, EXCESS)
+                if iteration and before - solver.value(alpha) <= _CONVERGED * size:
                     break
         return self.tally

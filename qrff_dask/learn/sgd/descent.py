@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from qrff_dask.aliases import Argument
-from qrff_dask.coding.slopes import LOSS, WEIGHT, curvatures, mean_of
+from qrff_dask.coding.slopes import EXCESS, LOSS, WEIGHT, curvatures, mean_of, whole_loss
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.scheduler import share
@@ -146,7 +146,7 @@ class Descent:
             return
         trained, held, baseline = now.window
         now.window, now.window_rows, now.curvature = None, 0, curvatures(trained)
-        now.note(now.epoch + now.round / rounds, mean_of(trained, LOSS), held if held_out else None)
+        now.note(now.epoch + now.round / rounds, whole_loss(trained), held if held_out else None)
         weights, judged = now.solver.weights, rules.searches and held[WEIGHT, 0]
         if judged and held_out:
             now.referee.judge(self.problem, weights, held, baseline, rules.tol or 0.0)
@@ -170,14 +170,15 @@ class Descent:
         inverses = (self.problem.covariance.for_passes(now.curvature, a) for a in alphas)
         trials = [solver.propose(a, each.apply) for a, each in zip(alphas, inverses, strict=True)]
         sums = sweep(self.partitions, self._shared, np.array(trials, np.float32), searching, stage)
-        loss, gradient = mean_of(sums.trained, LOSS), sums.vector / (sums.weight or 1)
+        loss, gradient = whole_loss(sums.trained), sums.vector / (sums.weight or 1)
         taken = solver.observe(trials[0], loss, gradient, now.alpha)
         now.epoch += 1
         if taken:
             now.curvature = curvatures(sums.trained)
         if not searching:
             now.note(now.epoch, solver.loss, None)
-            gained = before - solver.value(now.alpha) > _CONVERGED * (self.rules.tol or 0) * before
+            size = before - mean_of(sums.trained, EXCESS)
+            gained = before - solver.value(now.alpha) > _CONVERGED * (self.rules.tol or 0) * size
             now.stalls = 0 if fresh or gained else now.stalls + taken
             self._consider_ending()
             return

@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from qrff_dask.coding.digests import digest
 from qrff_dask.coding.gradient import Objective
+from qrff_dask.feature_map import LEARNED
 from qrff_dask.learn.held_out import (
     MOST_HELD_OUT,
     Holdout,
@@ -30,6 +31,8 @@ from qrff_dask.learn.sgd.trials import cross_validate, gain_over_constant
 from qrff_dask.learn.training import Training
 
 _FEWEST_HELD_OUT = 100  # Fewer rows than this cannot tell progress from chance.
+_FIXED_REMEDY = "try standardize=True or another gamma, qd.tune, or qd.LearnedRFF (--learn)"
+_LEARNED_REMEDY = "check that y lines up with the rows, and give more rows if there are any"
 _FEWEST_BATCH_ROWS, _BATCH_ROWS, _FEWEST_BATCHES = 16, 512, 16
 
 
@@ -62,10 +65,10 @@ class Fit:
             gain = schedule.referee.gain_over_constant(problem)
             gain = gain or gain_over_constant(partitions, problem, schedule.solver.weights)
         if gain.is_chance:
+            remedy = _LEARNED_REMEDY if data.source.map.kind == LEARNED else _FIXED_REMEDY
             warnings.warn(
-                "The model predicts no better than a constant does. If the columns "
-                "should tell the target, try standardize=True or another gamma, qd.tune, or "
-                "qd.LearnedRFF (--learn).",
+                "The model predicts no better than a constant does. If the columns should tell "
+                f"the target, {remedy}.",
                 ConvergenceWarning,
                 stacklevel=5,
             )

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from qrff_dask.coding.slopes import LOSS, WEIGHT, mean_of
+from qrff_dask.coding.slopes import WEIGHT, whole_loss
 from qrff_dask.learn.sgd.preconditioner import SAMPLE_ROWS
 from qrff_dask.learn.sgd.quasi_newton import QuasiNewton
 from qrff_dask.learn.sgd.referee import Referee
@@ -102,5 +102,5 @@ class Schedule:
     def note(self, epoch: float, training_loss: float, held: np.ndarray | None) -> None:
         entry = {"epoch": float(epoch), "training_loss": training_loss}
         if held is not None and held[WEIGHT, 0]:
-            entry["held_out_loss"] = mean_of(held, LOSS)
+            entry["held_out_loss"] = whole_loss(held)
         self.history.append(entry)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qrff_dask.coding.gradient import Examples
-from qrff_dask.coding.slopes import LOSS, WEIGHT, new_tally
+from qrff_dask.coding.slopes import WEIGHT, new_tally, whole_loss
 from qrff_dask.coding.tiles import scratch
 from qrff_dask.learn.sgd.problem import Problem, Sums
 from qrff_dask.learn.sgd.shuffling import Buffer
@@ -87,7 +87,7 @@ def _is_stable(problem: Problem, trained: Examples, start: np.ndarray, end: np.n
     after, constant = objective.judge(some, end), objective.judge_constant(some, problem.constant)
     if not np.isfinite(end).all():
         return False
-    bound = after[LOSS, 0] - after[WEIGHT, 0]
+    bound = whole_loss(after) - 1
     return bool(
-        bound <= 2 * constant[LOSS, 0] or bound <= 2 * objective.judge(some, start)[LOSS, 0]
+        bound <= 2 * whole_loss(constant) or bound <= 2 * whole_loss(objective.judge(some, start))
     )

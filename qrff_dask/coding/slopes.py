@@ -16,7 +16,7 @@ What outliers add to Huber's loss is `EXCESS`, apart from `LOSS`, whose changes 
 """
 
 _OUTLYING = 4.0  # A residual this far past the bend, in standard deviations.
-_LEAST_EXPONENT = np.float32(-30)  # Keeps denormal numbers, which are very slow, out of products.
+_LEAST_EXPONENT = -30.0  # Keeps denormal numbers, which are very slow, out of products.
 
 
 def new_tally(outputs: int) -> np.ndarray:
@@ -44,7 +44,7 @@ def _softmax(
 ) -> None:
     own, total = scores[r, label] - top, np.float32(0)
     for k in range(scores.shape[1]):
-        scores[r, k] = math.exp(max(scores[r, k] - top, _LEAST_EXPONENT))
+        scores[r, k] = math.exp(np.float32(max(scores[r, k] - top, _LEAST_EXPONENT)))
         total += scores[r, k]
     tally[LOSS, 0] += weight * (math.log(total) - own)
     inverse = np.float32(1) / total

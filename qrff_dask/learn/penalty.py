@@ -55,7 +55,8 @@ def by_cross_validation(scatter: Scatter, rows: int) -> Choice:
     variances = scatter.squares / scatter.weight
     if not _has_path(scatter):
         return Choice(max(np.trace(scatter.features), 0) / rows or 1.0, variances, variances)
-    path, errors = _Path(scatter), {}
+    path = _Path(scatter)
+    errors: dict[float, np.ndarray] = {}
     for alpha, coef in path.solutions():
         freedom = rows - 1 - np.sum(path.spectrum / (path.spectrum + alpha))
         # Near interpolation the criterion is a ratio of two rounding errors.

@@ -1,7 +1,7 @@
 """Kernel ridge regression and classification, exact on the decoded features."""
 
 from functools import partial
-from typing import Self
+from typing import Literal, Self, overload
 
 import numpy as np
 
@@ -121,6 +121,12 @@ class KernelRidge(LinearRegressor, _Ridge):
         self._whitener = (inverse * np.sqrt(unit)).astype(np.float32, order="C")
         self._mean, self._noise, self._row_weight = scatter.mean, noise / unit, 1 / len(data)
         return self._finish(data.source.map)
+
+    @overload
+    def predict(self, X: Data, return_std: Literal[False] = False) -> Array: ...
+
+    @overload
+    def predict(self, X: Data, return_std: Literal[True]) -> "tuple[Array, Array]": ...
 
     def predict(self, X: Data, return_std: bool = False) -> "Array | tuple[Array, Array]":
         """Predict the targets of each row.

@@ -16,7 +16,7 @@ from qrff_dask.engine.rows import Rows
 from qrff_dask.errors import InputError, real_number
 from qrff_dask.feature_map import FeatureMap, map_of
 from qrff_dask.intake import Dataset, take_data, with_companions
-from qrff_dask.labels import label_totals
+from qrff_dask.labels import label_totals, places_among
 from qrff_dask.learn.responses import Classes, Quantities
 from qrff_dask.passes.features import Source
 from qrff_dask.store.handle import CodeStore, view_of
@@ -68,7 +68,7 @@ class Training:
             data = Dataset(Source.of(X, fitted).rows, labels=store.labels if stored_y else None)
             data = with_companions(data, store.rows("targets") if stored_y else y, sample_weight)
         else:
-            layout = fitted and fitted.layout
+            layout = fitted.layout if isinstance(fitted, FeatureMap) else None
             data = take_data(X, y, sample_weight, layout=layout, own_targets=supervised or learns)
         if supervised and data.y is None:
             raise InputError("This estimator requires y to be passed, but the target y is None.")
@@ -99,7 +99,10 @@ class Training:
             totals = label_totals(self.y, self.weights)
             known = totals.index if known is None else known
         found = sorted(set(np.asarray(known).tolist()))
-        labels = np.array(found, self.y.dtype if self.y.dtype.kind in "biuf" else None)
+        labels = np.array(found)
+        if {labels.dtype.kind, self.y.dtype.kind} <= set("biuf"):
+            like_y = labels.astype(self.y.dtype)
+            labels = like_y if np.array_equal(like_y, labels) else labels
         if labels.dtype.kind == "f" and (fractions := labels[labels % 1 != 0]).size:
             raise InputError(
                 f"Unknown label type: y is continuous, with values such as {fractions[0]:g}. "
@@ -109,8 +112,9 @@ class Training:
             raise InputError(f"y has one class, {found[0]!r}. A classifier needs two or more.")
         if totals is None or class_weight is None:
             return Classes(labels), self.mean_weight()
-        sums = totals.reindex(found, fill_value=0).to_numpy()
-        weights = _class_weights(class_weight, found, sums)
+        places = places_among(totals.index.to_numpy(), labels)
+        sums = np.bincount(places[places >= 0], totals.to_numpy()[places >= 0], len(labels))
+        weights = _class_weights(class_weight, labels, sums)
         if not sums @ weights > 0:
             raise InputError(NO_WEIGHT)
         return Classes(labels, weights), float(sums @ weights) / len(self)
@@ -137,12 +141,15 @@ def _total(weights: np.ndarray, first_row: int) -> float:
     return float(np.sum(checked_weights(weights, first_row)))  # type: ignore[arg-type]
 
 
-def _class_weights(class_weight: ClassWeight, labels: list, sums: np.ndarray) -> np.ndarray:
+def _class_weights(class_weight: ClassWeight, labels: np.ndarray, sums: np.ndarray) -> np.ndarray:
     if isinstance(class_weight, str) and class_weight == "balanced":
         return sums.sum() / np.count_nonzero(sums) / np.where(sums > 0, sums, np.inf)
     if not isinstance(class_weight, dict):
         raise InputError(f"class_weight must be 'balanced', a dict or None, got {class_weight!r}.")
-    if (unknown := class_weight.keys() - set(labels)) and set(labels) - class_weight.keys():
+    keys = np.fromiter(class_weight, object)
+    named = dict(zip(places_among(keys, labels).tolist(), class_weight.values(), strict=True))
+    if -1 in named and len(named) <= len(labels):
+        unknown = keys[places_among(keys, labels) < 0].tolist()
         raise InputError(f"class_weight names {sorted(unknown, key=str)}, which are not in y.")
-    weights = [class_weight.get(label, 1) for label in labels]
+    weights = [named.get(place, 1) for place in range(len(labels))]
     return np.array([real_number("each class_weight", w, 0, or_low=True) for w in weights])

@@ -68,7 +68,9 @@ def compare(quantizer, p, kind, outputs, rows=37):
 
     examples = Examples(codes, places, y.astype(np.float32), weights)
     tally, gradient = objective.evaluate(examples, objective.centred(plain))
-    assert slopes.whole_loss(tally) * weights.sum() == pytest.approx(loss(plain), rel=1e-4, abs=1e-5)
+    assert slopes.whole_loss(tally) * weights.sum() == pytest.approx(
+        loss(plain), rel=1e-4, abs=1e-5
+    )
     slope = (loss(plain + 1e-7 * direction) - loss(plain - 1e-7 * direction)) / 2e-7
     assert np.vdot(gradient, objective.centred(direction)) == pytest.approx(slope, 1e-3, 1e-4)
     assert not gradient[:, p + 1 :].any()

@@ -2,6 +2,7 @@ import pickle
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression, Ridge
@@ -207,3 +208,16 @@ def test_wrong_input_is_refused(settings, y, message):
 def test_too_many_classes_are_refused():
     with pytest.raises(qd.InputError, match="past the limit of 10,000"):
         qd.KernelSGDClassifier().fit(np.ones((20_000, 1)), np.arange(20_000))
+
+
+def test_boolean_labels_match_a_table_s_words_for_them(data):
+    frame = pd.DataFrame(data[0], columns=list("abcd")).assign(far=data[0][:, 0] > 1)
+    table, encoder = qd.read(frame, target="far"), qd.QuantizedRFF(32)
+    plain, weighted = (
+        qd.KernelSGDClassifier(encoder=encoder, class_weight=weights).fit(table)
+        for weights in (None, {True: 20, False: 1})
+    )
+    rows = frame.drop(columns="far")
+    counts = [np.sum(model.predict(rows) == model.classes_[1]) for model in (plain, weighted)]
+    assert counts[1] > counts[0]
+    assert weighted.partial_fit(rows, frame.far).score(rows, frame.far) > 0.8

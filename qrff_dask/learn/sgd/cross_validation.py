@@ -49,14 +49,14 @@ def choose_alpha(problem: Problem, sample: Columns) -> Choice | None:
     alpha, path = _STRONGEST * size, []
     for _ in range(_MOST_PENALTIES):
         inverse = problem.covariance.for_passes(curvature, alpha)
-        trained = sum(fold.fit(alpha, inverse) for fold in folds)
+        trained = np.sum([fold.fit(alpha, inverse) for fold in folds], axis=0)
         tallies = [problem.objective.judge(fold.held, fold.solver.weights) for fold in folds]
         losses = [
             problem.expected_loss(tally, fold.solver.weights) * tally[WEIGHT, 0]
             for tally, fold in zip(tallies, folds, strict=True)
         ]
         loss = sum(losses) / baseline[WEIGHT, 0]
-        path.append(Choice(alpha, weight, held=sum(tallies), baseline=baseline, loss=loss))
+        path.append(Choice(alpha, weight, held=np.sum(tallies, 0), baseline=baseline, loss=loss))
         if loss > _PAST_THE_BEST * min(choice.loss for choice in path):
             break
         if mean_of(

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from qrff_dask.aliases import Argument
-from qrff_dask.coding.slopes import EXCESS, LOSS, WEIGHT, curvatures, mean_of, whole_loss
+from qrff_dask.coding.slopes import EXCESS, WEIGHT, curvatures, mean_of, whole_loss
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.scheduler import share

@@ -43,8 +43,8 @@ class LearnedRFF(Encoder):
     Attributes
     ----------
     feature_importances_ : array of shape (columns,)
-        How much the learned scores owe to each column, in shares that sum to 1. For a table these
-        are its own columns, so a category counts once.
+        How much the learned scores owe to each column, in shares that sum to 1, or all 0 if
+        nothing beat a constant. For a table these are its own columns, so a category counts once.
     importance_names_ : array of shape (columns,)
         The names of those columns.
     n_components_ : int

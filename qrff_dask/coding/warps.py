@@ -57,7 +57,16 @@ class Warps:
         flat[:] = 0
         pieces = self.starts, self.knots, self._inverse_gaps, self.values
         rows = np.ascontiguousarray(X, np.float64)
-        _warp(rows, used, self.channels, *pieces, width, flat[lead * width :])
+        _warp(
+            rows,
+            used,
+            self.channels,
+            *pieces,
+            width,
+            np.empty(_STRIP),
+            np.empty(_STRIP, np.int64),
+            flat[lead * width :],
+        )
         return flat[: height * width].reshape(height, width)
 
 
@@ -67,7 +76,7 @@ _STRIP = 64  # Rows that stay in cache while every column is visited.
 @loop(
     *(read_only("float64", 2), read_only("int64"), read_only("int64"), read_only("int64")),
     *(read_only("float64"), read_only("float64"), read_only("float32", 2), "int64"),
-    writable("float32"),
+    *(writable("float64"), writable("int64"), writable("float32")),
 )
 def _warp(
     X: np.ndarray,
@@ -78,21 +87,28 @@ def _warp(
     inverse_gaps: np.ndarray,
     values: np.ndarray,
     width: int,
+    x: np.ndarray,
+    piece: np.ndarray,
     out: np.ndarray,
 ) -> None:
     u = np.uint64
     for top in range(0, len(X), _STRIP):
+        count = min(_STRIP, len(X) - top)
         for j in range(used.size):
-            first, pieces = starts[j], starts[j + 1] - starts[j] - 1
-            low, high = knots[first], knots[first + pieces]
-            for r in range(top, min(top + _STRIP, len(X))):
-                x = min(max(X[u(r), u(used[j])], low), high)
-                k, left = first, pieces
-                while left > 1:  # A bisection whose only branch does not depend on x.
-                    half = left >> 1
-                    k += half & -np.int64(knots[u(k + half)] <= x)
-                    left -= half
-                below, at = load(values, k * REACH, REACH), r * width + channels[j]
+            first, left, column = starts[j], starts[j + 1] - starts[j] - 1, u(used[j])
+            low, high = knots[first], knots[first + left]
+            for r in range(count):
+                x[r], piece[r] = min(max(X[u(top + r), column], low), high), first
+            while left > 1:  # The rows bisect in step, so that none waits for its own last load.
+                half = left >> 1
+                for r in range(count):
+                    piece[r] += half & -np.int64(knots[u(piece[r] + half)] <= x[r])
+                left -= half
+            at = top * width + channels[j]
+            for r in range(count):
+                k = piece[r]
+                below = load(values, k * REACH, REACH)
                 rise = load(values, (k + 1) * REACH, REACH) - below
-                share = (x - knots[u(k)]) * inverse_gaps[u(k)]
+                share = (x[r] - knots[u(k)]) * inverse_gaps[u(k)]
                 store(out, at, load(out, at, REACH) + multiply_add(rise, share, below))
+                at += width

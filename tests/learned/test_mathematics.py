@@ -39,7 +39,8 @@ def slow_loss(network, vector, rows):
         at = sample.places[rows, v] * float(variables.units[v])
         for column in table.T[: variables.widths[v]]:
             channels.append(np.interp(at, np.arange(end - first), column) * np.exp(w.scales[v]))
-    frequencies = network.mixing @ w.frequencies * np.exp(w.stretches)
+    frequencies, (mixed, matrix) = w.frequencies * np.exp(w.stretches), network.mixing
+    frequencies[mixed] = matrix @ frequencies[mixed]
     angles = 2 * np.pi * np.column_stack([*channels, np.ones(len(rows))]) @ frequencies
     if network.paired:
         scores = np.cos(angles) @ w.head[:, 0].T + np.sin(angles) @ w.head[:, 1].T

@@ -91,7 +91,11 @@ def _compared(name: str, options: Any) -> list[float]:
 
 def _compile() -> None:
     X = np.random.default_rng(0).normal(size=(3000, 3)).astype(np.float32)
-    for name, y in [("bike", X[:, 0]), ("magic", X[:, 0] > 0), ("letter", np.arange(3000) % 26)]:
+    for name, y in [
+        ("bike", X[:, 0]),
+        ("magic", X[:, 0] > 0),
+        ("letter", X[:, 0].argsort().argsort() // 116),
+    ]:
         ours(name, qd.LearnedRFF(64)).fit(X, y).predict(X)
 
 

@@ -1,4 +1,4 @@
-"""The compiled parts of a step of learning. The products between them are left to BLAS."""
+"""The compiled parts of a step of learning. Its matrix products are in `products`."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from qrff_dask.coding.vectors import (
 )
 from qrff_dask.coding.warps import REACH
 
-GROUP = 16  # Frequencies come in multiples of this, so that sums have one order on any processor.
+GROUP = 16  # Frequencies taken at once on any processor, so that sums have one order.
 _TURN = 2 * np.pi
 _VECTOR, _MATRIX = read_only("float32"), read_only("float32", 2)
 _INDICES, _OUT = read_only("int64"), writable("float32", 2)

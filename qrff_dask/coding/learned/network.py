@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrff_dask.coding.learned import loops
+from qrff_dask.coding.learned import loops, products
 from qrff_dask.coding.learned.sample import Sample
 from qrff_dask.coding.scheme import Scheme
 from qrff_dask.coding.tiles import aligned_empty
@@ -43,6 +43,13 @@ class Layers(NamedTuple):
     intercept: np.ndarray
 
 
+class Mixing(NamedTuple):
+    """A symmetric `matrix` on some `channels`."""
+
+    channels: np.ndarray
+    matrix: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     """Frequencies are learned in the coordinates that `mixing`, if any, gives the channels."""
@@ -50,7 +57,7 @@ class Network:
     sample: Sample
     scheme: Scheme
     n_components: int
-    mixing: np.ndarray | None = None
+    mixing: Mixing | None = None
 
     @property
     def paired(self) -> bool:
@@ -64,7 +71,7 @@ class Network:
     @property
     def m(self) -> int:
         """The frequencies, with padding that has no weight in the head."""
-        return -(-self.used // loops.GROUP) * loops.GROUP
+        return -(-self.used // products.COLUMNS) * products.COLUMNS
 
     @property
     def width(self) -> int:
@@ -99,7 +106,7 @@ class Network:
         out, sample = out or self.empty_layers(), self.sample
         firsts = sample.variables.firsts
         loops.tabulate(weights.shapes, weights.scales, sample.shares, firsts, out.table)
-        np.multiply(self._mixed(weights.frequencies), np.exp(weights.stretches), out.frequencies)
+        self._mix(np.multiply(weights.frequencies, np.exp(weights.stretches), out.frequencies))
         head = weights.head if self.paired else weights.head[..., None] * self._condensing
         head = head.reshape(len(head), -1)
         out.head[:, : head.shape[1]], out.intercept[:] = head, weights.intercept
@@ -110,7 +117,7 @@ class Network:
         sample = self.sample
         tables = slopes.table, layers.table, weights.scales, sample.shares, sample.variables.firsts
         loops.untabulate(*tables, out.shapes, out.scales)
-        np.multiply(self._mixed(slopes.frequencies), np.exp(weights.stretches), out.frequencies)
+        self._mix(np.multiply(slopes.frequencies, np.exp(weights.stretches), out.frequencies))
         np.einsum("cf,cf->f", out.frequencies, weights.frequencies, out=out.stretches)
         if self.paired:
             out.head[:] = slopes.head.reshape(out.head.shape)
@@ -119,8 +126,11 @@ class Network:
             np.matmul(blocks, self._condensing, out=out.head)
         out.intercept[:] = slopes.intercept
 
-    def _mixed(self, frequencies: np.ndarray) -> np.ndarray:
-        return frequencies if self.mixing is None else self.mixing @ frequencies
+    def _mix(self, frequencies: np.ndarray) -> None:
+        if self.mixing:
+            frequencies[self.mixing.channels] = (
+                self.mixing.matrix @ frequencies[self.mixing.channels]
+            )
 
 
 def zeros(*shape: int) -> np.ndarray:
@@ -149,8 +159,10 @@ class Pass:
         return self.channels[: len(rows), : self._end]
 
     def angles(self, layers: Layers, rows: np.ndarray, noise: np.ndarray | None) -> np.ndarray:
-        channels = self.look_up(layers.table, rows, noise)
-        return np.matmul(channels, layers.frequencies, out=self._turns[: len(rows)])
+        self.look_up(layers.table, rows, noise)
+        turns = self._turns[: max(len(rows), products.ROWS)]
+        products.product(self.channels, self.channels.shape[1], 1, layers.frequencies, turns)
+        return turns[: len(rows)]
 
     def scores(self, layers: Layers, turns: np.ndarray) -> np.ndarray:
         """(rows, outputs)."""
@@ -161,7 +173,7 @@ class Pass:
         self, layers: Layers, rows: np.ndarray, weights: np.ndarray, noise: np.ndarray | None
     ) -> np.ndarray:
         """The scores. `slopes` becomes the gradient of the rows' weighted losses."""
-        targets, slopes, n, end = self.sample.targets, self.slopes, len(rows), self._end
+        targets, slopes, n = self.sample.targets, self.slopes, len(rows)
         wanted, turns = targets.matrix(rows), self.angles(layers, rows, noise)
         if targets.outputs == 1:
             scores, slopes.head[:] = np.empty_like(wanted), 0
@@ -175,8 +187,8 @@ class Pass:
             np.matmul(of_scores, layers.head, out=self._of_waves[:n])
             loops.wave_slopes(self._waves, self._of_waves, turns)
         np.add.reduce(of_scores, out=slopes.intercept)
-        np.matmul(self.channels[:n, :end].T, turns, out=slopes.frequencies)
-        np.matmul(turns, layers.frequencies.T, out=self._of_channels[:n, :end])
+        products.product(self.channels, 1, self.channels.shape[1], turns, slopes.frequencies)
+        products.dots(self._turns[: max(n, products.ROWS)], layers.frequencies, self._of_channels)
         slopes.table[:] = 0
         loops.spread(self._places, *self._tables, self._of_channels, slopes.table)
         return scores

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qrff_dask.coding.learned.network import Network, Pass, Weights, parts_of
+from qrff_dask.coding.learned.network import Mixing, Network, Pass, Weights, parts_of
 from qrff_dask.coding.learned.sample import Sample
 from qrff_dask.coding.scheme import Scheme
 
@@ -33,7 +33,7 @@ class Start:
     free: np.ndarray
     links: np.ndarray
     size: float
-    mixing: np.ndarray | None
+    mixing: Mixing | None
 
     @classmethod
     def of(cls, sample: Sample, scheme: Scheme, rng: np.random.Generator) -> "Start":
@@ -92,12 +92,10 @@ class Start:
         return both
 
 
-def _whitening(channels: np.ndarray, numbers: np.ndarray) -> np.ndarray | None:
-    """A symmetric matrix that decorrelates these channels, so their differences are learned too."""
+def _whitening(channels: np.ndarray, numbers: np.ndarray) -> Mixing | None:
+    """Decorrelates these channels, so that their differences are learned too."""
     if not 1 < len(numbers) <= _MOST_WHITENED:
         return None
     values, vectors = np.linalg.eigh(np.corrcoef(channels[:, numbers].T))
-    mixing = np.eye(channels.shape[1], dtype=np.float32)
     gains = np.sqrt((1 + _WHITENING_FLOOR) / (values + _WHITENING_FLOOR))
-    mixing[np.ix_(numbers, numbers)] = (vectors * gains) @ vectors.T
-    return mixing
+    return Mixing(numbers, ((vectors * gains) @ vectors.T).astype(np.float32))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qrff_dask.coding.hashing import Matrix
+from qrff_dask.coding.learned.products import ROWS
 from qrff_dask.coding.warps import REACH, Warps
 
 MOST_COLUMNS = 2048
@@ -15,6 +16,7 @@ _KNOTS, _FEWEST_KNOTS = 48, 8
 _TAILS = (1 / 16, 1 / 4)  # Further knots near both ends, in parts of the end pieces' rows.
 _PLACE_STEPS = 1024  # Of a piece, in a uint16 place.
 _FREE_CHANNELS = ((32, 3), (128, 1))  # Up to so many variables, so many for each number.
+_FEWEST_CHANNELS = ROWS - 1  # With the phases', as many as the compiled products need.
 _TILE_ROWS = 1024
 
 
@@ -62,6 +64,7 @@ class Variables:
             widths.append(1 + min(free, each[-1].entries - 2))
         if not each:  # Every row is the same, so one flat warp stands in.
             each, widths = [Variable([0], np.array([0.0, 1.0]), np.zeros(2))], [1]
+        widths[-1] += max(0, _FEWEST_CHANNELS - sum(widths))
         return cls(X.shape[1], each, np.array(widths))
 
     @cached_property

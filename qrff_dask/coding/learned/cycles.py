@@ -23,7 +23,9 @@ _FEWEST_EPOCH_STEPS = 8
 _FIRST_COMPONENTS, _MOST_CYCLES = 512, 3
 MOST_COMPONENTS = _FIRST_COMPONENTS << _MOST_CYCLES - 1
 _ROWS_PER_COMPONENT, _ROWS_PER_WEIGHT = 25, 0.5  # That a further cycle needs.
-_WORTHWHILE = 0.02  # The gain on held-out rows that earns a further cycle.
+_WORTHWHILE = (
+    0.02  # The gain on held-out rows that earns a second cycle. It triples, as the cost does.
+)
 _MOST_FIRST_COSINES = 2048
 _THREADED_FROM = 2**17  # Weights of frequencies from which a second thread repays the waiting.
 
@@ -120,7 +122,7 @@ def advance(course: Course, standing: Standing, threads: int) -> Standing:
         return now
 
     cycle, wider = now.cycle + 1, course.n_components or 2 * now.n_components
-    stalled = best.badness > before * (1 - _WORTHWHILE)
+    stalled = best.badness > before * (1 - _WORTHWHILE * 3**now.cycle)
     starved = len(course.sample.trained) < _ROWS_PER_WEIGHT * network.width * 2 * network.m
     if stalled or starved or cycle == _most_cycles(len(course.sample.trained)):
         return dataclasses.replace(now, adam=None)

@@ -142,7 +142,7 @@ def wave_slopes(features: np.ndarray, slopes: np.ndarray, out: np.ndarray) -> No
             store(out, r * m + f, (forward - backward) * _TURN)
 
 
-@loop(_MATRIX, "float32", _MATRIX, _VECTOR, "boolean", _OUT, _OUT, _OUT, _OUT)
+@loop(_MATRIX, "float32", _MATRIX, _VECTOR, "boolean", _OUT, _OUT, _OUT, writable("float32"), _OUT)
 def single_output(
     head: np.ndarray,
     intercept: float,
@@ -152,13 +152,16 @@ def single_output(
     turns: np.ndarray,
     row: np.ndarray,
     of_head: np.ndarray,
+    of_intercept: np.ndarray,
     scores: np.ndarray,
 ) -> None:
     """`waves`, the score, the loss's slope and `wave_slopes`, while one row is in cache.
 
-    The angles give way to their gradient, and the head's is added to `of_head`.
+    The angles give way to their gradient, and the head's and the intercept's are filled in.
     """
-    m = turns.shape[1]
+    m, of_intercept[0] = turns.shape[1], 0
+    for f in range(2 * m):
+        of_head[0, f] = 0
     for r in range(len(turns)):
         total = zeros(1, GROUP)
         for f in range(0, m, GROUP):
@@ -170,6 +173,7 @@ def single_output(
         if logistic:  # The clip keeps denormal numbers, which are very slow, out of the products.
             score = 1 / (1 + np.exp(-min(max(score, -30), 30)))
         slope = np.float32((score - targets[r, 0]) * weights[r])
+        of_intercept[0] += slope
         for f in range(0, m, GROUP):
             cosine, sine = load(row, f, GROUP) * slope, load(row, m + f, GROUP) * slope
             store(of_head, f, load(of_head, f, GROUP) + cosine)

@@ -176,17 +176,16 @@ class Pass:
         targets, slopes, n = self.sample.targets, self.slopes, len(rows)
         wanted, turns = targets.matrix(rows), self.angles(layers, rows, noise)
         if targets.outputs == 1:
-            scores, slopes.head[:] = np.empty_like(wanted), 0
+            scores = np.empty_like(wanted)
             given = layers.head, layers.intercept[0], wanted, weights, bool(targets.classes)
-            loops.single_output(*given, turns, self._waves, slopes.head, scores)
+            loops.single_output(*given, turns, self._waves, slopes.head, slopes.intercept, scores)
         else:
             scores = self.scores(layers, turns)
-        of_scores = (targets.means(scores) - wanted) * weights[:, None]
-        if targets.outputs > 1:
+            of_scores = (targets.means(scores) - wanted) * weights[:, None]
+            np.add.reduce(of_scores, out=slopes.intercept)
             np.matmul(of_scores.T, self._waves[:n], out=slopes.head)
             np.matmul(of_scores, layers.head, out=self._of_waves[:n])
             loops.wave_slopes(self._waves, self._of_waves, turns)
-        np.add.reduce(of_scores, out=slopes.intercept)
         products.product(self.channels, 1, self.channels.shape[1], turns, slopes.frequencies)
         products.dots(self._turns[: max(n, products.ROWS)], layers.frequencies, self._of_channels)
         slopes.table[:] = 0

@@ -41,9 +41,12 @@ class Targets:
     def matrix(self, rows: np.ndarray) -> np.ndarray:
         """What `means` should be: float32 (rows, outputs)."""
         if not self.classes:
-            return self.values[rows]
-        numbers = np.arange(self.classes - self.outputs, self.classes)
-        return (self.values[rows, None] == numbers).astype(np.float32)
+            return self.values.take(rows, axis=0)
+        if self.outputs == 1:
+            return self.values.take(rows).astype(np.float32)[:, None]
+        matrix = np.zeros((len(rows), self.classes), np.float32)
+        matrix[np.arange(len(rows)), self.values.take(rows)] = 1
+        return matrix
 
     def means(self, scores: np.ndarray) -> np.ndarray:
         """The expected targets. Less `matrix`, they are the loss's gradient."""

@@ -75,7 +75,7 @@ class Lottery:
         given = checked_weights(weights, first)
         weights = np.ones(len(y)) if given is None else given
         chances = mix(numbers, self.seed + 1) / 2.0**64
-        rates = self.rates.take(y) if self.labels else self.rates[0]
+        rates = self.rates[y.astype(np.intp)] if self.labels else self.rates[0]
         kept = np.flatnonzero((chances <= rates) & (weights > 0))
         held = held_out(numbers[kept], self.seed, self.held_share)
         return Drawn(X if len(kept) == len(y) else X[kept], y[kept], weights[kept], held)

@@ -157,7 +157,7 @@ def test_a_store_resumes_without_learning_again(tmp_path, small_shards, monkeypa
     monkeypatch.setattr(learning, "_learn", None)
     store = qd.write_codes(X, path, y=y, encoder=qd.LearnedRFF(32, random_state=None))
     store.append(X_test, y_test)
-    assert np.array_equal(store[:3000].features(), codes)
+    assert np.array_equal(store[:3000].features().compute(), codes)
     assert np.mean(store[3000:].features() != store.encoder.transform(X_test)) < 1e-3
 
 

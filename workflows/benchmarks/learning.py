@@ -18,6 +18,9 @@ from workflows.benchmarks import datasets
 from workflows.benchmarks.common import fastest, one_thread, print_table, run_parts, workers
 from workflows.benchmarks.fashion import fashion
 
+# Those that need no flag but the target.
+PLAIN_FILES = ("letter", "ijcnn1", "magic", "adult", "wine", "kin40k", "diamonds")
+
 
 def qrff(*arguments: Any) -> dict[str, Any]:
     command = [sys.executable, "-m", "qrff_dask", *map(str, arguments), "--json"]
@@ -31,7 +34,8 @@ def _score(model: Path, *inputs: Any) -> str:
 
 def _file_arguments(options: Any) -> Iterator[tuple[str, list, list]]:
     """What follows `qrff encode` and `qrff evaluate MODEL` for each set."""
-    for name, files in datasets.SETS.items():
+    for name in PLAIN_FILES:
+        files = datasets.SETS[name]
         train, test = files.paths(options.data, options.scratch)
         yield name, [train, *(["--target", files.target] if files.target else [])], [test]
     parts = (datasets.fashion_files(options.fashion, part) for part in ("train", "t10k"))

@@ -1,8 +1,11 @@
 import warnings
 
 import dask.array as da
+import pytest
 
 import qrff_dask as qd
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_billion_rows_are_planned_from_their_first_block():

@@ -3,6 +3,8 @@ import pytest
 
 import qrff_dask as qd
 
+pytestmark = pytest.mark.slow
+
 
 def test_it_finds_a_narrow_kernel_within_the_budget(rng):
     X = rng.normal(size=(3000, 2))

@@ -12,6 +12,8 @@ import qrff_dask as qd
 
 ROOT = Path(__file__).parents[2]
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def address(tmp_path):

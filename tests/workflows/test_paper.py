@@ -10,6 +10,8 @@ from workflows.paper.methods import Draw
 from workflows.paper.report.figures import FIGURES
 from workflows.paper.report.tables import decay_rates
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):

@@ -62,8 +62,12 @@ class Moments:
             origin, sums, squares = X[0].astype(np.float64), np.zeros(d), np.zeros(d)
             height = max(1, _TILE_CELLS // d)
             origins = np.tile(origin, (min(n, height), 1))  # Broadcasting a narrow row is slow.
+            # A Dask worker would take each new tile from the system, a page at a time.
+            buffer = np.empty(origins.shape, np.promote_types(X.dtype, np.float64))
             for start in range(0, n, height):
-                tile = np.subtract(X[start : start + height], origins[: n - start], order="C")
+                tile = buffer[: n - start]
+                tile[:] = X[start : start + height]
+                tile -= origins[: n - start]
                 sums += np.einsum("ij->j", tile)
                 squares += np.einsum("ij,ij->j", tile, tile)
             mean, squares = origin + sums / n, np.maximum(squares - sums**2 / n, 0)

@@ -12,7 +12,7 @@ from numba.core.base import BaseContext
 
 from qrff_dask.coding import thin
 from qrff_dask.coding.coder import Decoder
-from qrff_dask.coding.jit import inline, loop, read_only, writable
+from qrff_dask.coding.jit import ZERO, inline, loop, read_only, writable
 from qrff_dask.coding.lookup import LOOKUP_ARGUMENTS, decode_row, readable
 from qrff_dask.coding.processor import LANES
 from qrff_dask.coding.slopes import new_tally, to_slopes
@@ -26,6 +26,7 @@ from qrff_dask.coding.vectors import (
     operation,
     store,
     totals,
+    unwritable,
     zeros,
 )
 
@@ -200,7 +201,7 @@ def _step(
                 _prefetch(codes, ahead + byte)
             decode_row(lookup, codes, places[first + r], p, tile, r)
             lengths[r] = _centre(tile, r, p, origin)
-        thin.score_rows(tile, 0, rows, weights, scores)
+        thin.score_rows(unwritable(tile), ZERO, rows, weights, scores)
         for r in range(rows):
             weight = row_weights[first + r]
             to_slopes(kind, bend, scores, r, targets, first + r, weight, tally)
@@ -208,7 +209,7 @@ def _step(
             for k in range(len(weights)):
                 scores[r, k] *= share
         if len(gradient):
-            thin.add_rows(tile, 0, rows, scores, gradient)
+            thin.add_rows(unwritable(tile), ZERO, rows, scores, gradient)
 
 
 @loop(

@@ -8,10 +8,18 @@ import numpy as np
 
 from qrff_dask.coding.butterflies import transposed, walsh_down
 from qrff_dask.coding.hashing import Matrix
-from qrff_dask.coding.jit import inline, loop, read_only, writable
+from qrff_dask.coding.jit import ZERO, inline, loop, read_only, writable
 from qrff_dask.coding.processor import LANES
 from qrff_dask.coding.tiles import Columns, scratch
-from qrff_dask.coding.vectors import load, load_rows, multiply_add, store, store_rows, zeros
+from qrff_dask.coding.vectors import (
+    load,
+    load_rows,
+    multiply_add,
+    store,
+    store_rows,
+    unwritable,
+    zeros,
+)
 from qrff_dask.coding.warps import Warps
 
 _PANEL = 1024  # Short transforms go several to a call, as a call costs more than one of them.
@@ -88,7 +96,7 @@ def _transform(source: np.ndarray, signs: np.ndarray, out: np.ndarray) -> None:
             signed = load_rows(source, at, LANES, 8, LANES) * load_rows(signs, at // LANES, 1, 8, 1)
             store_rows(out, at, LANES, walsh_down(signed))
         butterflies(out, first, part, 8 * LANES)
-    butterflies(out, 0, size, part)
+    butterflies(out, ZERO, size, part)
 
 
 @loop(read_only("float32", 2), read_only("float32"), writable("float32", 3))
@@ -101,7 +109,7 @@ def _spread(tile: np.ndarray, signs: np.ndarray, out: np.ndarray) -> None:
             store_rows(rows, c * LANES, LANES, transposed(square))
         for c in range(d, signs.size):
             store(rows, c * LANES, zeros(1, LANES))
-        _transform(rows, signs, rows)
+        _transform(unwritable(rows), signs, rows)
 
 
 @loop(

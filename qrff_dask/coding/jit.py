@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 import llvmlite.binding
 import locket
 import numba
+import numpy as np
 import xxhash
 
 from qrff_dask.coding.processor import LANES
@@ -22,16 +23,20 @@ NumbaType: TypeAlias = numba.types.Type
 
 # Serial loops that release the GIL: numba's own threads can abort under Dask's. Fused
 # multiply-add is the only liberty taken with floating point. The loops allocate nothing, so they
-# need no reference counts.
+# need no reference counts, and nothing calls them from C, which spares compiling each once more.
 _SETTINGS: dict[str, Any] = {
     "nogil": True,
     "fastmath": {"contract"},
     "error_model": "numpy",
     "_nrt": False,
+    "no_cfunc_wrapper": True,
 }
 _COMPILING = threading.RLock()
 _WAIT_SECONDS = 10
 _njit: Any = numba.njit  # Its types leave out some of these options.
+
+ZERO = np.int64(0)
+"""For a helper's argument. Each plain constant has the helper compiled once more, for its value."""
 
 if hasattr(os, "register_at_fork"):
     # A fork waits for a compilation in another thread, whose locks would stay held in the child.

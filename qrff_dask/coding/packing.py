@@ -100,3 +100,15 @@ class Codebook:
     def decode(self, codes: np.ndarray, out: np.ndarray) -> None:
         """Fill `out`, C-ordered float32 (rows, components), from uint8 (rows, bytes)."""
         decode_rows(*self.lookup, readable(codes), out)
+
+    def decode_slowly(self, codes: np.ndarray, n_components: int) -> np.ndarray:
+        """The very numbers of `decode`, for a few rows that are not worth seconds of compiling."""
+        if not len(self.table):
+            return np.ascontiguousarray(codes).view("<f4") * np.float32(self.factor)
+        count = n_components // self.symbol_components * self.symbol_bits
+        bits = np.unpackbits(codes, 1, count, "little").reshape(-1, self.symbol_bits)
+        table, values = self.lookup.table, np.float32(0)
+        for width in self.widths:
+            values = values + table[bits[:, :width] @ (1 << np.arange(width))]
+            bits, table = bits[:, width:], table[1 << width :]
+        return np.reshape(values, (len(codes), n_components))

@@ -142,7 +142,7 @@ def _transform(
             store(out, i * width + c, walsh_along(signed))
     if width > STRIP:
         for i in range(runs):
-            butterflies(out, i * width, width, STRIP)
+            butterflies(out, i * width, width, np.int64(STRIP))
 
 
 @loop(writable("float32", 2), read_only("float32", 2), read_only("float32", 2), *_WAVE_ARGUMENTS)

@@ -91,9 +91,8 @@ class Scheme:
         panels = [(0, rng.random((self.frequencies(n_components), rows), np.float32))]
         keys = rng.integers(2**32, size=rows, dtype=np.uint32)
         exact = self.exact_tile(panels, rows, n_components, 1.0).astype(np.float64)
-        decoded = np.empty((rows, n_components), np.float32)
         codes = self.encode_tile(panels, keys, self.bytes_per_row(n_components))
-        self.codebook.decode(codes, decoded)
+        decoded = self.codebook.decode_slowly(codes, n_components)
         power = np.mean(exact**2)
         gain = self.gain or float(np.mean(decoded * exact) / power)
         return gain, float(np.mean((decoded / gain - exact) ** 2) / power)

@@ -5,7 +5,7 @@ All matrices are C-ordered float32 of one `padded` width.
 
 import numpy as np
 
-from qrff_dask.coding.jit import inline, loop, read_only, writable
+from qrff_dask.coding.jit import ZERO, inline, loop, read_only, writable
 from qrff_dask.coding.processor import LANES
 from qrff_dask.coding.vectors import load, load_rows, multiply_add, store_rows, totals, zeros
 
@@ -16,7 +16,6 @@ TALL = 16
 """The height of a tile for several outputs, whose weights do not stay in the first-level cache."""
 
 _STRIP = 4 * LANES
-_ZERO = np.int64(0)  # A literal would have each helper compiled once more, for it.
 _PADDING = 64  # A whole number of strips on every processor.
 _OUTPUTS = 5 if LANES == 16 else 3  # Times four, as many sums as leave registers to work in.
 
@@ -52,7 +51,7 @@ def score_rows(
 ) -> None:
     """out[:rows] = tile[first : first + rows] @ weights.T, with `rows` rounded up to `ROWS`."""
     for r in range(0, rows, ROWS):
-        k = _ZERO
+        k = ZERO
         while k + _OUTPUTS <= len(weights):
             _score_block(tile, first + r, weights, k, _OUTPUTS, out, r)
             k += _OUTPUTS
@@ -88,7 +87,7 @@ def add_rows(tile: np.ndarray, first: int, rows: int, factors: np.ndarray, out: 
     """out += factors[:rows].T @ tile[first : first + rows]."""
     width = tile.shape[1]
     for column in range(0, width, _STRIP):
-        at, k = first * width + column, _ZERO
+        at, k = first * width + column, ZERO
         while k + _OUTPUTS <= len(out):
             _add_block(tile, at, rows, factors, k, _OUTPUTS, out, column)
             k += _OUTPUTS
@@ -108,8 +107,8 @@ def add_projections(
     The basis has a multiple of `TALL` rows, and `spare` is (`TALL`, rows).
     """
     for first in range(0, len(basis), TALL):
-        score_rows(basis, first, TALL, rows, spare)
+        score_rows(basis, first, np.int64(TALL), rows, spare)
         for r in range(TALL):
             for k in range(len(rows)):
                 spare[r, k] *= factors[first + r, k]
-        add_rows(basis, first, TALL, spare, out)
+        add_rows(basis, first, np.int64(TALL), spare, out)

@@ -102,6 +102,12 @@ def store_rows(_: object, array: Kind, at: Kind, step: Kind, value: Kind) -> Typ
 
 
 @operation
+def unwritable(_: object, array: Kind) -> Typed:
+    """The same array. A helper is compiled once for read-only ones, and again for writable ones."""
+    return array.copy(readonly=True)(array), lambda *emitting: emitting[-1][0]
+
+
+@operation
 def zeros(_: object, rows: Kind, lanes: Kind) -> Typed:
     """Add a number to fill them with it."""
     shape = shaped(rows, lanes)

@@ -211,6 +211,16 @@ def test_bits_gain_and_noise(quantizer, bits, gain, noise):
     assert quantizer.noise == pytest.approx(noise, rel=0.15, abs=1e-9)
 
 
+def test_the_gain_is_measured_on_the_very_numbers_that_codes_decode_to():
+    rng = np.random.default_rng(0)
+    plain = [kind(bits) for kind in (qd.Phase, qd.LloydMax, qd.Nearest) for bits in range(2, 9)]
+    for quantizer in (qd.Unquantized(), *plain, *(random_shaper(rng)[0] for _ in range(30))):
+        encoder, X = fitted(quantizer, 38)
+        codebook, codes = scheme_of(quantizer).codebook, encoder.encode(X)
+        codebook.decode(codes, compiled := np.empty((len(X), 38), np.float32))
+        np.testing.assert_array_equal(codebook.decode_slowly(codes, 38), compiled, strict=True)
+
+
 def test_only_poor_settings_get_a_warning():
     with pytest.warns(UserWarning, match="drowns the signal.*more bits"):
         fitted(qd.Beta(1, 1.9, 2), 8)

@@ -4,8 +4,10 @@ import argparse
 import multiprocessing
 import tempfile
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import dask.array
@@ -17,6 +19,8 @@ from workflows.benchmarks.common import peak_memory, print_table, run_parts, tim
 
 COLUMNS = 256
 COMPONENTS = 1024
+STEPS = "encode", "SGD, 3 epochs", "MMD", "ridge"
+WARMING_GIGABYTES = 0.02
 
 
 def generated(rows: int, columns: int, height: int, seed: int = 0) -> dask.array.Array:
@@ -28,24 +32,33 @@ def _spilled(dask_worker: Any) -> float:
     return sum(v for k, v in dask_worker.digests_total.items() if "disk-write" in str(k))
 
 
+def _rows(gigabytes: float) -> dask.array.Array:
+    return generated(int(gigabytes * 1e9 / (4 * COLUMNS)), COLUMNS, 16_384)
+
+
+def steps(gigabytes: float, encoder: Any, path: str) -> dict[str, Callable[[], object]]:
+    """By the names in `STEPS`. The first writes the store that the others read."""
+    X, store = _rows(gigabytes), partial(qd.open_codes, path)
+    y, half = X[:, 0] + X[:, 1] > 1, len(X) // 2
+    calls = (
+        lambda: qd.write_codes(X, path, encoder=clone(encoder), y=y, overwrite=True),
+        lambda: qd.KernelSGDClassifier(max_epochs=3, tol=None).fit(store()),
+        lambda: qd.mmd_test(store()[:half], store()[half:]),
+        lambda: qd.KernelRidgeClassifier().fit(store()),
+    )
+    return dict(zip(STEPS, calls, strict=True))
+
+
 def _job(gigabytes: float, learn: bool) -> dict[str, float]:
-    rows = int(gigabytes * 1e9 / (4 * COLUMNS))
-    X = generated(rows, COLUMNS, 16_384)
     encoder = qd.LearnedRFF(COMPONENTS) if learn else qd.QuantizedRFF(COMPONENTS)
-    y = X[:, 0] + X[:, 1] > 1
     with tempfile.TemporaryDirectory() as folder, workers(2, "1GiB") as client:
-        before, plan = set(client.nthreads()), qd.plan(X, encoder=encoder)
-        # Compiling is not part of the times.
-        qd.mmd_test(X[:999], X[:999], encoder=clone(encoder).fit(X[:999], y[:999]))
-        found = {"rows": rows}
-        found["encode, s"], store = timed(lambda: qd.write_codes(X, folder, encoder=encoder, y=y))
-        steps = {
-            "SGD, 3 epochs, s": lambda: qd.KernelSGDClassifier(max_epochs=3, tol=None).fit(store),
-            "MMD, s": lambda: qd.mmd_test(store[: rows // 2], store[rows // 2 :]),
-        }
-        found |= {name: timed(step)[0] for name, step in steps.items()}
-        peak = max(client.run(peak_memory).values())
-        found["ridge, s"] = timed(lambda: qd.KernelRidgeClassifier().fit(store))[0]
+        before, plan = set(client.nthreads()), qd.plan(_rows(gigabytes), encoder=encoder)
+        for name in STEPS[:-1]:  # Compiling is not part of the times.
+            steps(WARMING_GIGABYTES, encoder, f"{folder}/warming")[name]()
+        found = {"rows": len(_rows(gigabytes))}
+        for name, step in steps(gigabytes, encoder, f"{folder}/codes").items():
+            peak = max(client.run(peak_memory).values())  # In the end, that before the last.
+            found[f"{name}, s"] = timed(step)[0]
         return found | {
             "all, s": sum(value for name, value in found.items() if name.endswith(", s")),
             "worker's peak before ridge, MB": peak / 1e6,

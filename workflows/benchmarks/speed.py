@@ -1,4 +1,4 @@
-"""Training, prediction, commands and writing, against release 1 on one thread.
+"""The same calls in release 1 and now: on one thread, at first use, and on two workers.
 
 Release 1 comes from this repository's history. Each release has a process of its own, and they
 take turns, so that a busy spell falls on both alike.
@@ -12,13 +12,14 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping
 from contextlib import ExitStack
+from itertools import starmap
 from pathlib import Path
 from typing import NamedTuple
 
-from workflows.benchmarks import speed_probe
-from workflows.benchmarks.common import print_table
+from workflows.benchmarks.common import print_table, run_parts
+from workflows.benchmarks.scale import STEPS
 from workflows.benchmarks.speed_probe import COLUMNS, FEW_COLUMNS, FILE_ROWS, SINGLE_CALLS
 
 RELEASE_1 = "d3f94b5"
@@ -34,11 +35,11 @@ class Timing(NamedTuple):
 class Probe:
     """A process that times the calls of the package under `source`."""
 
-    def __init__(self, stack: ExitStack, source: Path, rows: int) -> None:
+    def __init__(self, stack: ExitStack, source: Path) -> None:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
-        environment = os.environ | ONE_THREAD | {"PYTHONPATH": str(source)}
+        environment = os.environ | ONE_THREAD | {"PYTHONPATH": f"{source}{os.pathsep}{ROOT}"}
         environment.pop("PYTHONDONTWRITEBYTECODE", None)
-        command = [sys.executable, "-P", speed_probe.__file__, str(rows)]
+        command = [sys.executable, "-P", "-m", "workflows.benchmarks.speed_probe"]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         self.source = source
         self.process = stack.enter_context(
@@ -50,8 +51,8 @@ class Probe:
         if not imported.is_relative_to(self.source):
             raise SystemExit(f"{imported} was imported, and not the package in {self.source}.")
 
-    def time(self, call: str) -> Timing:
-        print(call, file=self.process.stdin, flush=True)
+    def time(self, case: tuple) -> Timing:
+        print(json.dumps(case), file=self.process.stdin, flush=True)
         return Timing(*json.loads(self.process.stdout.readline()))
 
 
@@ -61,52 +62,72 @@ def unpack_release_1(folder: Path) -> None:
         files.extractall(folder, filter="data")
 
 
-def best(probes: Sequence[Probe], call: str, repeats: int) -> list[Timing]:
-    rounds = [[probe.time(call) for probe in probes] for _ in range(repeats)]
-    return [min(timings) for timings in zip(*rounds, strict=True)]
+def compare(title: str, cases: Mapping[str, tuple], repeats: int) -> None:
+    """A table of each case's least seconds, in new processes."""
 
-
-def comparisons(probes: Sequence[Probe], rows: int, repeats: int) -> Iterator[list[str]]:
-    def row(work: str, call: str, factor: float = 1, unit: str = "s") -> list[str]:
-        then, now = best(probes, call, repeats)
+    def row(work: str, case: tuple) -> list[str]:
+        rounds = [[probe.time(case) for probe in probes] for _ in range(repeats)]
+        then, now = (min(timings) for timings in zip(*rounds, strict=True))
         cells = (
-            f"{t.seconds * factor:,.{0 if unit == 'µs' else 2}f} {unit}"
-            + (f", {t.accuracy:.2%}" if t.accuracy else "")
-            for t in (then, now)
+            f"{t.seconds:.3g}" + (f" ({t.accuracy:.2%})" if t.accuracy else "") for t in (then, now)
         )
-        return [work, *cells, f"{then.seconds / now.seconds:.1f}×"]
+        return [work, *cells, f"{then.seconds / now.seconds:.2f}×"]
 
+    with ExitStack() as stack:
+        earlier = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        unpack_release_1(earlier)
+        probes = [Probe(stack, source) for source in (earlier, ROOT)]
+        for probe in probes:
+            probe.wait_until_ready()
+        print_table(title, ["work", "release 1, s", "now, s", "speed"], starmap(row, cases.items()))
+
+
+def models(options: argparse.Namespace) -> None:
+    n, cases = options.rows, {}
     for classes in (2, 10):
-        yield row(f"six epochs of SGD and its accuracy, {classes} classes", f"sgd {classes}")
+        cases[f"six epochs of SGD (accuracy), {classes} classes"] = "sgd", n, classes
+    cases["`KernelRidge`, half the rows"] = "ridge", n // 2
     for d, classes in ((COLUMNS, 2), (COLUMNS, 10), (FEW_COLUMNS, 2)):
-        shape, case = f"{d} columns, {classes} classes", f"{d} {classes}"
-        yield row(f"`predict`, many rows, {shape}", f"many {case}", 1e6 / (rows // 2), "µs a row")
-        yield row(f"`predict`, one row, {shape}", f"one {case}", 1e6 / SINGLE_CALLS, "µs")
-    yield row("`qrff info`, a store", "info codes-2")
-    yield row("`qrff info`, a model", "info model")
-    yield row(f"`qrff predict`, {FILE_ROWS} rows", "predict model rows.csv -o out.csv")
+        shape, case = f"{d} columns, {classes} classes", ("predict", n, d, classes)
+        cases[f"`predict`, {shape}"] = *case, False
+        cases[f"the same, {SINGLE_CALLS:,} rows one by one"] = *case, True
+    cases["`qrff info` of a store"] = "qrff", "info codes"
+    cases["`qrff info` of a model"] = "qrff", "info model"
+    cases[f"`qrff predict`, {FILE_ROWS} rows"] = "qrff", "predict model rows.csv -o out.csv"
+    compare(f"Models on one thread, {n:,} rows", cases, options.repeats)
 
-    memory, disk = (best(probes, call, repeats) for call in ("encode", "write"))
-    for work, (then, now) in (("`encode` in memory", memory), ("`write_codes` to disk", disk)):
-        rates = (f"{2 * rows / timing.seconds:,.0f} rows/s" for timing in (then, now))
-        yield [work, *rates, f"{then.seconds / now.seconds:.1f}×"]
-    shares = (f"{a.seconds / b.seconds:.0%}" for a, b in zip(memory, disk, strict=True))
-    yield ["`write_codes`, share of the in-memory rate", *shares, ""]
+
+def passes(options: argparse.Namespace) -> None:
+    n, cases = options.rows, {}
+    for d in (FEW_COLUMNS, COLUMNS, 784):
+        cases[f"`fit`, {d} columns"] = "encoder", n, d, "fit"
+        cases[f"`encode`, {d} columns"] = "encoder", n, d, "encode"
+    cases[f"`write_codes`, {COLUMNS} columns"] = "encoder", n, COLUMNS, "write_codes"
+    cases["`mmd_test`, raw rows of 10 columns"] = "mmd", n, False
+    cases["`mmd_test`, a store"] = "mmd", n, True
+    cases["scanning 100 MB of CSV"] = "csv", 1e8, False
+    cases["loading its rows"] = "csv", 1e8, True
+    cases["the graph that encodes a billion rows"] = "graph", 10**9
+    compare(f"Passes on one thread, {n:,} rows", cases, options.repeats)
+
+
+def first_use(options: argparse.Namespace) -> None:
+    scripts = {
+        "`fit` and `encode`": "qd.QuantizedRFF().fit(X).encode(X)",
+        "SGD and `predict`": "qd.KernelSGDClassifier().fit(X, X[:, 0] > 0).predict(X)",
+    }
+    cases = {work: ("first_use", code) for work, code in scripts.items()}
+    compare("A process that must compile, 6,000 rows", cases, options.repeats)
+
+
+def cluster(options: argparse.Namespace) -> None:
+    cases = {step: ("cluster", options.gigabytes, step) for step in STEPS}
+    compare(f"{options.gigabytes:g} GB on two workers of 1 GiB", cases, options.repeats)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=80_000)
+    parser.add_argument("--gigabytes", type=float, default=1.0, help="of the cluster's input")
     parser.add_argument("--repeats", type=int, default=3, help="the fastest of these counts")
-    options = parser.parse_args()
-    with ExitStack() as stack:
-        earlier = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        unpack_release_1(earlier)
-        both = [Probe(stack, source, options.rows) for source in (earlier, ROOT)]
-        for each in both:
-            each.wait_until_ready()
-        print_table(
-            f"Against release 1 on one thread: {options.rows:,} rows, 2,048 components",
-            ["work", "release 1", "now", "speed"],
-            comparisons(both, options.rows, options.repeats),
-        )
+    run_parts(parser, [models, passes, first_use, cluster])

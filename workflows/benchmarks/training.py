@@ -1,9 +1,6 @@
-"""SGD beside ridge, on many workers, and against release 1."""
+"""SGD beside ridge, and on many workers."""
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -20,23 +17,6 @@ from workflows.benchmarks.common import one_thread, print_table, run_parts, work
 
 SEEDS = range(5)
 WIDE = {"n_components": 512, "quantizer": qd.Phase(8), "gamma": 0.003}
-
-# Run by a process of either release, on a store that release 1 wrote.
-SIX_EPOCHS = """
-import sys, time, dask, numpy as np, qrff_dask as qd
-dask.config.set(scheduler="synchronous")
-folder, classes = sys.argv[1], int(sys.argv[2])
-X, y, X_test, y_test = (np.load(f"{folder}/{i}.npy") for i in range(4))
-y, y_test = y % classes, y_test % classes
-store = qd.write_codes(X, f"{folder}/{classes}.zarr", y=y)
-qd.KernelSGDClassifier(max_epochs=1).fit(store[:5000])
-seconds = []
-for seed in range(2):
-    start = time.perf_counter()
-    model = qd.KernelSGDClassifier(max_epochs=6, tol=None, random_state=seed).fit(store)
-    seconds.append((time.perf_counter() - start, model.score(X_test, y_test)))
-print(min(s for s, _ in seconds), np.mean([score for _, score in seconds]))
-"""
 
 
 def _learners(regression: bool) -> tuple[type, type]:
@@ -151,41 +131,10 @@ def rounds(options: argparse.Namespace) -> None:
     print_table(title, ["rows", *map(str, counts)], rows)
 
 
-def epochs(options: argparse.Namespace) -> None:
-    if options.release_1 is None:
-        raise SystemExit("This part needs --release-1, a checkout of commit d3f94b5.")
-    for number, array in enumerate(datasets.fashion(options.fashion)):
-        np.save(options.scratch / f"{number}.npy", array)
-
-    def run(root: Path, classes: int) -> list[float]:
-        command = [sys.executable, "-c", SIX_EPOCHS, options.scratch, str(classes)]
-        environment = os.environ | {"PYTHONPATH": str(root), "OPENBLAS_NUM_THREADS": "1"}
-        output = subprocess.check_output(command, cwd=root, env=environment)
-        return [float(word) for word in output.split()]
-
-    def rows() -> Iterator[list[object]]:
-        for classes in (2, 10):
-            (then, old), (now, new) = (run(root, classes) for root in roots)
-            yield [
-                classes,
-                f"{then:.2f}",
-                f"{now:.2f}",
-                f"{then / now:.1f}×",
-                f"{old:.2%}",
-                f"{new:.2%}",
-            ]
-
-    roots = options.release_1.resolve(), Path(qd.__file__).parents[1]
-    header = ["classes", "release 1, s", "now, s", "speed", "release 1's accuracy", "accuracy"]
-    print_table("Six epochs of Fashion-MNIST, 2,048 components, one thread", header, rows())
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of the data files")
     parser.add_argument("--sets", nargs="+", choices=datasets.SETS, default=list(datasets.SETS))
-    parser.add_argument("--fashion", type=Path, default=Path("/usr/share/datasets/fashion-mnist"))
-    parser.add_argument("--release-1", type=Path, help="a checkout of release 1, for `epochs`")
     with tempfile.TemporaryDirectory() as folder:
         parser.set_defaults(scratch=Path(folder))
-        run_parts(parser, [ridge, tasks, rounds, epochs])
+        run_parts(parser, [ridge, tasks, rounds])

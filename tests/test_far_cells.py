@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 import qrff_dask as qd
-from qrff_dask.coding.ends import SLOTS, Ends
+from qrff_dask.coding.ends import SLOTS, Ends, extremes_of
 from qrff_dask.coding.far_cells import DEPTH, Tails
 from qrff_dask.feature_map import map_of
 
@@ -99,7 +99,7 @@ def test_tails_add_up_however_they_are_cut(rng):
 @pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, scipy.sparse.csr_array])
 def test_ends_match_a_sort(form, rng):
     X = rng.integers(-3, 9, (400, 4)) * [0, 1, -1, 0.5] + [2, 0, 0, 9]
-    ends = Ends.of(form(X[:150])).merged(Ends.of(form(X[150:])))
+    ends = Ends.merged(*(Ends.of(B, extremes_of(B)) for B in (form(X[:150]), form(X[150:]))))
     for column, lows, highs in zip(X.T, ends.lows.T, ends.highs.T, strict=True):
         distinct = np.unique(column)
         np.testing.assert_array_equal(lows[~np.isnan(lows)], distinct[:DEPTH])

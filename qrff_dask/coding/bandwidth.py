@@ -12,6 +12,7 @@ from sklearn.utils.sparsefuncs import mean_variance_axis
 from qrff_dask.aliases import Gamma
 from qrff_dask.coding.far_cells import Bulk
 from qrff_dask.coding.hashing import Matrix, row_keys
+from qrff_dask.coding.tiles import scratch
 from qrff_dask.errors import InputError, one_of, real_number
 
 _MEDIAN_ROWS = 1000
@@ -60,10 +61,10 @@ class Moments:
         if isinstance(X, np.ndarray):
             # Measured from the first row, an offset costs no digits and a constant has no variance.
             origin, sums, squares = X[0].astype(np.float64), np.zeros(d), np.zeros(d)
-            height = max(1, _TILE_CELLS // d)
-            origins = np.tile(origin, (min(n, height), 1))  # Broadcasting a narrow row is slow.
-            # A Dask worker would take each new tile from the system, a page at a time.
-            buffer = np.empty(origins.shape, np.promote_types(X.dtype, np.float64))
+            height, kind = max(1, _TILE_CELLS // d), np.promote_types(X.dtype, np.float64)
+            both = scratch("moments", 2, min(n, height), d * kind.itemsize // 4)
+            buffer, origins = both.view(kind)
+            origins[:] = origin  # Broadcasting a narrow row is slow, so it is done once.
             for start in range(0, n, height):
                 tile = buffer[: n - start]
                 tile[:] = X[start : start + height]

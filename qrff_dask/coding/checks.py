@@ -15,6 +15,13 @@ _LARGEST = 1e30  # Beyond this, a product in float32 could overflow.
 
 def clean_block(X: "Matrix", first_row: int, n_columns: int) -> "Matrix":
     """A block of X as finite numbers, dense or canonical CSR. The block itself is not changed."""
+    X = shaped_block(X, first_row, n_columns)
+    require_finite(X, first_row, "X")
+    return X
+
+
+def shaped_block(X: "Matrix", first_row: int, n_columns: int) -> "Matrix":
+    """As `clean_block`, for a caller that looks at the values itself."""
     if hasattr(X, "tocsr"):
         import scipy.sparse
 
@@ -29,7 +36,6 @@ def clean_block(X: "Matrix", first_row: int, n_columns: int) -> "Matrix":
             f"The block of X at row {first_row:,} has shape {X.shape}, but every row must have "
             f"{n_columns:,} columns. Correct the input or its declared shape."
         )
-    require_finite(X, first_row, "X")
     return X
 
 
@@ -54,11 +60,15 @@ def row_number(rows: int | np.ndarray, place: int) -> int:
     return int(rows[place] if isinstance(rows, np.ndarray) else rows + place)
 
 
-def require_finite(block: "Matrix", rows: int | np.ndarray, name: str) -> None:
+def require_finite(
+    block: "Matrix", rows: int | np.ndarray, name: str, extremes: np.ndarray | None = None
+) -> None:
+    """Any `extremes` hold the block's least and greatest values, and spare two passes over it."""
     values = block if isinstance(block, np.ndarray) else block.data
     if values.dtype.kind != "f" or not values.size:
         return
-    if float(values.min()) > -_LARGEST and float(values.max()) < _LARGEST:
+    extremes = values if extremes is None else extremes
+    if float(extremes.min()) > -_LARGEST and float(extremes.max()) < _LARGEST:
         return
     at = tuple(np.argwhere(~(np.abs(values, dtype=np.float64) < _LARGEST))[0])
     value = values[at]

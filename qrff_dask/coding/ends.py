@@ -14,7 +14,7 @@ SLOTS = 2**14
 _PROBED_CELLS = 2**12
 _FEWEST_PROBES = 12
 _LONGEST_STRIDE = 61  # A prime, which rows in a periodic order are unlikely to share.
-_REDUCED_WIDTH = 1024
+_REDUCED_WIDTH = 2048
 
 
 class Ends(NamedTuple):
@@ -27,12 +27,13 @@ class Ends(NamedTuple):
     highs: np.ndarray
 
     @classmethod
-    def of(cls, X: Matrix) -> Self:
-        """Of a block with at least one row."""
+    def of(cls, X: Matrix, extremes: np.ndarray) -> Self:
+        """Of a block with at least one row, given its `extremes_of`."""
         stride = min(_LONGEST_STRIDE, X.size // _PROBED_CELLS, X.shape[0] // _FEWEST_PROBES)
         probes = X[:: max(1, stride)]
         if isinstance(X, np.ndarray):
-            return cls._among(_in_slots(np.vstack([*_extremes(X), probes], dtype=np.float64)))
+            kind = np.float32 if X.dtype == np.float32 else np.float64  # It sorts twice as fast.
+            return cls._among(_in_slots(np.vstack([extremes, probes], dtype=kind)))
         return cls._among(_sparse_ends(X, 1), _sparse_ends(probes, DEPTH))
 
     def merged(self, other: Self) -> Self:
@@ -40,14 +41,15 @@ class Ends(NamedTuple):
 
     @classmethod
     def _among(cls, *parts: np.ndarray) -> Self:
-        ordered = np.sort(np.vstack(parts).T, axis=1)
+        ordered = np.vstack(parts).T.copy()
+        ordered.sort()
         return cls(_first_distinct(ordered), -_first_distinct(-ordered[:, ::-1]))
 
 
 def _first_distinct(ordered: np.ndarray) -> np.ndarray:
     """Each row of `ordered` rises, with any NaN at one end."""
     found, slots = np.empty((DEPTH, len(ordered))), np.arange(len(ordered))
-    last = np.full(len(ordered), -np.inf)
+    last = np.full(len(ordered), -np.inf, ordered.dtype)
     for depth in range(DEPTH):
         places = (ordered > last[:, None]).argmax(axis=1)
         following = ordered[slots, places]
@@ -55,17 +57,17 @@ def _first_distinct(ordered: np.ndarray) -> np.ndarray:
     return found
 
 
-def _extremes(X: np.ndarray) -> list[np.ndarray]:
-    """Rows among which are each column's least and greatest values."""
+def extremes_of(X: Matrix) -> np.ndarray:
+    """Each column's least value over its greatest, NaN if it has one. If sparse, all the values."""
+    if not isinstance(X, np.ndarray):
+        return X.data
     # NumPy reduces narrow rows slowly, so they are laid side by side.
     (n, d), abreast = X.shape, _REDUCED_WIDTH // X.shape[1]
     if not (X.flags.c_contiguous and 1 < abreast < n):
-        return [X.min(axis=0), X.max(axis=0)]
+        return np.array([X.min(axis=0), X.max(axis=0)])
     wide, rest = X[: n - n % abreast].reshape(-1, abreast * d), X[n - abreast :]
-    return [
-        np.minimum(wide.min(axis=0).reshape(-1, d), rest).min(axis=0),
-        np.maximum(wide.max(axis=0).reshape(-1, d), rest).max(axis=0),
-    ]
+    lows = np.minimum(wide.min(axis=0).reshape(-1, d), rest).min(axis=0)
+    return np.array([lows, np.maximum(wide.max(axis=0).reshape(-1, d), rest).max(axis=0)])
 
 
 def _in_slots(rows: np.ndarray) -> np.ndarray:

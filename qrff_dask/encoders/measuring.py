@@ -11,8 +11,8 @@ from qrff_dask.aliases import Data
 from qrff_dask.coding import far_cells
 from qrff_dask.coding.bandwidth import Moments, Sample
 from qrff_dask.coding.blindness import probe_rows
-from qrff_dask.coding.checks import clean_block
-from qrff_dask.coding.ends import SLOTS, Ends
+from qrff_dask.coding.checks import require_finite, shaped_block
+from qrff_dask.coding.ends import SLOTS, Ends, extremes_of
 from qrff_dask.coding.far_cells import Bulk, Tails
 from qrff_dask.coding.hashing import Matrix
 from qrff_dask.engine.events import Stage
@@ -77,7 +77,7 @@ def _summed(
 def _measure(
     summarize: Callable[..., Summary], block: Data, first_row: int, d: int, argument: object
 ) -> Summary | None:
-    X = clean_block(block, first_row, d)
+    X = shaped_block(block, first_row, d)
     return summarize(X, first_row, argument) if X.shape[0] else None
 
 
@@ -88,7 +88,9 @@ def _merge(
 
 
 def _measures(X: Matrix, first_row: int, sample_seed: int | None) -> Measures:
-    return Measures(Moments.of(X, sample_seed), Ends.of(X), probe_rows(X, first_row))
+    extremes = extremes_of(X)
+    require_finite(X, first_row, "X", extremes)
+    return Measures(Moments.of(X, sample_seed), Ends.of(X, extremes), probe_rows(X, first_row))
 
 
 def _merge_measures(a: Measures, b: Measures) -> Measures:

@@ -106,7 +106,7 @@ def plan(X: Data, *, encoder: Encoder | None = None) -> Plan:
     fixed = _PROCESS_BYTES + 4 * sum(getattr(v, "nbytes", 0) for v in coder_state(coder).values())
     chunk = max(getattr(rows, "sizes", [0])) * rows.row_bytes // 8 * rows.dtype.itemsize
     working = 8 * min(have.block_bytes, n * (rows.row_bytes + 4 * p)) + 2 * chunk
-    if recipe.supervised and not recipe.fitted:  # The sample as drawn, joined and as places.
+    if recipe.learns:  # The sample as drawn, joined and as places.
         cells = min(n, sample_rows(rows)) * rows.row_bytes // 8
         working = max(working, cells * (2 * rows.dtype.itemsize + 2) // threads)
     return Plan(

@@ -26,6 +26,22 @@ def infer_task(y: Rows) -> str:
     return "classify" if whole and are_classes(labels, len(y)) else "regress"
 
 
+def require_one_label(y: Rows) -> None:
+    if y.tail not in ((), (1,)):
+        raise InputError(f"A classifier takes one label a row, got y of shape {y.tail}.")
+
+
+def require_classes(labels: list) -> None:
+    """Refuse distinct labels, as Python's own values, that are too few or are quantities."""
+    if fractions := [label for label in labels if isinstance(label, float) and label % 1]:
+        raise InputError(
+            f"Unknown label type: y is continuous, with values such as {fractions[0]:g}. Use a "
+            "regressor (task='regress', --task regress), or pass the labels as text."
+        )
+    if len(labels) < 2:
+        raise InputError(f"y has one class, {labels[0]!r}. A classifier needs two or more.")
+
+
 def checked_weights(weights: np.ndarray | None, rows: int | np.ndarray) -> np.ndarray | None:
     """`rows` is the number of the first row, or that of each."""
     if weights is None:

@@ -10,6 +10,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from sklearn.decomposition import PCA
 from sklearn.linear_model import SGDClassifier
 
 import qrff_dask as qd
@@ -156,6 +157,24 @@ def test_any_frame_is_fitted_as_its_file_is(use, table, tmp_path):
         assert_same(FIRST_USES[use](X, y, tmp_path / kind), expected)
     read = qd.read(FRAMES["dask"](TRAIN), target="y")
     assert_same(FIRST_USES[use](read, None, tmp_path / "read"), expected)
+
+
+@pytest.mark.slow
+def test_components_are_found_at_the_width_that_learning_came_to():
+    X = np.random.default_rng(0).normal(size=(3000, 3))
+    model = qd.KernelPCA(3, encoder=qd.LearnedRFF()).fit(X, np.sin(3 * X[:, 0]))
+    assert model.components_.shape == (3, 512)
+    expected = PCA(3, svd_solver="full").fit(model.encoder_.transform(X)).explained_variance_ratio_
+    np.testing.assert_allclose(model.explained_variance_ratio_, expected, rtol=1e-3)
+    with pytest.raises(qd.InputError, match=r"n_components.*512"):
+        model.set_params(n_components=600).fit(X, np.sin(3 * X[:, 0]))
+
+
+def test_a_reference_keeps_the_rows_that_have_no_target(fitted):
+    rows = LATER.assign(y=LATER.y.where(LATER.age < 45))
+    reference = qd.Reference(rows, encoder=fitted["store"].encoder)
+    assert len(reference) == len(LATER)
+    assert qd.mmd(reference, LATER) == pytest.approx(0, abs=1e-9)
 
 
 @pytest.mark.slow

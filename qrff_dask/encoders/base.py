@@ -44,6 +44,11 @@ class Recipe:
         return self.fitted.layout if self.fitted else None
 
     @property
+    def learns(self) -> bool:
+        """Whether its map has yet to be learned, and so needs targets."""
+        return self.supervised and not self.fitted
+
+    @property
     def bytes_per_row(self) -> int:
         return scheme_of(self.quantizer).bytes_per_row(self.n_components)
 

@@ -10,7 +10,7 @@ from qrff_dask.coding.learned.cycles import MOST_COMPONENTS
 from qrff_dask.coding.quantizers.base import Quantizer, quantizer_state
 from qrff_dask.coding.quantizers.phase import Phase
 from qrff_dask.encoders.base import Encoder, Recipe
-from qrff_dask.encoders.learning import Learning, column_names
+from qrff_dask.encoders.learning import Learning, importance_names
 from qrff_dask.engine.events import job
 from qrff_dask.errors import one_of, whole_number
 from qrff_dask.facts import facts_html
@@ -129,7 +129,7 @@ class LearnedRFF(Encoder):
 
     def _adopt(self, fitted: FeatureMap) -> Self:
         self.feature_importances_ = np.array(fitted.state["column_importances"])
-        self.importance_names_ = np.array(column_names(fitted.layout), object)
+        self.importance_names_ = np.array(importance_names(fitted.layout), object)
         self.n_components_ = fitted.coder.n_components
         return super()._adopt(fitted)
 

@@ -28,7 +28,7 @@ from qrff_dask.errors import InputError
 from qrff_dask.feature_map import LEARNED, FeatureMap, layout_state
 from qrff_dask.intake import Dataset, Layout
 from qrff_dask.labels import label_totals
-from qrff_dask.supervision import infer_task
+from qrff_dask.supervision import infer_task, require_classes, require_one_label
 
 _NAMED_IMPORTANCES = 100  # The largest, which a root document lists by name.
 
@@ -91,18 +91,9 @@ class Learning(Recipe):
         own = data.schema.task if data.schema and data.labels else None
         if (self.task or own or infer_task(data.y)) == "regress":
             return None
-        if data.y.tail not in ((), (1,)):
-            raise InputError(f"Classes take one label a row, got y of shape {data.y.tail}.")
+        require_one_label(data.y)
         counts = label_totals(data.y).to_dict()
-        if fractions := [x for x in counts if isinstance(x, float) and x % 1]:
-            raise InputError(
-                f"Unknown label type: y is continuous, with values such as {fractions[0]:g}. Use "
-                "task='regress' and a regressor, or pass the labels as text."
-            )
-        if len(counts) < 2:
-            raise InputError(
-                f"y has one class, {next(iter(counts))!r}. Learning needs two or more."
-            )
+        require_classes(list(counts))
         return counts
 
     def _coder(self, outcome: Outcome, seed: int) -> Coder:
@@ -141,7 +132,7 @@ def _plain(label: object) -> Json:
     return label if isinstance(label, str | int | float) else str(label)
 
 
-def column_names(layout: Layout) -> list[str]:
+def importance_names(layout: Layout) -> list[str]:
     """Those that importances go by: a table's own columns, a frame's, or x0, x1 and so on."""
     if layout.schema and layout.schema.columns:
         return [column.name for column in layout.schema.columns]
@@ -152,7 +143,7 @@ def _importance_state(importances: np.ndarray, layout: Layout) -> State:
     if layout.schema and layout.schema.columns:
         starts = np.cumsum([0, *(column.width for column in layout.schema.columns[:-1])])
         importances = np.add.reduceat(importances, starts)
-    names, largest = column_names(layout), np.argsort(-importances)[:_NAMED_IMPORTANCES]
+    names, largest = importance_names(layout), np.argsort(-importances)[:_NAMED_IMPORTANCES]
     named = {names[place]: float(importances[place]) for place in largest}
     return {"column_importances": importances, "importances": named}
 

@@ -16,9 +16,8 @@ from qrff_dask.coding.ends import SLOTS, Ends, extremes_of
 from qrff_dask.coding.far_cells import Bulk, Tails
 from qrff_dask.coding.hashing import Matrix
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.inputs import require_rows
-from qrff_dask.engine.rows import Rows, block_height
+from qrff_dask.engine.rows import Rows, block_height, graph_over
 
 _BLOCK_BYTES = 2**24  # Fixed, so that the sums and their last bits are the same everywhere.
 
@@ -67,7 +66,7 @@ def _summed(
     ]
     known = all(rows.n for rows in samples)
     calls = [(b.size if known else 1, (summarize, b.data, b.first, d, argument)) for b in blocks]
-    graph = Graph(*(rows.graph for rows in samples))
+    graph = graph_over(*samples)
     total = graph.fold(_measure, calls, partial(_merge, merge))
     with Stage(name, sum(count for count, _ in calls), "rows" if known else "blocks") as stage:
         (found,) = graph.compute([total], stage)

@@ -11,8 +11,7 @@ from qrff_dask.coding.digests import digest
 from qrff_dask.coding.hashing import Matrix, mix
 from qrff_dask.coding.learned.variables import MOST_COLUMNS
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.rows import Rows, block_height, stack
+from qrff_dask.engine.rows import Rows, block_height, graph_over, pieces, stack
 from qrff_dask.engine.scheduler import resources, share
 from qrff_dask.errors import InputError
 from qrff_dask.feature_map import held_out
@@ -90,11 +89,11 @@ def sample_rows(rows: Rows) -> int:
 def draw_sample(data: Dataset, lottery: Lottery) -> Argument:
     """One pass over all rows. The result becomes a `Drawn` as a task's argument."""
     X, beside = data.X, (data.y, data.weights)
-    graph, shared = Graph(*(rows.graph for rows in (X, *beside) if rows)), share(lottery)
+    graph, shared = graph_over(X, *beside), share(lottery)
     parts = []
     for size, first, block in X.blocks(block_height(X.row_bytes, resources().block_bytes)):
-        pieces = (rows and rows.piece(first, first + size) for rows in beside)
-        parts.append(graph.add(Lottery.draw, shared, first, X.tail[0], block, *pieces, count=size))
+        own = pieces(first, first + size, *beside)
+        parts.append(graph.add(Lottery.draw, shared, first, X.tail[0], block, *own, count=size))
     with Stage("sample", len(X)) as stage:
         return graph.compute([graph.add(_joined, *parts)], stage, keep=True)[0]
 

@@ -127,6 +127,16 @@ class Loadable(Rows):
         return dataclasses.replace(self, load=partial(_load_and_look, self.load, look))
 
 
+def graph_over(*inputs: Rows | None) -> Graph:
+    """A graph whose tasks may take pieces of these."""
+    return Graph(*(rows.graph for rows in inputs if rows))
+
+
+def pieces(start: int, stop: int, *inputs: Rows | None) -> list[Argument]:
+    """The same rows of each, such as targets and weights, and None for one that is not given."""
+    return [rows and rows.piece(start, stop) for rows in inputs]
+
+
 def spans(start: int, stop: int, height: int) -> Iterator[tuple[int, int]]:
     return ((a, min(a + height, stop)) for a in range(start, stop, height))
 

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.rows import InMemory, Piece, Rows, block_height, stack
+from qrff_dask.engine.rows import InMemory, Piece, Rows, block_height, graph_over, pieces, stack
 from qrff_dask.engine.scheduler import resources
 
 
@@ -22,10 +21,10 @@ def rows_at(columns: Sequence[Rows], chosen: np.ndarray) -> list[Piece]:
     if all(isinstance(rows, InMemory) for rows in columns):
         return [rows.gathered()[chosen] for rows in columns]
     height = block_height(sum(rows.row_bytes for rows in columns), resources().block_bytes)
-    graph, tasks = Graph(*(rows.graph for rows in columns)), []
+    graph, tasks = graph_over(*columns), []
     for group in np.split(chosen, np.flatnonzero(np.diff(chosen // height)) + 1):
-        pieces = (rows.piece(int(group[0]), int(group[-1]) + 1) for rows in columns)
-        tasks.append(graph.add(_sample, group - group[0], *pieces, count=len(group)))
+        own = pieces(int(group[0]), int(group[-1]) + 1, *columns)
+        tasks.append(graph.add(_sample, group - group[0], *own, count=len(group)))
     with Stage("sample", len(chosen)) as stage:
         return [stack(*parts) for parts in zip(*graph.compute(tasks, stage), strict=True)]
 

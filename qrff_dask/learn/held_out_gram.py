@@ -5,7 +5,7 @@ import numpy as np
 from qrff_dask.coding.coder import Decoder
 from qrff_dask.coding.scatter import Scatter, block_scatter, merge_scatter
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.graph import Graph
+from qrff_dask.engine.rows import graph_over, pieces
 from qrff_dask.engine.scheduler import resources, share
 from qrff_dask.learn.held_out import Holdout
 from qrff_dask.learn.responses import Checked
@@ -16,10 +16,10 @@ from qrff_dask.passes.gram import Prepare
 def held_out_scatter(data: Training, prepare: Prepare, holdout: Holdout) -> Scatter | None:
     """Of the rows that did not shape a learned map. To the others any penalty looks harmful."""
     assert data.y is not None
-    graph = Graph(*(rows.graph for rows in (data.source.rows, data.y, data.weights) if rows))
+    graph = graph_over(data.source.rows, data.y, data.weights)
     shared, calls = (share(data.source.decoder), share(prepare), holdout), []
     for size, first, codes in data.source.code_blocks():
-        beside = (rows and rows.piece(first, first + size) for rows in (data.y, data.weights))
+        beside = pieces(first, first + size, data.y, data.weights)
         calls.append((size, (*shared, first, codes, *beside)))
     total = graph.fold(_held_out_gram, calls, _merged, resources().threads)
     with Stage("held-out rows", len(data)) as stage:

@@ -117,9 +117,8 @@ class Incremental(MetaEstimatorMixin, Predictor):
             balanced = getattr(estimator, "class_weight", None) == "balanced"
             response, _ = data.classes("balanced" if balanced else None)
             options["classes"] = self.classes_ = response.labels
-            if (
-                response.weights is not None
-            ):  # partial_fit refuses to balance, as it sees only a batch.
+            # partial_fit refuses to balance, as it sees only a batch.
+            if response.weights is not None:
                 estimator.class_weight = dict(
                     zip(response.labels.tolist(), response.weights, strict=True)
                 )

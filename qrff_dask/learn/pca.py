@@ -69,9 +69,10 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, LinearModel):
         -------
         self : estimator
         """
-        p = require_room_for(X, self.encoder)
-        count = whole_number("n_components", self.n_components, 1, p)
+        whole_number("n_components", self.n_components, 1, require_room_for(X, self.encoder))
         source = self._training(X, y, None, supervised=False).source
+        p = source.decoder.n_components  # A learned encoder may have come out narrower.
+        count = whole_number("n_components", self.n_components, 1, p)
         scatter = gram_pass(source)
         values, vectors = scipy.linalg.eigh(scatter.features, subset_by_index=(p - count, p - 1))
         components = vectors.T[::-1]

@@ -10,8 +10,8 @@ import numpy as np
 
 from qrff_dask.aliases import Array, Facts, Json
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.inputs import companion_rows
+from qrff_dask.engine.rows import graph_over, pieces
 from qrff_dask.errors import InputError
 from qrff_dask.labels import places_among, require_present
 from qrff_dask.learn.responses import Quantities
@@ -38,10 +38,10 @@ def fold_blocks(
             f"The model predicts rows of shape {target_shape}, but y has {data.y.tail}."
         )
     outputs = companion_rows(predicted, len(data), "the prediction")
-    graph = Graph(*(rows.graph for rows in (outputs, data.y, data.weights) if rows))
+    graph = graph_over(outputs, data.y, data.weights)
     calls = []
     for size, first, block in outputs.own_blocks(_BLOCK_ROWS):
-        beside = (rows and rows.piece(first, first + size) for rows in (data.y, data.weights))
+        beside = pieces(first, first + size, data.y, data.weights)
         calls.append((size, (block, *beside, first)))
     with Stage("score", len(data)) as stage:
         return graph.compute([graph.fold(tally, calls, merge)], stage)[0]

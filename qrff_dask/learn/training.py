@@ -20,7 +20,7 @@ from qrff_dask.labels import label_totals, places_among
 from qrff_dask.learn.responses import Classes, Quantities
 from qrff_dask.passes.features import Source
 from qrff_dask.store.handle import CodeStore, view_of
-from qrff_dask.supervision import NO_WEIGHT, checked_weights
+from qrff_dask.supervision import NO_WEIGHT, checked_weights, require_classes, require_one_label
 
 ClassWeight: TypeAlias = dict[Any, float] | str | None
 
@@ -54,7 +54,7 @@ class Training:
         """
         recipe = None if isinstance(encoder, FeatureMap) else recipe_of(encoder)
         fitted = recipe.fitted if recipe else encoder
-        learns = bool(recipe and recipe.supervised and not fitted)
+        learns = bool(recipe and recipe.learns)
         y = y if supervised or learns else None
         store, stored_y = None, supervised and y is None and isinstance(X, CodeStore)
         if isinstance(X, CodeStore):
@@ -88,8 +88,7 @@ class Training:
     def classes(self, class_weight: ClassWeight, known: Values = None) -> tuple[Classes, float]:
         """The classes, `known` or found in y, and the mean weight of a row."""
         assert self.y is not None
-        if self.y.tail not in ((), (1,)):
-            raise InputError(f"A classifier takes one label a row, got y of shape {self.y.tail}.")
+        require_one_label(self.y)
         if self.y.tail:
             message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
             warnings.warn(message, DataConversionWarning, stacklevel=4)
@@ -103,13 +102,7 @@ class Training:
         if {labels.dtype.kind, self.y.dtype.kind} <= set("biuf"):
             like_y = labels.astype(self.y.dtype)
             labels = like_y if np.array_equal(like_y, labels) else labels
-        if labels.dtype.kind == "f" and (fractions := labels[labels % 1 != 0]).size:
-            raise InputError(
-                f"Unknown label type: y is continuous, with values such as {fractions[0]:g}. "
-                "Use a regressor (--task regress), or pass the labels as text."
-            )
-        if len(labels) < 2:
-            raise InputError(f"y has one class, {found[0]!r}. A classifier needs two or more.")
+        require_classes(found)
         if totals is None or class_weight is None:
             return Classes(labels), self.mean_weight()
         places = places_among(totals.index.to_numpy(), labels)

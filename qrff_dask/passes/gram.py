@@ -10,8 +10,7 @@ from qrff_dask.coding.coder import Decoder
 from qrff_dask.coding.scatter import Scatter, block_scatter, merge_scatter, scatter_bytes
 from qrff_dask.encoders.choice import recipe_of
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.rows import Piece, Rows
+from qrff_dask.engine.rows import Piece, Rows, graph_over, pieces
 from qrff_dask.engine.scheduler import local_memory, resources, share
 from qrff_dask.errors import InputError
 from qrff_dask.facts import size_text
@@ -29,7 +28,7 @@ _MEMORY_SHARE = 0.7  # Of a thread's memory, for its p × p matrices.
 
 
 def require_room_for(X: Data, encoder: object) -> int:
-    """The width that X will have, once it is known to fit. No row is read."""
+    """The most width that X will have, once it is known to fit. No row is read."""
     fitted = map_of(X) if isinstance(X, CodeStore) else recipe_of(encoder).fitted
     p = fitted.coder.n_components if fitted else recipe_of(encoder).n_components
     require_room(p)
@@ -63,11 +62,11 @@ def gram_pass(
 ) -> Scatter:
     """The centred products of the features, with each other and with any prepared targets."""
     require_room(source.decoder.n_components)
-    graph = Graph(*(rows.graph for rows in (source.rows, y, weights) if rows))
+    graph = graph_over(source.rows, y, weights)
     shared = share(source.decoder), share(prepare)
     calls = []
     for size, first, codes in source.code_blocks():
-        beside = (rows and rows.piece(first, first + size) for rows in (y, weights))
+        beside = pieces(first, first + size, y, weights)
         calls.append((size, (*shared, first, codes, *beside)))
     total = graph.fold(_gram, calls, merge_scatter, resources().threads)
     with publishing(source.location), Stage("Gram pass", len(source.rows)) as stage:

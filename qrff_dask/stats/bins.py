@@ -10,8 +10,7 @@ from qrff_dask.aliases import Data
 from qrff_dask.coding.coder import Coder, Decoder
 from qrff_dask.coding.hashing import shuffled_places
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.rows import Rows
+from qrff_dask.engine.rows import Rows, graph_over
 from qrff_dask.engine.scheduler import resources, share
 from qrff_dask.passes.features import Source
 from qrff_dask.stats.columns.cells import dense_cells, filled
@@ -119,7 +118,7 @@ def bin_samples(
 ) -> list[Binned]:
     """Raw rows are encoded by each of `coders`, or by their own."""
     inputs = [rows for (source, cells), _ in samples for rows in (source.rows, cells) if rows]
-    graph, totals = Graph(*(rows.graph for rows in inputs)), []
+    graph, totals = graph_over(*inputs), []
     for index, ((source, cells), dealing) in enumerate(samples):
         work = _Work(
             dealing=dealing,

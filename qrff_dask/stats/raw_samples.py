@@ -49,7 +49,7 @@ def prepared(
 
 
 def require_targets(recipe: Recipe, samples: Sequence[Dataset]) -> None:
-    if recipe.supervised and not recipe.fitted and any(sample.y is None for sample in samples):
+    if recipe.learns and any(sample.y is None for sample in samples):
         raise InputError(
             "A LearnedRFF learns from targets, and has none here. Pass one that is fitted, "
             "LearnedRFF().fit(X, y), which sees only what predicts y; or a QuantizedRFF, which "

@@ -179,7 +179,8 @@ def summary_of(reference: Reference) -> Summary:
 def _of_rows(
     X: Data, encoder: Encoder | None, by_column: bool, seed: int
 ) -> tuple[FeatureMap, Summary]:
-    data, apart = take_data(X, layout=recipe_of(encoder).layout), None
+    recipe, apart = recipe_of(encoder), None
+    data = take_data(X, layout=recipe.layout, own_targets=recipe.learns)
     if by_column:
         n = len(data.X)
         count = max(_APART_SHARE * n, min(_MOST_APART_SHARE * n, _ENOUGH_APART))

@@ -90,7 +90,7 @@ def models(options: argparse.Namespace) -> None:
     for d, classes in ((COLUMNS, 2), (COLUMNS, 10), (FEW_COLUMNS, 2)):
         shape, case = f"{d} columns, {classes} classes", ("predict", n, d, classes)
         cases[f"`predict`, {shape}"] = *case, False
-        cases[f"the same, {SINGLE_CALLS:,} rows one by one"] = *case, True
+        cases[f"{SINGLE_CALLS:,} calls of one row, {shape}"] = *case, True
     cases["`qrff info` of a store"] = "qrff", "info codes"
     cases["`qrff info` of a model"] = "qrff", "info model"
     cases[f"`qrff predict`, {FILE_ROWS} rows"] = "qrff", "predict model rows.csv -o out.csv"

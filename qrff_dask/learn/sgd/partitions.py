@@ -11,7 +11,7 @@ from qrff_dask.aliases import Argument
 from qrff_dask.coding.digests import digest
 from qrff_dask.engine.events import Stage, silenced
 from qrff_dask.engine.graph import Graph, inner
-from qrff_dask.engine.rows import spans
+from qrff_dask.engine.rows import graph_over, pieces, spans
 from qrff_dask.engine.scheduler import resources, share
 from qrff_dask.learn.sgd.shuffling import Buffer, Check, Columns, Deal, Partition, joined
 from qrff_dask.learn.training import Training
@@ -117,7 +117,7 @@ def partitioned(data: Training, division: Division, check: Check | None) -> Iter
 def _encoded(data: Training, deal: Deal, check: Check | None) -> list[Argument]:
     graph, blocks = Graph(*(r.graph for r in (data.source.rows, data.y, data.weights) if r)), []
     for size, first, codes in data.source.code_blocks():
-        beside = (rows and rows.piece(first, first + size) for rows in (data.y, data.weights))
+        beside = pieces(first, first + size, data.y, data.weights)
         blocks.append(graph.add(_encode, codes, *beside, first, size, check, deal, count=size))
     parts = [
         graph.add(_keep, deal, i, _collected(graph, blocks, i), slot=i)
@@ -129,9 +129,9 @@ def _encoded(data: Training, deal: Deal, check: Check | None) -> list[Argument]:
 
 def _stored(data: Training, deal: Deal, check: Check | None, reader: Reader) -> list[Argument]:
     given = None if data.stored_y else data.y, data.weights
-    graph, blocks = Graph(*(rows.graph for rows in given if rows)), []
+    graph, blocks = graph_over(*given), []
     for start, stop in spans(0, len(data), _TARGET_BLOCK_ROWS) if any(given) else ():
-        beside = (rows and rows.piece(start, stop) for rows in given)
+        beside = pieces(start, stop, *given)
         blocks.append(graph.add(_deal, None, *beside, start, stop - start, check, deal))
     size = len(data) * data.source.map.coder.bytes_per_row
     fits = size <= _KEPT_BLOCKS * resources().block_bytes * min(

@@ -8,7 +8,7 @@ from qrff_dask.coding.digests import digest
 from qrff_dask.coding.hashing import mix
 from qrff_dask.coding.saving import State
 from qrff_dask.engine.events import Stage, silenced
-from qrff_dask.engine.graph import Graph
+from qrff_dask.engine.rows import graph_over, pieces
 from qrff_dask.learn.sgd.shuffling import Columns, joined
 from qrff_dask.learn.training import Training
 
@@ -43,16 +43,16 @@ class EarlierFit(NamedTuple):
     def rows_identity(self, data: Training) -> str:
         """The digest that release 1 would make of these rows, computed on the workers."""
         store, columns = data.source.store, (None if data.stored_y else data.y, data.weights)
-        graph = Graph(*(rows.graph for rows in (data.source.rows, *columns) if rows))
+        graph = graph_over(data.source.rows, *columns)
         if store is not None:
             seals = [run.seals for run in store.manifest.runs]
-            y, weights = (rows and rows.piece(0, len(data)) for rows in columns)
+            y, weights = pieces(0, len(data), *columns)
             span, y = [store.span.start, store.span.stop], True if data.stored_y else y
             tasks = [graph.add(_digest, seals, span, y, weights)] * self.replicas
         else:
             blocks = []
             for size, first, codes in data.source.code_blocks():
-                beside = (rows and rows.piece(first, first + size) for rows in columns)
+                beside = pieces(first, first + size, *columns)
                 blocks.append(graph.add(Columns, codes, *beside, np.arange(first, first + size)))
             tasks = [
                 graph.add(_digest_shares, *(graph.add(_share, b, i, self.replicas) for b in blocks))

@@ -95,7 +95,7 @@ def _add_runs(tile: np.ndarray, bins: np.ndarray, run: np.ndarray, sums: np.ndar
 class Coder:
     """Rows to codes or to exact features.
 
-    Each method checks its block, which starts at row `first_row` of the whole input.
+    Its methods check their block, which starts at row `first_row` of the whole input.
     """
 
     columns: Columns | Warps
@@ -115,14 +115,18 @@ class Coder:
         return Decoder(codebook, self.n_components)
 
     def encode(self, X: Matrix, first_row: int = 0, out: np.ndarray | None = None) -> np.ndarray:
-        """uint8 (rows, bytes_per_row).
+        """uint8 (rows, bytes_per_row)."""
+        X = clean_block(X, first_row, self.columns.count)
+        if out is None:
+            out = np.empty((X.shape[0], self.bytes_per_row), np.uint8)
+        return self.encode_clean(X, first_row, out)
+
+    def encode_clean(self, X: Matrix, first_row: int, out: np.ndarray) -> np.ndarray:
+        """As `encode`, of a block that `clean_block` gave.
 
         The last bits of a float32 product depend on the tile's height and on a row's place in it,
         so tiles have one height and are cut by absolute row number.
         """
-        X = clean_block(X, first_row, self.columns.count)
-        if out is None:
-            out = np.empty((X.shape[0], self.bytes_per_row), np.uint8)
         height = self.projection.tile_rows
         keys = np.zeros(height, np.uint32)
         for rows in aligned_rows(first_row, X.shape[0], height):

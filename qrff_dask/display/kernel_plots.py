@@ -9,7 +9,7 @@ import numpy as np
 from qrff_dask.coding.warps import REACH, Warps
 from qrff_dask.display.dates import mark_dates
 from qrff_dask.display.wording import short
-from qrff_dask.encoders.learning import column_names
+from qrff_dask.encoders.learning import importance_names
 from qrff_dask.feature_map import FeatureMap
 from qrff_dask.tables.kinds.base import Scaled
 from qrff_dask.tables.kinds.date import Date
@@ -23,7 +23,7 @@ _MOST_BARS = 15
 
 def panels(fitted: FeatureMap) -> list[Callable[["Axes"], None]]:
     """The importances, and then the warps of the columns that matter most and are not straight."""
-    names, importances = column_names(fitted.layout), fitted.state["column_importances"]
+    names, importances = importance_names(fitted.layout), fitted.state["column_importances"]
     order = np.argsort(-importances, kind="stable")[:_MOST_BARS]
     found: list[Callable[[Axes], None]] = [partial(_importances, names, importances, order)]
     if not isinstance(warps := fitted.coder.columns, Warps):  # Fixed features were kept.

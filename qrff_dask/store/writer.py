@@ -11,7 +11,7 @@ from qrff_dask.coding.checks import clean_block
 from qrff_dask.coding.coder import Coder
 from qrff_dask.coding.digests import digest
 from qrff_dask.coding.hashing import Matrix
-from qrff_dask.coding.tiles import aligned_rows
+from qrff_dask.coding.tiles import aligned_rows, scratch
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.rows import Rows
@@ -159,8 +159,10 @@ def _encode(job: _Job, shard: int, X: Matrix, y: np.ndarray, coder: Coder) -> tu
     height = max(1, PART_BYTES // (chunk * coder.bytes_per_row)) * chunk
 
     def codes() -> Iterator[np.ndarray]:
-        for rows in aligned_rows(first, X.shape[0], height):
-            yield coder.encode(X[rows], first + rows.start)
+        n, width = X.shape[0], coder.bytes_per_row
+        out = scratch("shard", -(-n * width // 4)).view(np.uint8)[: n * width].reshape(n, width)
+        for rows in aligned_rows(first, n, height):
+            yield coder.encode_clean(X[rows], first + rows.start, out[rows])
 
     parts: dict[str, Iterable[np.ndarray]] = {"codes": codes()}
     parts |= {name: [array] for name, array in arrays.items()}

@@ -16,6 +16,7 @@ from sklearn.linear_model import Ridge
 import qrff_dask as qd
 from qrff_dask.feature_map import map_of
 from qrff_dask.learn.held_out import held_out_score
+from qrff_dask.learn.sgd import descent
 from qrff_dask.learn.sgd.quasi_newton import QuasiNewton
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/format-1"
@@ -150,6 +151,22 @@ def test_the_client_gets_one_result_a_round_and_no_lazy_targets(
     assert max(len(pickle.dumps(results)) for results in gathered) < y.nbytes / 4
     with dask.config.set(scheduler="threads"):
         assert np.array_equal(model.fit(store, y, weights).coef_, remote)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("settings", [{}, {"n_jobs": 3}, {"learning_rate": 300}, {"max_epochs": 8}])
+def test_rounds_in_one_graph_give_what_waiting_for_each_does(settings, rng, monkeypatch):
+    monkeypatch.setattr("qrff_dask.learn.sgd.partitions._REPLICA_ROWS", 1000)
+    monkeypatch.setattr("qrff_dask.learn.sgd.descent._WINDOW_ROWS", 5500)
+    X, graphs, run = rng.normal(size=(9000, 2)), [], descent.run_rounds
+    monkeypatch.setattr(descent, "run_rounds", lambda *a: graphs.append(len(a[3])) or run(*a))
+    usual = {"encoder": SMALL, "buffer_rows": 256, "max_epochs": 2, "n_jobs": 1}
+    together = qd.KernelSGDRegressor(**usual | settings).fit(X, np.sin(X[:, 0]))
+    assert max(graphs) > 4
+    monkeypatch.setattr(descent, "_ROUNDS_AT_ONCE", 1)
+    alone = qd.KernelSGDRegressor(**usual | settings).fit(X, np.sin(X[:, 0]))
+    assert np.array_equal(together.coef_, alone.coef_)
+    assert together.history_ == alone.history_
 
 
 @pytest.mark.parametrize("killed_at", [2, 5, 10])

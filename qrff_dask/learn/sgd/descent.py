@@ -1,6 +1,6 @@
 """Running a schedule on the scheduler: rounds of SGD, and then passes of L-BFGS."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,13 +9,13 @@ import numpy as np
 from qrff_dask.aliases import Argument
 from qrff_dask.coding.slopes import EXCESS, WEIGHT, curvatures, mean_of, whole_loss
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.scheduler import share
 from qrff_dask.errors import QrffError
 from qrff_dask.learn.sgd import adaptation
 from qrff_dask.learn.sgd.partitions import Partitions
-from qrff_dask.learn.sgd.problem import Problem, Sums, add_on_workers
+from qrff_dask.learn.sgd.problem import Problem, Sums
 from qrff_dask.learn.sgd.referee import scores_of
+from qrff_dask.learn.sgd.rounds import Position, run_rounds
 from qrff_dask.learn.sgd.schedule import (
     CLOSING,
     CLOSING_PASSES,
@@ -25,10 +25,12 @@ from qrff_dask.learn.sgd.schedule import (
     Rules,
     Schedule,
 )
-from qrff_dask.learn.sgd.steps import RoundSettings, train
-from qrff_dask.learn.sgd.sweeps import on_a_worker, sweep
+from qrff_dask.learn.sgd.steps import RoundSettings
+from qrff_dask.learn.sgd.sweeps import sweep
 
 _WINDOW_ROWS = 2**20  # SGD is judged each epoch, or after so many rows if that is sooner.
+_ROUNDS_AT_ONCE = 8  # More would save little waiting, and show progress more seldom.
+_GATHERED_BYTES = 2**24
 _MOST_HALVINGS = 20
 _CONVERGED = 0.05  # Times tol: a relative fall of the objective that is no progress.
 _WORTH_CLOSING = 0.02  # A smaller share of held-out rows would add too little.
@@ -50,17 +52,21 @@ class Descent:
         now, rows = self.schedule, self.partitions.rows
         with Stage("train", None) as stage:
             before = self._rows_done
-            while now.phase != DONE:
-                if now.phase == STEPS:
-                    self._round(stage)
-                else:
-                    self._pass(stage)
+            for _ in self._advances(stage):
                 last = now.epoch if now.phase == DONE else self.rules.max_epochs
                 stage.total = last * rows - before
                 metrics = now.history[-1] if now.history else {}
                 stage.advance(self._rows_done - before - stage.done, **metrics)
                 if save:
                     save(now)
+
+    def _advances(self, stage: Stage) -> Iterator[None]:
+        while self.schedule.phase != DONE:
+            if self.schedule.phase == STEPS:
+                yield from self._rounds(stage)
+            else:
+                self._pass(stage)
+                yield
 
     @property
     def _rows_done(self) -> int:
@@ -72,32 +78,39 @@ class Descent:
         """Tasks need only the steps' part of the covariance."""
         return share(replace(self.problem, covariance=self.problem.covariance.truncated()))
 
-    def _round(self, stage: Stage) -> None:
-        """Each replica steps through a buffer, and their changes are averaged.
+    def _rounds(self, stage: Stage) -> Iterator[None]:
+        """Run some rounds in one graph, and then enter them in the schedule one by one.
 
-        An average of r changes is worth only one. Momentum of 1 − 1/r across rounds makes up for
-        that, which is the block momentum of speech recognition.
+        They stand for as long as the client would have changed nothing between them, so the result
+        is that of waiting for each.
         """
         now, division = self.schedule, self.partitions.division
         rounds = self.rules.step_epochs * division.rounds
         momentum = 1 - 1 / max(1, min(division.replicas, rounds / _SETTLING))
-        coasting = np.zeros(()) if now.velocity is None else momentum * now.velocity
-        settings = self._settings(rounds)
-        graph, parts = Graph(), []
-        start = on_a_worker(graph, now.solver.weights + coasting)
-        for draw in range(now.round, division.draws, division.rounds):
-            buffer, slot = self.partitions.buffer(graph, draw, self.problem.seed + now.epoch)
-            seed = [self.problem.seed, now.epoch, draw]
-            parts.append(graph.add(train, self._shared, buffer, settings, start, seed, slot=slot))
-        sums: Sums = graph.compute([add_on_workers(graph, parts)], stage)[0]
-        if sums.unstable:
-            self._halve_step()
-            return
-        velocity = coasting + sums.vector / (sums.weight or 1)
-        now.solver.weights = now.solver.weights + velocity
-        now.velocity = velocity if momentum else None
-        self._pool(rounds)
-        self._record(sums, settings.holds_out)
+        numbers = range(now.round, now.round + self._rounds_at_once())
+        settings = {number: self._settings(rounds, number) for number in numbers}
+        start = Position(now.solver.weights, now.velocity, momentum)
+        for reached in run_rounds(
+            self.partitions, self._shared, start, settings, self.problem.seed, now.epoch, stage
+        ):
+            assert reached.sums
+            if reached.sums.unstable:
+                self._halve_step()
+                yield
+                return
+            now.solver.weights, now.velocity = reached.weights, reached.velocity
+            self._pool(rounds)
+            self._record(reached.sums, settings[now.round].holds_out)
+            yield
+            if now.window is None:  # It was judged, which changes the settings.
+                return
+
+    def _rounds_at_once(self) -> int:
+        """Not past the next judgement."""
+        now, each = self.schedule, self.partitions.division.rounds
+        unjudged = (_WINDOW_ROWS - now.window_rows) * each // self.partitions.rows
+        room = _GATHERED_BYTES // now.solver.weights.nbytes
+        return max(1, min(_ROUNDS_AT_ONCE, room, each - now.round, unjudged))
 
     def _pool(self, rounds: int) -> None:
         """Where no passes follow, the result is the mean of the last rounds' weights.
@@ -112,9 +125,10 @@ class Descent:
             if left == 1:
                 now.solver.weights = now.mean
 
-    def _settings(self, rounds: int) -> RoundSettings:
+    def _settings(self, rounds: int, number: int) -> RoundSettings:
+        """Of the round with this `number` in the epoch."""
         now, most = self.schedule, self.problem.loss.curvature
-        left = rounds - now.epoch * self.partitions.division.rounds - now.round
+        left = rounds - now.epoch * self.partitions.division.rounds - number
         cooling = _COOLING * rounds
         # As a classifier grows sure of its rows, its loss flattens and allows longer steps.
         curvature = _CURVATURE_MARGIN * float(now.curvature.max())

@@ -101,10 +101,10 @@ def add_sums(*parts: Sums) -> Sums:
     return Sums(*(sum(column[1:], column[0]) for column in zip(*parts, strict=True)))
 
 
-def add_on_workers(graph: Graph, parts: list[TaskRef]) -> TaskRef:
-    """By a tree, so that the client gets one result however many workers there are."""
-    while len(parts) > 1:
+def added_to_few(graph: Graph, parts: list[TaskRef]) -> list[TaskRef]:
+    """By a tree, to so few sums that one task can take them however many workers there are."""
+    while len(parts) > _FAN_IN:
         parts = [
             graph.add(add_sums, *parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)
         ]
-    return parts[0]
+    return parts

@@ -7,7 +7,7 @@ from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.scheduler import share
 from qrff_dask.learn.sgd.partitions import Partitions
-from qrff_dask.learn.sgd.problem import Problem, Sums, add_on_workers, add_sums
+from qrff_dask.learn.sgd.problem import Problem, Sums, add_sums, added_to_few
 from qrff_dask.learn.sgd.shuffling import Partition
 
 _TASK_BUFFERS = 16  # Longer tasks would report no progress, and lose more with their worker.
@@ -28,15 +28,16 @@ def sweep(
             arguments = problem, part, span, shared, holds_out, *so_far
             so_far = [graph.add(_gradient, *arguments, count=rows, slot=number)]
         totals += so_far
-    return graph.compute([add_on_workers(graph, totals)], stage)[0]
+    total = graph.add(add_sums, *added_to_few(graph, totals)) if totals[1:] else totals[0]
+    return graph.compute([total], stage)[0]
 
 
-def on_a_worker(graph: Graph, weights: np.ndarray) -> Argument:
+def on_a_worker(graph: Graph, weights: object) -> Argument:
     """The weights leave the client once, and workers fetch them from each other."""
     return graph.add(_weights, share(weights, inline_bytes=2**21))
 
 
-def _weights(weights: np.ndarray) -> np.ndarray:
+def _weights(weights: object) -> object:
     return weights
 
 

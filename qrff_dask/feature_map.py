@@ -55,7 +55,8 @@ class FeatureMap:
     """Make one with `from_state`, whether the state is new or was saved. Its arrays are read-only.
 
     `state` is all that is saved: the coder's arrays, `kind`, the encoder's `settings`, `gamma`,
-    `projection`, `feature_names` and `schema`. A learned map also has its head and importances.
+    `projection`, `feature_names`, `schema` and any `column_keys`. A learned map also has its head
+    and importances.
     """
 
     state: Mapping[str, Json]
@@ -72,6 +73,7 @@ class FeatureMap:
             count=coder.columns.count,
             names=tuple(state["feature_names"]) if state["feature_names"] else None,
             schema=Schema.from_json(state["schema"]) if state["schema"] else None,
+            keys=tuple(state["column_keys"]) if "column_keys" in state else None,
         )
         return cls(state, coder, layout, _head(state, coder.n_components) if learned else None)
 
@@ -156,6 +158,7 @@ def layout_state(layout: Layout) -> State:
     return {
         "feature_names": layout.names and list(layout.names),
         "schema": layout.schema and layout.schema.to_json(),
+        **({"column_keys": list(layout.keys)} if layout.keys else {}),
     }
 
 

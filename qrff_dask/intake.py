@@ -14,7 +14,14 @@ from qrff_dask.engine.ordering import in_fixed_order, is_dask_frame
 from qrff_dask.engine.rows import Rows, is_instance
 from qrff_dask.engine.scheduler import place_job
 from qrff_dask.errors import InputError
-from qrff_dask.tables.frames import column_names, is_frame, is_numeric, numeric_values
+from qrff_dask.tables.fitted import Fitted
+from qrff_dask.tables.frames import (
+    column_names,
+    is_frame,
+    is_numeric,
+    numeric_values,
+    without_saved_index,
+)
 from qrff_dask.tables.from_frames import apply_schema, frame_table
 from qrff_dask.tables.schema import Schema
 from qrff_dask.tables.table import Table, contents_of, fits, row_range
@@ -23,11 +30,15 @@ from qrff_dask.units import Units
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns of some rows: how many, their names, and how a table became them."""
+    """The columns of some rows: how many, their names, and how a table became them.
+
+    `keys` spell the labels of a frame's columns where those are not all text, and so no names.
+    """
 
     count: int
     names: tuple[str, ...] | None = None
     schema: Schema | None = None
+    keys: tuple[str, ...] | None = None
 
     @cached_property
     def units(self) -> Units | None:
@@ -40,7 +51,7 @@ class Layout:
             if self.units:
                 remedy = "It was fitted on a table: pass a frame, or read(path, like=model)."
             raise InputError(
-                f"X has {rows.tail[0]} features, but QuantizedRFF is expecting {self.count} "
+                f"X has {rows.tail[0]} features, but qrff_dask is expecting {self.count} "
                 f"features as input. {remedy}"
             )
         if rows.names and self.names and rows.names != self.names:
@@ -49,6 +60,15 @@ class Layout:
                 "The feature names should match those that were passed during fit, but column "
                 f"{place} is {rows.names[place]!r} instead of {self.names[place]!r}. Select "
                 "X[feature_names_in_] first."
+            )
+
+    def require_order(self, keys: tuple[str, ...] | None) -> None:
+        """Other labels may be mere positions, but the same in another order are a mistake."""
+        if keys and self.keys and keys != self.keys and sorted(keys) == sorted(self.keys):
+            place = next(i for i, key in enumerate(keys) if key != self.keys[i])
+            raise InputError(
+                f"The columns are those of the fit in another order: column {place} is "
+                f"{keys[place]} instead of {self.keys[place]}. Put them in the fitted order."
             )
 
 
@@ -65,6 +85,7 @@ class Dataset:
     weights: Rows | None = None
     labels: list[Json] | None = None
     tabulate: Callable[[], Table] | None = None
+    keys: tuple[str, ...] | None = None
 
     @cached_property
     def table(self) -> Table | None:
@@ -73,7 +94,7 @@ class Dataset:
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.X.tail[0], self.X.names, self.schema)
+        return Layout(self.X.tail[0], self.X.names, self.schema, self.keys)
 
 
 def take_rows(X: Data, layout: Layout | None = None) -> Dataset:
@@ -121,6 +142,7 @@ def take_samples(a: Data, b: Data) -> tuple[Dataset, Dataset]:
     place_job(_in_memory(unwrapped(a), unwrapped(b)))
     if isinstance(b, Table) and is_frame(a):
         return take_samples(b, a)[::-1]
+    a, b = (without_saved_index(side) if is_frame(side) else side for side in (a, b))
     if is_frame(a) and is_frame(b) and not (is_numeric(a) and is_numeric(b)):
         a, b = _pooled(a, b)
     first = take_data(a, own_targets=False)
@@ -187,19 +209,26 @@ def _take(X: Data, layout: Layout | None, *, own_targets: bool) -> tuple[Dataset
     """X's rows, and with `own_targets` any targets that it brings."""
     if isinstance(X, Table):
         return _take_table(X, layout, own_targets)
+    if isinstance(X, Fitted):
+        raise InputError(f"X must be raw rows here, got a {type(X).__name__}. Pass the rows.")
     if not is_frame(X):
         return Dataset(_bare_rows(X, layout)), None
+    if not (layout and layout.count == len(column_names(X))):  # Release 1 fitted an index too.
+        X = without_saved_index(X)
     if layout and layout.schema and layout.units and not _is_converted(X, layout.schema):
         converted = apply_schema(X, layout.schema, target=own_targets)
         rows = matrix_rows(converted.X).inspected(layout.units.notice_scaled)
         tabulate = partial(_read, X, like=layout.schema, target=None if own_targets else False)
         return Dataset(rows, layout.schema, labels=converted.labels, tabulate=tabulate), converted.y
     if is_numeric(X):
-        names = column_names(X)
-        named = all(isinstance(name, str) for name in names)
+        labels = column_names(X)
+        spelt, named = tuple(map(str, labels)), all(isinstance(label, str) for label in labels)
+        names, keys = (spelt, None) if named else (None, spelt)
+        if layout:
+            layout.require_order(keys)
         as_it_is = is_instance(X, "pandas", "DataFrame") or is_dask_frame(X)
-        values = X if as_it_is else numeric_values(X)
-        return Dataset(_bare_rows(values, layout, tuple(map(str, names)) if named else None)), None
+        rows = _bare_rows(X if as_it_is else numeric_values(X), layout, names)
+        return Dataset(rows, keys=keys), None
     if layout:
         raise InputError(
             "X must hold numbers, as the rows of the fit did, but this frame has columns of text, "

@@ -114,7 +114,8 @@ def require_plain(labels: Iterable[object]) -> None:
     """Refuse labels that are neither numbers nor text, and so cannot be stored."""
     for label in labels:
         if not isinstance(label, str | int | float | np.number | np.bool_):
-            convert = "y.astype(str)" if not isinstance(label, bytes) else "np.char.decode(y)"
+            decode = "np.char.decode(y.astype(bytes))"
+            convert = decode if isinstance(label, bytes) else "y.astype(str)"
             raise InputError(
                 f"y must hold numbers or text to be stored, got {label!r:.60}. Pass {convert}."
             )

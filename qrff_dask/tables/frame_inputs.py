@@ -14,7 +14,7 @@ from qrff_dask import limits
 from qrff_dask.engine.inputs import partitions
 from qrff_dask.engine.rows import spans
 from qrff_dask.tables import inputs
-from qrff_dask.tables.frames import Frame, collected, column_names, is_dask, is_pandas
+from qrff_dask.tables.frames import Frame, as_arrow, column_names, is_dask, is_pandas
 from qrff_dask.tables.inputs import TABLE_COLUMNS, Divided, Loaded, Span, Wanted
 from qrff_dask.tables.kinds.number import SAVED_INDEX
 from qrff_dask.tables.matching import lookup
@@ -90,7 +90,7 @@ def open_frame(
     if is_pandas(frame):
         table = _from_pandas(frame, _wanted_levels(frame, request))
     else:
-        table = flattened(frame if isinstance(frame, pa.Table) else collected(frame).to_arrow())
+        table = flattened(as_arrow(frame))
     input = FrameInMemory(**_described(frame, table, request, label))
     height = max(1, inputs.CHUNK_BYTES // (_CELL_BYTES * max(1, len(input.names))))
     pieces = ((start, table[start:stop]) for start, stop in spans(0, len(table), height))

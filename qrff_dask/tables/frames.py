@@ -1,5 +1,6 @@
 """Telling frames of any library from other data, and looking at them without converting them."""
 
+import re
 import sys
 from collections.abc import Hashable, Sequence
 from typing import Any, TypeAlias
@@ -7,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from qrff_dask.engine.rows import is_instance
-from qrff_dask.tables.names import distinct
+from qrff_dask.tables.names import INDEX_COLUMN, distinct
 
 Frame: TypeAlias = Any
 """A pandas, polars, Arrow or Dask table, or another that narwhals knows."""
@@ -55,6 +56,34 @@ def column_names(frame: Frame) -> list[Hashable]:
     if is_pandas(frame) or is_dask(frame):
         return frame.columns.tolist()
     return getattr(frame, "column_names", None) or bridged(frame).collect_schema().names()
+
+
+def without_saved_index(frame: Frame) -> Frame:
+    """pandas' index becomes a column in Arrow, and in what is read from its Parquet files."""
+    if is_pandas(frame) or is_dask(frame):
+        return frame
+    index = [name for name in column_names(frame) if re.fullmatch(INDEX_COLUMN, str(name))]
+    return bridged(frame).drop(index).to_native() if index else frame
+
+
+def as_arrow(frame: Frame) -> Any:
+    """A frame that is neither pandas' nor Dask's, in types that Arrow can carry."""
+    import narwhals as nw
+    import pyarrow as pa
+
+    if not isinstance(frame, pa.Table):
+        frame = collected(frame)
+        wide = [
+            column for column in frame.iter_columns() if column.dtype in (nw.Int128, nw.UInt128)
+        ]
+        frame = frame.with_columns(column.cast(nw.Float64) for column in wide) if wide else frame
+        frame = frame.to_arrow()
+    for place, kind in enumerate(frame.schema.types):
+        if pa.types.is_dictionary(kind) and isinstance(kind.value_type, pa.BaseExtensionType):
+            chunks = [chunk.dictionary_decode() for chunk in frame.column(place).chunks]
+            column = pa.chunked_array(chunks, kind.value_type)
+            frame = frame.set_column(place, frame.column_names[place], column)
+    return frame
 
 
 def is_numeric(frame: Frame) -> bool:

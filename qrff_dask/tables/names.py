@@ -3,6 +3,8 @@
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+INDEX_COLUMN = r"__index_level_\d+__|__null_dask_index__"
+
 
 def folded(name: str) -> str:
     """A name without the differences of case and spacing that people overlook."""

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import pyarrow.compute as pc
 from qrff_dask import limits
 from qrff_dask.tables.inputs import TABLE_COLUMNS, UNREADABLE, Input, Misread, Span
 from qrff_dask.tables.kinds.number import SAVED_INDEX
-from qrff_dask.tables.names import distinct
+from qrff_dask.tables.names import INDEX_COLUMN, distinct
 from qrff_dask.tables.options import spelt
 from qrff_dask.tables.texts import ArrowColumn
 from qrff_dask.tables.wording import shown
@@ -104,6 +105,9 @@ def layout_of(
     for number, field in enumerate(fields):
         kind, reason = _decoded(field.type), None
         unreadable = f"{UNREADABLE} {shown(str(kind))}"
+        if parts := _parts_left_empty(field, partial(sample, number), trained or ()):
+            names, leaves = names + parts, leaves + [Leaf(number)] * len(parts)
+            continue
         if _holds_numbers(kind):
             length, even = _list_length(sample(number))
             if length and (even or f"{field.name}[0]" in (trained or ())):
@@ -112,7 +116,7 @@ def layout_of(
                 leaves += [Leaf(number, item, length) for item in range(length)]
                 continue
             reason = unreadable if even else f"{unreadable}, with different lengths"
-        elif re.fullmatch(r"__index_level_\d+__|__null_dask_index__", field.name):
+        elif re.fullmatch(INDEX_COLUMN, field.name):
             reason = SAVED_INDEX
         elif pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType):
             reason = unreadable
@@ -123,6 +127,16 @@ def layout_of(
         names.append(field.name)
         leaves.append(Leaf(number))
     return FieldLayout(distinct(names), tuple(leaves), ignored)
+
+
+def _parts_left_empty(
+    field: pa.Field, sample: Callable[[], Iterable[ArrowColumn]], trained: Collection[str]
+) -> list[str]:
+    """The columns that training made of a list or a struct, if it has no value here."""
+    if not (pa.types.is_null(field.type) or _holds_numbers(field.type)) or field.name in trained:
+        return []
+    parts = [name for name in trained if name.startswith((f"{field.name}[", f"{field.name}."))]
+    return parts if parts and all(piece.null_count == len(piece) for piece in sample()) else []
 
 
 def column_of(values: Sequence[Any]) -> pa.Array:

@@ -10,7 +10,7 @@ from qrff_dask import limits
 from qrff_dask.errors import InputError
 from qrff_dask.tables.cells import Cells
 from qrff_dask.tables.inputs import FRACTIONAL_CLASSES
-from qrff_dask.tables.kinds.category import TRUTHS, canonical, grouped, look_alike
+from qrff_dask.tables.kinds.category import TRUTHS, canonical, grouped, look_alike, positions_of
 from qrff_dask.tables.kinds.number import Number, parse_numbers, require_numbers
 from qrff_dask.tables.names import folded
 from qrff_dask.tables.options import spelt
@@ -138,13 +138,17 @@ def _training_renames(texts: list[str], scan: Scan) -> dict[str, str]:
 def _later_renames(texts: list[str], known: list[str], scan: Scan) -> dict[str, str]:
     """The known label for each text that differs from just one only in case or a final dot."""
     meant, new = grouped(known, _plain), sorted(set(texts) - set(known))
+    if set(meant) <= set(TRUTHS):  # As in a feature column, 1 and 0 stand for yes and no.
+        places = positions_of(list(meant))
+        meant = {word: list(meant.values())[place] for word, place in places.items()}
     renames = {
         text: meant[_plain(text)][0] for text in new if len(meant.get(_plain(text), ())) == 1
     }
     if renames:
         text, label = next(iter(renames.items()))
         scan.notices.append(
-            "Matched labels that differ only in a final dot, case or spacing: "
+            "Matched labels that differ only in a final dot, case or spacing, or in how they "
+            "say yes and no: "
             f"{shown(text)} was read as {shown(label)}."
         )
     return renames

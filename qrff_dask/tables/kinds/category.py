@@ -57,7 +57,12 @@ class Category(Column):
                 + spelt("categorical", [name])
             )
         categories = tuple(sorted(set(map(canonical, tally.texts))))
-        if tally.numbers.n and not declared:
+        words = tuple(text for text in categories if text in TRUTHS)
+        # One frame of several may hold a flag as booleans, and another as numbers.
+        pooled = len(scan.inputs) > 1 and any(each.input.format == "frame" for each in scan.inputs)
+        if pooled and words and set(categories) <= set(positions_of(words)):
+            categories = words
+        elif tally.numbers.n and not declared:
             scan.notices.append(
                 f"Column {shown(name)} mixes numbers and words: read as categories. If the words "
                 f"mean missing: {spelt('missing', 'WORD')}."
@@ -90,7 +95,7 @@ class Category(Column):
 
     @cached_property
     def _positions(self) -> dict[str, int]:
-        return _positions(self.categories)
+        return positions_of(self.categories)
 
     def convert_plain(self, value: object) -> float | None:
         if isinstance(value, str | bool):
@@ -143,7 +148,8 @@ def tally_texts(cells: Cells, spec: TallySpec, tally: Tally, note: Note) -> None
             tally.texts = counts
 
 
-def _positions(categories: Sequence[str]) -> dict[str, int]:
+def positions_of(categories: Sequence[str]) -> dict[str, int]:
+    """By each text that means one. Among words for yes and no, the others and 1 and 0 do too."""
     positions = {name: code for code, name in enumerate(categories)}
     if not set(categories) <= set(TRUTHS):
         return positions
@@ -154,7 +160,7 @@ def _positions(categories: Sequence[str]) -> dict[str, int]:
 
 def _codes(cells: Cells, categories: Sequence[str]) -> np.ndarray:
     """Each text's position among the categories."""
-    positions = _positions(categories)
+    positions = positions_of(categories)
     codes = [positions.get(canonical(text), NO_CATEGORY) for text in cells.texts.tolist()]
     return np.where(cells.missing, NO_CATEGORY, np.array(codes, np.int32))
 

@@ -124,6 +124,11 @@ def require_numbers(name: str, scan: Scan, remedy: str = "") -> None:
                 f"rest. Set {spelt('decimal', ',')} or {spelt('decimal', '.')}, or correct it"
                 f"{remedy}."
             )
+        if scan.request.trained and cell.text.lower() in ("true", "false"):
+            raise InputError(
+                f"{scan.where(cell, name)} is a boolean, where training had numbers. Convert the "
+                "column to 1 and 0, as by astype(int)."
+            )
         raise stray(scan, name, cell, "a finite number, in a column of numbers", remedy)
 
 

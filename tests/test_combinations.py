@@ -178,6 +178,48 @@ def test_a_reference_keeps_the_rows_that_have_no_target(fitted):
 
 
 @pytest.mark.slow
+def test_a_loaded_model_learns_anew_when_it_is_fitted_again(tmp_path):
+    X = np.random.default_rng(0).normal(size=(3000, 3))
+    model = qd.KernelRidge(encoder=qd.LearnedRFF(32)).fit(X, np.sin(3 * X[:, 0]))
+    model.save(tmp_path / "model")
+    loaded = qd.load_model(tmp_path / "model").fit(X, X[:, 2] ** 2)
+    assert np.array_equal(loaded.coef_, model.fit(X, X[:, 2] ** 2).coef_)
+
+
+@pytest.mark.slow
+def test_learning_from_a_first_batch_gets_a_warning(table):
+    model = qd.KernelSGDClassifier(encoder=qd.LearnedRFF(32))
+    with pytest.warns(UserWarning, match="first batch alone"):
+        model.partial_fit(table, classes=["no", "yes"])
+    with warnings.catch_warnings(action="error"):
+        model.partial_fit(table)
+
+
+def test_a_test_learns_no_encoder_from_a_tables_targets(table):
+    for call in (qd.Reference, lambda rows, encoder: qd.mmd(rows, rows, encoder=encoder)):
+        with pytest.raises(qd.InputError, match=r"takes no targets.*one that is fitted"):
+            call(table, encoder=qd.LearnedRFF())
+
+
+def test_a_range_of_a_store_has_its_own_encoder(table, fitted):
+    store = qd.open_codes(fitted["store"].path)
+    store[:10].encoder.fit(np.eye(30), np.arange(30.0) / 7)
+    assert_same(store.encoder.transform(table), store.features())
+    with pytest.raises(qd.InputError, match="raw rows here, got a CodeStore"):
+        encoder().fit(store)
+
+
+def test_a_handle_on_a_replaced_store_says_so(data, tmp_path):
+    X = data[0][:100]
+    old = qd.write_codes(X, tmp_path / "s", encoder=encoder())
+    same = qd.write_codes(X + 1, old.path, encoder=old.encoder, overwrite=True)
+    qd.write_codes(X[:50], old.path, encoder=encoder(), overwrite=True)
+    for stale in (old, same):
+        with pytest.raises(qd.StoreError, match="replaced since it was opened"):
+            stale.features().compute()
+
+
+@pytest.mark.slow
 def test_a_cluster_takes_frames_as_threads_do(table, cluster):
     with dask.config.set(scheduler="threads"):
         on_file = ridge().fit(table)

@@ -9,7 +9,7 @@ from sklearn.utils import Tags, estimator_html_repr
 
 from qrff_dask.aliases import Array, Data, Facts, Values
 from qrff_dask.encoders.base import Encoder, set_input_attributes, with_default_part
-from qrff_dask.encoders.choice import encoder_for
+from qrff_dask.encoders.choice import encoder_for, recipe_of
 from qrff_dask.encoders.quantized import QuantizedRFF
 from qrff_dask.engine.events import job
 from qrff_dask.facts import facts_html
@@ -56,6 +56,12 @@ class KernelEstimator(BaseEstimator, HoldsMap):
         """With `resume`, an encoder that is in use stays."""
         predicts_exactly(self.predict_from)
         encoder = self._map if resume and self.__sklearn_is_fitted__() else self.encoder
+        if resume and not self.__sklearn_is_fitted__() and _learns_from(X, self.encoder):
+            warnings.warn(
+                "partial_fit learns the encoder from its first batch alone. Unless that stands "
+                "for all the rows, fit the encoder beforehand: encoder=LearnedRFF().fit(X, y).",
+                stacklevel=4,
+            )
         task = "classify" if is_classifier(self) else "regress" if is_regressor(self) else None
         return Training.of(encoder, X, y, sample_weight, supervised=supervised, task=task)
 
@@ -96,6 +102,10 @@ class KernelEstimator(BaseEstimator, HoldsMap):
 
     def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
+
+def _learns_from(X: Data, encoder: Encoder | None) -> bool:
+    return recipe_of(encoder).learns and not isinstance(X, HoldsMap)
 
 
 class Predictor(KernelEstimator):

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.base import ClassifierMixin, RegressorMixin, clone
 from sklearn.utils import Tags
 
 from qrff_dask.aliases import Array, Data, Json
@@ -91,7 +91,9 @@ class LinearModel(Saveable, KernelEstimator):
         settings = dict(state["settings"])
         if isinstance(settings.get("class_weight"), list):
             settings["class_weight"] = dict(settings["class_weight"])
-        model = cls(encoder=encoder_for(fitted), **settings)
+        encoder = encoder_for(fitted)
+        # A learned map suits only its own target, so a new fit must learn another.
+        model = cls(encoder=clone(encoder) if fitted.head else encoder, **settings)
         return model._restore(fitted, state)
 
     def _restore(self, fitted: FeatureMap, state: State) -> Self:

@@ -14,6 +14,7 @@ from qrff_dask.learn.held_out import without_noise
 
 _PENALTIES, _STRONGEST = 60, 10.0  # Over the trace.
 _ROUNDING = 3e-7  # Of float32 products, over the largest eigenvalue.
+_NO_SPREAD = 1e-11  # A variance, over the squared length of the mean.
 _LEAST_FREEDOM = 0.03
 _WORK_COLUMNS = 64
 
@@ -54,7 +55,8 @@ def by_cross_validation(scatter: Scatter, rows: int) -> Choice:
     """The least generalized cross-validation error, each target relative to its variance."""
     variances = scatter.squares / scatter.weight
     if not _has_path(scatter):
-        return Choice(max(np.trace(scatter.features), 0) / rows or 1.0, variances, variances)
+        alpha = np.trace(scatter.features) / rows if _varies(scatter) else 1.0
+        return Choice(float(alpha), variances, variances)
     path = _Path(scatter)
     errors: dict[float, np.ndarray] = {}
     for alpha, coef in path.solutions():
@@ -88,7 +90,12 @@ def by_held_out(whole: Scatter, held: Scatter, noise: float) -> Choice | None:
 
 
 def _has_path(scatter: Scatter) -> bool:
-    return len(scatter.mean) > 1 and np.trace(scatter.features) > 0
+    return len(scatter.mean) > 1 and _varies(scatter)
+
+
+def _varies(scatter: Scatter) -> bool:
+    """Rows that are all alike leave only the rounding of their mean."""
+    return np.trace(scatter.features) > _NO_SPREAD * scatter.weight * (scatter.mean @ scatter.mean)
 
 
 def _without(whole: Scatter, part: Scatter) -> Scatter:

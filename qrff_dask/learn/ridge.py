@@ -18,6 +18,7 @@ from qrff_dask.learn.held_out import (
 )
 from qrff_dask.learn.held_out_gram import held_out_scatter
 from qrff_dask.learn.linear import LinearClassifier, LinearModel, LinearRegressor, checked_alpha
+from qrff_dask.learn.reliance import notice_reliance
 from qrff_dask.learn.responses import Quantities, Response, target_matrix
 from qrff_dask.learn.training import ClassWeight, Training
 from qrff_dask.passes.gram import gram_pass, require_room_for
@@ -32,7 +33,7 @@ class _Ridge(LinearModel, Validated):
         return self._training(X, y, sample_weight)
 
     def _solve(self, data: Training, response: Response) -> tuple[Scatter, penalty.Solution]:
-        prepare, alpha, self._held_out = partial(target_matrix, response), self.alpha, None
+        prepare, alpha, score = partial(target_matrix, response), self.alpha, None
         scatter = gram_pass(data.source, prepare, data.y, data.weights)
         holdout = learning_holdout(data) if alpha == "auto" else None
         held = holdout and held_out_scatter(data, prepare, holdout)
@@ -45,11 +46,13 @@ class _Ridge(LinearModel, Validated):
                 )
                 choice = held and penalty.by_held_out(scatter, held, noise)
                 alpha, *errors = choice or penalty.by_cross_validation(scatter, len(data))
-                if isinstance(response, Quantities):
-                    self._held_out = HeldOutScore("rmse", *np.sqrt(np.mean(errors, 1)).tolist())
+                score = HeldOutScore("rmse", *np.sqrt(np.mean(errors, 1)).tolist())
             solution = penalty.solve(scatter, float(alpha))
             stage.advance(1)
+        if self.predict_from == "exact":
+            notice_reliance(data, response, np.c_[solution.coef, solution.intercept], score)
         self.alpha_ = solution.alpha
+        self._held_out = score if isinstance(response, Quantities) else None
         return scatter, solution
 
 

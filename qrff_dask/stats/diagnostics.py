@@ -18,7 +18,7 @@ from qrff_dask.errors import InputError, real_number, whole_number
 from qrff_dask.facts import Described
 from qrff_dask.feature_map import LEARNED, FeatureMap
 from qrff_dask.intake import take_data
-from qrff_dask.stats.raw_samples import require_targets
+from qrff_dask.stats.raw_samples import FIT_IT_FIRST
 
 _MOST_ROWS = 10_000
 
@@ -100,7 +100,8 @@ def diagnose(
     if recipe.settings.get("kernel") == "custom":
         raise InputError("A sampler's kernel has no known closed form. Diagnose a named kernel.")
     data = take_data(X, layout=recipe.layout, own_targets=recipe.supervised)
-    require_targets(recipe, [data])
+    if recipe.learns and data.y is None:
+        raise InputError(f"A LearnedRFF learns from targets, and has none here. {FIT_IT_FIRST}")
     if len(data.X) < 2:
         raise InputError("A kernel error needs at least 2 rows, got 1.")
     fitted = recipe.map_for(data)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from qrff_dask.coding.quantizers.phase import Phase
-from qrff_dask.encoders.base import Encoder, Recipe
+from qrff_dask.encoders.base import Encoder
 from qrff_dask.encoders.choice import recipe_of
 from qrff_dask.encoders.quantized import QuantizedRFF
 from qrff_dask.errors import InputError
@@ -17,6 +17,10 @@ from qrff_dask.stats.columns.cells import cells_of, fit_features, is_table, with
 from qrff_dask.stats.columns.features import ColumnFeatures
 
 DEFAULT_COMPONENTS = 1024
+FIT_IT_FIRST = (
+    "Pass one that is fitted, LearnedRFF().fit(X, y), which sees only what predicts y; or a "
+    "QuantizedRFF, which sees every column."
+)
 
 
 def prepared(
@@ -34,7 +38,8 @@ def prepared(
             DEFAULT_COMPONENTS, quantizer=Phase(), standardize=standardize, random_state=seed
         )
     recipe = recipe_of(encoder)
-    require_targets(recipe, samples)
+    if recipe.learns:
+        raise InputError(f"A test takes no targets, which a LearnedRFF learns from. {FIT_IT_FIRST}")
     if chosen is None:
         fitted = recipe.map_for(*samples)
         return [Unread(Source(fitted, sample.X)) for sample in samples], None
@@ -46,12 +51,3 @@ def prepared(
     features = fit_features([own or sample.X for sample, own in pairs], chosen, layout)
     fitted = recipe.map_for(*(with_medians(sample, features) for sample in samples))
     return [Unread(Source(fitted, sample.X), own) for sample, own in pairs], features
-
-
-def require_targets(recipe: Recipe, samples: Sequence[Dataset]) -> None:
-    if recipe.learns and any(sample.y is None for sample in samples):
-        raise InputError(
-            "A LearnedRFF learns from targets, and has none here. Pass one that is fitted, "
-            "LearnedRFF().fit(X, y), which sees only what predicts y; or a QuantizedRFF, which "
-            "sees every column."
-        )

@@ -107,7 +107,8 @@ class Reference(Saveable, Described):
     random_state : int, Generator, RandomState or None, default=0
         The seed by which the rows are dealt into bins, and that of the default encoder.
     encoder : QuantizedRFF or LearnedRFF, optional
-        For raw rows; the default is that of `mmd_test`. An unfitted one is copied and fitted.
+        For raw rows; the default is that of `mmd_test`. An unfitted one is copied and fitted,
+        but a `LearnedRFF` must be fitted.
     by_column : bool, optional
         Whether to summarize each column too, for ``mmd_test(..., by_column=True)``. This takes
         raw rows, for which it is the default.
@@ -179,8 +180,7 @@ def summary_of(reference: Reference) -> Summary:
 def _of_rows(
     X: Data, encoder: Encoder | None, by_column: bool, seed: int
 ) -> tuple[FeatureMap, Summary]:
-    recipe, apart = recipe_of(encoder), None
-    data = take_data(X, layout=recipe.layout, own_targets=recipe.learns)
+    data, apart = take_data(X, layout=recipe_of(encoder).layout, own_targets=False), None
     if by_column:
         n = len(data.X)
         count = max(_APART_SHARE * n, min(_MOST_APART_SHARE * n, _ENOUGH_APART))

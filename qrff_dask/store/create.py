@@ -173,7 +173,7 @@ def _difference(stored: FeatureMap, wanted: FeatureMap, recipe: Recipe) -> str |
     if difference := recipe.difference(stored):
         return difference
     if stored.kind == LEARNED:
-        return "its encoder was learned from other rows"
+        return "its encoder was learned from other rows or targets"
     (a, b), settings = (stored.state, wanted.state), stored.settings
     same = stored.layout.count == wanted.layout.count
     same = same and np.allclose(a["center"], b["center"], 1e-13, 1e-15)

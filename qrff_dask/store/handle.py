@@ -106,6 +106,7 @@ class CodeStore(Described, HoldsMap):
             )
         part = copy.copy(self)
         vars(part)["_view"] = replace(self._view, span=self._view.span[rows], whole=False)
+        part.encoder = encoder_for(self._map)
         return part
 
     def features(self) -> dask.array.Array:
@@ -165,7 +166,7 @@ class CodeStore(Described, HoldsMap):
             manifest = Manifest.read(self._view.location)
             manifest.require_complete(self._view.location)
             if manifest.fingerprint != self._view.manifest.fingerprint:
-                raise Mismatch(f"{self.path} was replaced since it was opened. Open it again.")
+                raise Mismatch.replaced(self.path)
             batch = read_batch(take_data(X, y, layout=self._map.layout), manifest.targets)
             if bool(batch.y) != bool(manifest.targets):
                 raise InputError(

@@ -33,6 +33,10 @@ class Mismatch(StoreError):
             "changed. Choose another path, or pass overwrite=True (--overwrite) to replace it."
         )
 
+    @classmethod
+    def replaced(cls, url: str) -> "Mismatch":
+        return cls(f"{url} was replaced since it was opened. Open it again.")
+
 
 @dataclass(frozen=True)
 class Run:

@@ -6,16 +6,17 @@ import itertools
 import uuid
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from qrff_dask.errors import StoreError
 from qrff_dask.store.allowance import PIECE_BYTES, Allowance
 from qrff_dask.store.cache import PieceCache, Request, cache_for, release
 from qrff_dask.store.location.base import Location, Span
-from qrff_dask.store.manifest import DIGITS, Manifest, Run
+from qrff_dask.store.manifest import DIGITS, Manifest, Mismatch, Run
 from qrff_dask.store.receipts import Damage, damage_to, receipt_in
 from qrff_dask.store.shards import (
     Receipt,
@@ -86,6 +87,21 @@ class Reader:
 
     def chunks(self, array: str, chunks: np.ndarray) -> np.ndarray:
         """The rows of the numbered chunks, which ascend. Labels come as text."""
+        try:
+            return self._chunks(array, chunks)
+        except Damage:
+            if not self.only and self._was_replaced():
+                raise Mismatch.replaced(self.location.url) from None
+            raise
+
+    def _was_replaced(self) -> bool:
+        """A repair or an append leaves the first run's name and input as they were."""
+        with suppress(StoreError):
+            now, then = Manifest.read(self.location).runs[:1], self.manifest.runs[:1]
+            return [(r.name, r.inputs) for r in now] != [(r.name, r.inputs) for r in then]
+        return False
+
+    def _chunks(self, array: str, chunks: np.ndarray) -> np.ndarray:
         manifest = self.manifest
         data = np.empty((len(chunks), manifest.chunk_rows, manifest.row_bytes(array)), np.uint8)
         known = {shard: self._known(shard) for shard in self._shards(chunks)}

@@ -31,6 +31,8 @@ from qrff_dask.learn.sgd.trials import cross_validate, gain_over_constant
 from qrff_dask.learn.training import Training
 
 _FEWEST_HELD_OUT = 100  # Fewer rows than this cannot tell progress from chance.
+# A held-out row's weight may be so many times the mean, or this share of all their weight.
+_HEAVY, _MOST_SAY = 5.0, 0.02
 _FIXED_REMEDY = "try standardize=True or another gamma, qd.tune, or qd.LearnedRFF (--learn)"
 _LEARNED_REMEDY = "check that y lines up with the rows, and give more rows if there are any"
 _FEWEST_BATCH_ROWS, _BATCH_ROWS, _FEWEST_BATCHES = 16, 512, 16
@@ -174,6 +176,7 @@ class Fit:
             constant=loss.constant(pilot.y, pilot.weights, self.response.width),
             mean_weight=self.mean_weight,
             holdout=holdout,
+            heaviest_judge=max(_HEAVY, _MOST_SAY * holdout.share * len(self.data)),
             covariance=pilot.covariance,
             top=pilot.top,
             trace=pilot.trace,

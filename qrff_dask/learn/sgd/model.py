@@ -10,6 +10,7 @@ from qrff_dask.errors import InputError, real_number, whole_number
 from qrff_dask.learn.held_out import Validated
 from qrff_dask.learn.linear import LinearModel, checked_alpha
 from qrff_dask.learn.losses import Loss, Units
+from qrff_dask.learn.reliance import notice_reliance
 from qrff_dask.learn.responses import Classes, Response
 from qrff_dask.learn.sgd.checkpoint import Checkpoint
 from qrff_dask.learn.sgd.fitting import Fit
@@ -66,6 +67,8 @@ class SGDModel(LinearModel, Validated):
         if checkpoint_path is not None:
             checkpoint = Checkpoint(locate(checkpoint_path, location.options if location else None))
         result = fit.run(checkpoint, self._settings() if checkpoint else None)
+        if fit.settings.predicts_exactly:
+            notice_reliance(fit.data, fit.response, result.weights, result.score)
         self.history_, self.n_iter_ = result.history, result.epochs
         self._rows_seen, self._pilot = len(fit.data) * result.epochs, None
         return self._keep(fit.data, fit.response, result)

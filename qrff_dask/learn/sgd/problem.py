@@ -31,6 +31,7 @@ class Problem:
     constant: np.ndarray
     mean_weight: float
     holdout: Holdout
+    heaviest_judge: float
     covariance: Covariance
     top: float
     trace: float
@@ -58,6 +59,11 @@ class Problem:
         )
         held = self.holdout.mask(rows)
         return (examples, held) if shares.all() else (examples.take(shares > 0), held[shares > 0])
+
+    def judges(self, examples: Examples, held: np.ndarray) -> Examples:
+        """The held-out rows. One of a rare, balanced class must not outvote all the others."""
+        judges = examples.take(held)
+        return judges._replace(weights=np.minimum(judges.weights, self.heaviest_judge))
 
     def squared_length(self, weights: np.ndarray) -> float:
         return float(np.square(weights[:, : self.p]).sum())

@@ -10,7 +10,7 @@ from qrff_dask.learn.held_out import HeldOutScore
 from qrff_dask.learn.sgd.preconditioner import SAMPLE_ROWS
 from qrff_dask.learn.sgd.problem import Problem
 
-_CLEARLY_WORSE = 1.05
+_CLEARLY_WORSE, _FAR_LESS = 1.05, 0.5
 _FEWEST_ROWS = 50  # Fewer cannot show that nothing was found.
 _BY_CHANCE = 3  # A gain over the constant of so many rows' loss shows nothing.
 
@@ -63,10 +63,13 @@ class Referee:
         """Take the tallies of these weights and of the constant, on rows not trained on."""
         self.report(problem, problem.expected_loss(held, weights), held, baseline)
         constant = _scores(problem, mean_of(baseline, LOSS), baseline)
-        if constant[0] < self.best_scores[0]:
-            self.best, self.best_scores = problem.constant_weights(), constant
-            self.best_tally = baseline
-        if self.latest[0] <= self.best_scores[0]:
+        plain = problem.constant_weights()
+        if constant[0] < self.best_scores[0] and not _errs_far_less(self.best_scores, constant):
+            self.best, self.best_scores, self.best_tally = plain, constant, baseline
+        unbeaten = self.best is not None and np.array_equal(self.best, plain)
+        if self.latest[0] <= self.best_scores[0] or (
+            unbeaten and _errs_far_less(self.latest, constant)
+        ):
             self.best, self.best_scores, self.best_tally = weights, self.latest, held
         # A classifier's loss turns upward while its errors still fall, so either counts.
         gains = self.latest < self.marks * (1 - tol)
@@ -103,6 +106,11 @@ class Referee:
         if self.latest_tally is None or self.baseline is None:
             return None
         return Gain.of(problem, self.latest[0], self.latest_tally, self.baseline)
+
+
+def _errs_far_less(scores: np.ndarray, constant: np.ndarray) -> bool:
+    """Then a greater loss is that of a few rows, as of a class that was never trained on."""
+    return bool(scores[1] < _FAR_LESS * constant[1])
 
 
 def scores_of(problem: Problem, weights: np.ndarray, held: np.ndarray) -> np.ndarray:

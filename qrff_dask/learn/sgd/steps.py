@@ -33,7 +33,7 @@ def train(
     examples, held = problem.examples(buffer)
     chosen = np.flatnonzero(~held) if settings.holds_out else np.arange(len(held))
     trained = examples.take(np.random.default_rng(seed).permutation(chosen))
-    objective, judges = problem.objective, examples.take(held)
+    objective, judges = problem.objective, problem.judges(examples, held)
     with np.errstate(over="ignore", invalid="ignore"):  # Divergence is reported, not warned of.
         change, tally = _descend(problem, trained, settings, start)
         return Sums(

@@ -54,7 +54,7 @@ def _gradient(
         drawn = partition.draw(buffer, 0)
         examples, held = problem.examples(drawn)
         held &= holds_out
-        judges = examples.take(held)
+        judges = problem.judges(examples, held)
         with np.errstate(over="ignore", invalid="ignore"):  # Such a step is refused.
             tally, gradient = objective.evaluate(examples.take(~held), weights[0])
         sums = Sums(

@@ -51,7 +51,8 @@ def _on_sample(
 
 def _gain(problem: Problem, sample: Columns, weights: np.ndarray) -> Gain:
     examples, held = problem.examples(Buffer.of(sample))
-    examples, objective = examples.take(held) if held.any() else examples, problem.objective
+    examples = problem.judges(examples, held) if held.any() else examples
+    objective = problem.objective
     tally = objective.judge(examples, weights)
     baseline = objective.judge_constant(examples, problem.constant)
     return Gain.of(problem, problem.expected_loss(tally, weights), tally, baseline)

@@ -10,8 +10,7 @@ from qrff_dask import limits
 from qrff_dask.aliases import Json
 from qrff_dask.coding.checks import as_numbers, require_finite, row_number
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.rows import InMemory, Rows
+from qrff_dask.engine.rows import InMemory, Rows, graph_over, pieces
 from qrff_dask.errors import InputError
 
 _BLOCK_ROWS = 2**20
@@ -23,9 +22,9 @@ def label_totals(y: Rows, weights: Rows | None = None) -> pd.Series:
     if isinstance(y, InMemory) and (weights is None or isinstance(weights, InMemory)):
         totals = _tally(y.array, 0, weights.array if weights else None)
     else:
-        graph = Graph(y.graph, weights.graph if weights else {})
+        graph = graph_over(y, weights)
         calls = [
-            (b.size, (b.data, b.first, weights and weights.piece(b.first, b.first + b.size)))
+            (b.size, (b.data, b.first, *pieces(b.first, b.first + b.size, weights)))
             for b in y.blocks(_BLOCK_ROWS)
         ]
         with Stage("find labels", len(y)) as stage:

@@ -13,8 +13,7 @@ from qrff_dask.coding.digests import digest
 from qrff_dask.coding.hashing import Matrix
 from qrff_dask.coding.tiles import aligned_rows, scratch
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.rows import Rows
+from qrff_dask.engine.rows import Rows, graph_over, pieces
 from qrff_dask.engine.scheduler import share
 from qrff_dask.store.activity import publishing
 from qrff_dask.store.location.base import Location, Result
@@ -125,12 +124,12 @@ def _for_shards(
     *more: Argument,
     **sizes: float,
 ) -> dict[int, Result]:
-    graph = Graph(batch.X.graph, batch.y.graph if batch.y else {})
+    graph = graph_over(batch.X, batch.y)
     shared, tasks, total = share(job), [], 0
     for shard in shards:
         a, b = (row - job.run.start for row in job.manifest.span(job.run, shard))
-        pieces = batch.X.piece(a, b), batch.y and batch.y.piece(a, b)
-        tasks.append(graph.add(function, shared, shard, *pieces, *more, count=b - a))
+        own = pieces(a, b, batch.X, batch.y)
+        tasks.append(graph.add(function, shared, shard, *own, *more, count=b - a))
         total += b - a
     with Stage(name, total) as stage:
         stage.per_row = sizes

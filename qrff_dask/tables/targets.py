@@ -136,7 +136,7 @@ def _training_renames(texts: list[str], scan: Scan) -> dict[str, str]:
 
 
 def _later_renames(texts: list[str], known: list[str], scan: Scan) -> dict[str, str]:
-    """The known label for each text that differs from just one only in case or a final dot."""
+    """The known label for each text that differs from just one only in how it is spelt."""
     meant, new = grouped(known, _plain), sorted(set(texts) - set(known))
     if set(meant) <= set(TRUTHS):  # As in a feature column, 1 and 0 stand for yes and no.
         places = positions_of(list(meant))
@@ -148,7 +148,6 @@ def _later_renames(texts: list[str], known: list[str], scan: Scan) -> dict[str, 
         text, label = next(iter(renames.items()))
         scan.notices.append(
             "Matched labels that differ only in a final dot, case or spacing, or in how they "
-            "say yes and no: "
-            f"{shown(text)} was read as {shown(label)}."
+            f"say yes and no: {shown(text)} was read as {shown(label)}."
         )
     return renames

@@ -23,9 +23,8 @@ _FEWEST_EPOCH_STEPS = 8
 _FIRST_COMPONENTS, _MOST_CYCLES = 512, 3
 MOST_COMPONENTS = _FIRST_COMPONENTS << _MOST_CYCLES - 1
 _ROWS_PER_COMPONENT, _ROWS_PER_WEIGHT = 25, 0.5  # That a further cycle needs.
-_WORTHWHILE = (
-    0.02  # The gain on held-out rows that earns a second cycle. It triples, as the cost does.
-)
+# The gain on held-out rows that earns a second cycle. It triples, as the cost does.
+_WORTHWHILE = 0.02
 _MOST_FIRST_COSINES = 2048
 _THREADED_FROM = 2**17  # Weights of frequencies from which a second thread repays the waiting.
 

@@ -115,7 +115,7 @@ def partitioned(data: Training, division: Division, check: Check | None) -> Iter
 
 
 def _encoded(data: Training, deal: Deal, check: Check | None) -> list[Argument]:
-    graph, blocks = Graph(*(r.graph for r in (data.source.rows, data.y, data.weights) if r)), []
+    graph, blocks = graph_over(data.source.rows, data.y, data.weights), []
     for size, first, codes in data.source.code_blocks():
         beside = pieces(first, first + size, data.y, data.weights)
         blocks.append(graph.add(_encode, codes, *beside, first, size, check, deal, count=size))

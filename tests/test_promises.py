@@ -1,4 +1,4 @@
-"""Programs written for release 1 keep working. Its interface may grow, and may not change."""
+"""Programs written for a release keep working. Its interface may grow, and may not change."""
 
 import json
 
@@ -8,11 +8,13 @@ import pytest
 from tests import promises
 from tests.manual import ROOT
 
-PINS = ROOT / "tests/fixtures/release-1"
+RELEASES = [ROOT / f"tests/fixtures/release-{number}" for number in (1, 2)]
 
 
 def pinned(part):
-    return json.loads((PINS / f"{part}.json").read_text("utf-8"))
+    """The entries of every release, as pairs of a name and what was pinned for it."""
+    for release in RELEASES:
+        yield from json.loads((release / f"{part}.json").read_text("utf-8")).items()
 
 
 def broken_calls(then, now):
@@ -55,7 +57,7 @@ def test_the_comparison_finds_each_kind_of_break():
 
 def test_public_names_keep_their_signatures_members_and_bases():
     names = promises.names()
-    for name, then in pinned("names").items():
+    for name, then in pinned("names"):
         now = names[name]
         assert list(broken_calls(then["parameters"], now["parameters"])) == [], name
         assert list(broken_members(then["members"], now["members"])) == [], name
@@ -65,13 +67,13 @@ def test_public_names_keep_their_signatures_members_and_bases():
 @pytest.mark.slow
 def test_results_and_fitted_estimators_keep_their_attributes():
     results = promises.returned()
-    for name, then in pinned("returned").items():
+    for name, then in pinned("returned"):
         assert list(broken_members(then, results[name])) == [], name
 
 
 def test_commands_keep_their_flags():
     commands = promises.commands()
-    for name, flags in pinned("commands").items():
+    for name, flags in pinned("commands"):
         for flag, then in flags.items():
             now = commands[name][flag]
             assert set(then.pop("choices")) <= set(now["choices"]), (name, flag)
@@ -80,10 +82,11 @@ def test_commands_keep_their_flags():
         assert required <= set(flags), name
 
 
-def test_the_same_call_gives_the_same_codes():
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_the_same_call_gives_the_same_codes(release):
     """Another machine's BLAS may round otherwise, and so flip a value that lies on a threshold."""
     codes = promises.codes()
-    with np.load(PINS / "codes.npz") as pins:
+    with np.load(release / "codes.npz") as pins:
         for name, then in pins.items():
             assert codes[name].shape == then.shape, name
             if name == "Unquantized()":

@@ -6,7 +6,9 @@ The names that `__init__.pyi` lists are the public interface. Every submodule is
 import ast
 import importlib
 import pkgutil
+import sys
 
+from qrff_dask.compat.pickles import FormerModules as _FormerModules
 from qrff_dask.engine import events as _events
 
 __version__ = "0.2.0"
@@ -40,3 +42,6 @@ def _show(event: _events.Progress) -> None:
 
 # The layers that emit events lie below the displays and cannot import them.
 _events.standing_listeners.append(_show)
+
+# It goes first, because an upgraded checkout may keep the former folders for their caches.
+sys.meta_path.insert(0, _FormerModules())

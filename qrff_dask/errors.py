@@ -1,6 +1,10 @@
-"""The errors that callers may catch, and the checks of parameters that raise them."""
+"""The errors and warnings that callers see, and the checks of parameters that raise them."""
 
+import contextlib
+import inspect
 import math
+import os
+import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
 
@@ -62,6 +66,15 @@ class StoreError(QrffError):
     ...     print("nowhere.zarr" in str(error))
     True
     """
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the first caller outside this package."""
+    ours = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_code.co_filename.startswith(ours):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
 
 
 def whole_number(name: str, value: object, low: int, high: float = math.inf) -> int:

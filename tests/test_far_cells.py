@@ -9,9 +9,9 @@ import pytest
 import scipy.sparse
 
 import qrff_dask as qd
-from qrff_dask.coding.ends import SLOTS, Ends, extremes_of
-from qrff_dask.coding.far_cells import DEPTH, Tails
-from qrff_dask.feature_map import map_of
+from qrff_dask.columns.far_cells import DEPTH, Tails
+from qrff_dask.maps.feature_map import map_of
+from qrff_dask.maps.random.ends import SLOTS, Ends, extremes_of
 
 FORMS = {
     "dense": lambda X: X,

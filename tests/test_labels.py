@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import qrff_dask as qd
+from qrff_dask.data.labels import places_among
 from qrff_dask.errors import InputError
 from qrff_dask.facts import facts_text
-from qrff_dask.labels import places_among
 
 
 @pytest.fixture

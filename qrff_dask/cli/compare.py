@@ -43,9 +43,9 @@ def mmd(
             elif not isinstance(sides[i], qd.CodeStore | qd.Reference):
                 raise InputError(f"{path} is a model, which holds no rows. Give a store or a file.")
     else:
-        from qrff_dask.readers.finding import find
+        from qrff_dask.columns.table import contents_of, row_range
+        from qrff_dask.io.finding import find
         from qrff_dask.stats.raw_samples import DEFAULT_COMPONENTS
-        from qrff_dask.tables.table import contents_of, row_range
 
         f.refuse(flags, ["targets"], "the test takes no targets")
         if f.given(flags, f.ENCODER_FLAGS):

@@ -9,14 +9,14 @@ import click
 import qrff_dask as qd
 from qrff_dask.cli.help import Decorator, Section, option, options
 from qrff_dask.cli.session import notice, storage
+from qrff_dask.columns.options import Options
 from qrff_dask.errors import InputError
-from qrff_dask.tables.options import Options
 
 if TYPE_CHECKING:
-    from qrff_dask.coding.quantizers.base import Quantizer
+    from qrff_dask.columns.table import Table
     from qrff_dask.encoders.base import Encoder
-    from qrff_dask.feature_map import HoldsMap
-    from qrff_dask.tables.table import Table
+    from qrff_dask.maps.feature_map import HoldsMap
+    from qrff_dask.maps.quantizers.base import Quantizer
 
 Flags: TypeAlias = dict[str, Any]
 """Values by the flags' names. One that was not given is None or ()."""
@@ -178,7 +178,7 @@ def encoder_from(flags: Flags, components: int = 2048, quantizer: str = "beta") 
 
 
 def _quantizer_from(flags: Flags, default: str) -> "Quantizer":
-    from qrff_dask.coding.quantizers.base import QUANTIZERS
+    from qrff_dask.maps.quantizers.base import QUANTIZERS
 
     settings = given(flags, QUANTIZER_FLAGS)
     name = settings.pop("quantizer", default)
@@ -193,7 +193,7 @@ def _quantizer_from(flags: Flags, default: str) -> "Quantizer":
 
 def saved_at(path: str) -> "HoldsMap | None":
     """The store or the model at `path`, or None if it is something else, such as a data file."""
-    from qrff_dask.store.documents import CODES, MODEL, kind_at
+    from qrff_dask.store.format.documents import CODES, MODEL, kind_at
     from qrff_dask.store.location import locate
 
     if any(mark in path for mark in "*?") or path.startswith(("http:", "https:")):
@@ -212,7 +212,7 @@ def table_from(
     paths: Sequence[str], flags: Flags, *, like: "HoldsMap | None" = None, target: bool = True
 ) -> "Table":
     """Without `target`, every row is kept, and `--target` only names a column to leave out."""
-    from qrff_dask.tables.idle import idle_options
+    from qrff_dask.columns.idle import idle_options
 
     settings: Flags = {
         name: list(value) if isinstance(value, tuple) else value
@@ -232,7 +232,7 @@ def table_from(
 
 def _unknown_target(named: str | None, like: "HoldsMap | None") -> list[str]:
     """The column to drop for `--target`, unless the saved schema leaves it out already."""
-    from qrff_dask.feature_map import map_of
+    from qrff_dask.maps.feature_map import map_of
 
     schema = None if like is None else map_of(like).schema
     if named is None or schema is None:

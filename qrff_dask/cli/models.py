@@ -14,9 +14,9 @@ from qrff_dask.cli.session import command, last_notice, notice, storage
 from qrff_dask.facts import facts_of
 
 if TYPE_CHECKING:
+    from qrff_dask.columns.table import Table
     from qrff_dask.encoders.base import Encoder
-    from qrff_dask.tables.table import Table
-    from qrff_dask.tuning.search import Tuning
+    from qrff_dask.estimators.tuning import Tuning
 
 _MOST_CODE_BYTES_IN_MEMORY = 2**27
 
@@ -71,9 +71,9 @@ _SGD_FLAGS = ("loss", "max_epochs", "checkpoint")
 @f.encoder_options
 def train(inputs: tuple[str, ...], output: str, tuned: bool, **flags: Any) -> Facts:
     """Train a model on a store or on files."""
-    from qrff_dask.store.documents import MODEL, require_ours
+    from qrff_dask.estimators.tasks import new_model
+    from qrff_dask.store.format.documents import MODEL, require_ours
     from qrff_dask.store.location import locate
-    from qrff_dask.tuning.tasks import new_model
 
     require_ours(locate(output, storage()), MODEL)
     store = f.store_from(inputs, flags)
@@ -111,7 +111,7 @@ def train(inputs: tuple[str, ...], output: str, tuned: bool, **flags: Any) -> Fa
 
 
 def _held_out_facts(model: object, *, weighted: bool) -> Facts:
-    from qrff_dask.learn.held_out import held_out_score
+    from qrff_dask.solvers.held_out import held_out_score
 
     if (found := held_out_score(model)) is None:
         notice("This fit held out no rows. Judge the model with `qrff evaluate` on other rows.")
@@ -142,7 +142,7 @@ def _codes(
     """The data to fit. SGD reads it many times, so codes too large for memory go to `scratch`."""
     from qrff_dask.encoders.choice import recipe_of
     from qrff_dask.store.handle import view_of
-    from qrff_dask.store.replacing import discard
+    from qrff_dask.store.write.replacing import discard
 
     large = len(data) * recipe_of(encoder).bytes_per_row > _MOST_CODE_BYTES_IN_MEMORY
     path = kept or (scratch if large else None)
@@ -158,10 +158,10 @@ def _codes(
 
 
 def _task(data: "Table | qd.CodeStore", flags: f.Flags) -> str:
-    from qrff_dask.feature_map import map_of
+    from qrff_dask.columns.table import Table, contents_of
+    from qrff_dask.data.supervision import infer_task
+    from qrff_dask.maps.feature_map import map_of
     from qrff_dask.store.handle import view_of
-    from qrff_dask.supervision import infer_task
-    from qrff_dask.tables.table import Table, contents_of
 
     if isinstance(data, Table):
         f.require_targets(data)

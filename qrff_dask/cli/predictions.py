@@ -14,13 +14,13 @@ import numpy as np
 
 from qrff_dask.aliases import Array
 from qrff_dask.cli.session import storage
+from qrff_dask.columns.table import Table, spelt_columns
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.scheduler import current_scheduler, resources
 from qrff_dask.errors import InputError
-from qrff_dask.feature_map import map_of
-from qrff_dask.learn.outputs import SavedPredictor
+from qrff_dask.estimators.outputs import SavedPredictor
+from qrff_dask.maps.feature_map import map_of
 from qrff_dask.store.export import MARK, replacing_file, replacing_zarr
-from qrff_dask.tables.table import Table, spelt_columns
 
 if TYPE_CHECKING:
     import zarr.abc.store

@@ -13,7 +13,7 @@ from qrff_dask.errors import InputError
 from qrff_dask.facts import Described, aligned_text, facts_text, value_text
 
 if TYPE_CHECKING:
-    from qrff_dask.tables.table import Table
+    from qrff_dask.columns.table import Table
 
 
 def _refuse_other_model(path: str) -> NoReturn:
@@ -39,7 +39,7 @@ def predict(
 ) -> Facts:
     """Write one prediction for each input row, in order."""
     from qrff_dask.cli.predictions import Predictions, check_output
-    from qrff_dask.learn.outputs import SavedPredictor
+    from qrff_dask.estimators.outputs import SavedPredictor
     from qrff_dask.store.location import locate
 
     check_output(output, inputs)
@@ -93,10 +93,10 @@ def evaluate(model: str, inputs: tuple[str, ...], **flags: Any) -> Evaluation:
 
     The baseline is the accuracy of the commonest class among these rows, or the RMSE of their mean.
     """
-    from qrff_dask.learn.base import scores_of
-    from qrff_dask.learn.linear import LinearClassifier, LinearRegressor
-    from qrff_dask.learn.measures import classifier_measures
-    from qrff_dask.learn.scoring import unseen_text
+    from qrff_dask.estimators.base import scores_of
+    from qrff_dask.estimators.linear import LinearClassifier, LinearRegressor
+    from qrff_dask.estimators.measures import classifier_measures
+    from qrff_dask.estimators.scoring import unseen_text
 
     fitted = qd.load_model(model, storage_options=storage())
     if not isinstance(fitted, LinearClassifier | LinearRegressor):

@@ -12,8 +12,8 @@ from qrff_dask.errors import InputError
 from qrff_dask.facts import HasFacts
 
 if TYPE_CHECKING:
+    from qrff_dask.columns.table import Table
     from qrff_dask.encoders.base import Encoder
-    from qrff_dask.tables.table import Table
 
 
 @command()
@@ -35,7 +35,7 @@ def encode(
 ) -> "qd.CodeStore":
     """Encode files into a store. Run it again to resume."""
     from qrff_dask.encoders.choice import encoder_for
-    from qrff_dask.feature_map import map_of
+    from qrff_dask.maps.feature_map import map_of
 
     if append and (overwrite or like):
         raise InputError("--append keeps the store and its encoder. Drop --overwrite and --like.")
@@ -69,7 +69,7 @@ def _encoder_and_table(inputs: tuple[str, ...], flags: f.Flags) -> tuple["Encode
 @click.option("--watch", is_flag=True, help="First follow the job that is running on the store.")
 def info(path: str, watch: bool) -> Facts:
     """Describe a store, finished or not, or a model."""
-    from qrff_dask.store.facts import facts_at
+    from qrff_dask.store.format.facts import facts_at
     from qrff_dask.store.location import locate
 
     if watch:
@@ -82,8 +82,8 @@ def info(path: str, watch: bool) -> Facts:
 @click.argument("store")
 def verify(store: str) -> HasFacts:
     """Read a whole store and list all its damage."""
-    from qrff_dask.store.inspection import verify
     from qrff_dask.store.location import locate
+    from qrff_dask.store.read.inspection import verify
 
     return verify(locate(store, storage()))
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qrff_dask.coding.warps import REACH, Warps
+from qrff_dask.columns.kinds.base import Scaled
+from qrff_dask.columns.kinds.date import Date
+from qrff_dask.columns.schema import Column
 from qrff_dask.display.dates import mark_dates
 from qrff_dask.display.wording import short
 from qrff_dask.encoders.learning import importance_names
-from qrff_dask.feature_map import FeatureMap
-from qrff_dask.tables.kinds.base import Scaled
-from qrff_dask.tables.kinds.date import Date
-from qrff_dask.tables.schema import Column
+from qrff_dask.maps.feature_map import FeatureMap
+from qrff_dask.native.warps import REACH, Warps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,10 +12,10 @@ from qrff_dask.display import drift_plots, kernel_plots
 from qrff_dask.display.wording import LOSSES
 from qrff_dask.encoders.learned import LearnedRFF
 from qrff_dask.errors import InputError
-from qrff_dask.feature_map import map_of
+from qrff_dask.estimators.tuning import Tuning
+from qrff_dask.maps.feature_map import map_of
 from qrff_dask.stats.diagnostics import Diagnosis
 from qrff_dask.stats.result import MMDResult, findings_of
-from qrff_dask.tuning.search import Tuning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

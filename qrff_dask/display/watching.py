@@ -10,8 +10,8 @@ from qrff_dask.display.choice import chosen, new_view
 from qrff_dask.display.pacing import View
 from qrff_dask.engine.events import Progress, Timeline
 from qrff_dask.errors import real_number
-from qrff_dask.store.activity import timeline_in, traces
 from qrff_dask.store.location import Location, locate
+from qrff_dask.store.write.activity import timeline_in, traces
 
 _POLL_SECONDS = 0.5
 _GAP_SECONDS = 2.0  # A job that starts this soon after another is followed too.

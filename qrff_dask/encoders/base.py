@@ -12,14 +12,14 @@ from sklearn.utils import Tags
 
 from qrff_dask import limits
 from qrff_dask.aliases import Array, Data, Json, Seed
-from qrff_dask.coding.coder import Coder, Decoder, Tiles
-from qrff_dask.coding.hashing import Matrix
-from qrff_dask.coding.quantizers.base import Quantizer, scheme_of
+from qrff_dask.data.dataset import Dataset, Layout
 from qrff_dask.engine.inputs import matrix_rows
 from qrff_dask.engine.mapping import map_rows
 from qrff_dask.errors import InputError, whole_number
-from qrff_dask.feature_map import FeatureMap, HoldsMap, map_of
-from qrff_dask.intake import Dataset, Layout
+from qrff_dask.maps.coder import Coder, Decoder, Tiles
+from qrff_dask.maps.feature_map import FeatureMap, HoldsMap, map_of
+from qrff_dask.maps.quantizers.base import Quantizer, scheme_of
+from qrff_dask.native.hashing import Matrix
 
 
 @dataclass(frozen=True, kw_only=True)

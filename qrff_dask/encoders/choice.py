@@ -6,7 +6,7 @@ from qrff_dask.encoders.base import Encoder, Recipe, adopt, recipe_in
 from qrff_dask.encoders.learned import LearnedRFF
 from qrff_dask.encoders.quantized import QuantizedRFF
 from qrff_dask.errors import InputError
-from qrff_dask.feature_map import FIXED, LEARNED, FeatureMap
+from qrff_dask.maps.feature_map import FIXED, LEARNED, FeatureMap
 
 _CLASSES: dict[str, type[Encoder]] = {FIXED: QuantizedRFF, LEARNED: LearnedRFF}
 

@@ -5,16 +5,16 @@ import warnings
 import numpy as np
 import scipy.linalg
 
-from qrff_dask.coding.learned.sample import Targets
-from qrff_dask.coding.quantizers.base import Quantizer
+from qrff_dask.data.dataset import Dataset
 from qrff_dask.encoders.base import recipe_in
 from qrff_dask.encoders.quantized import QuantizedRFF
 from qrff_dask.encoders.sampling import Drawn
 from qrff_dask.engine.events import silenced
 from qrff_dask.engine.inputs import matrix_rows
 from qrff_dask.engine.threads import one_blas_thread
-from qrff_dask.feature_map import FeatureMap
-from qrff_dask.intake import Dataset
+from qrff_dask.maps.feature_map import FeatureMap
+from qrff_dask.maps.learned.sample import Targets
+from qrff_dask.maps.quantizers.base import Quantizer
 
 _PENALTIES = (0.003, 0.03, 0.3, 3.0)
 # By which a challenger must win. Learning has the advantage of having stopped on the same rows.

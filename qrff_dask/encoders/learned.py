@@ -6,17 +6,17 @@ import numpy as np
 from sklearn.utils import Tags, estimator_html_repr
 
 from qrff_dask.aliases import Data, Seed, Values
-from qrff_dask.coding.learned.cycles import MOST_COMPONENTS
-from qrff_dask.coding.quantizers.base import Quantizer, quantizer_state
-from qrff_dask.coding.quantizers.phase import Phase
+from qrff_dask.data.dataset import take_data
+from qrff_dask.data.supervision import TASKS
 from qrff_dask.encoders.base import Encoder, Recipe
 from qrff_dask.encoders.learning import Learning, importance_names
 from qrff_dask.engine.events import job
 from qrff_dask.errors import one_of, whole_number
 from qrff_dask.facts import facts_html
-from qrff_dask.feature_map import FeatureMap
-from qrff_dask.intake import take_data
-from qrff_dask.supervision import TASKS
+from qrff_dask.maps.feature_map import FeatureMap
+from qrff_dask.maps.learned.cycles import MOST_COMPONENTS
+from qrff_dask.maps.quantizers.base import Quantizer, quantizer_state
+from qrff_dask.maps.quantizers.phase import Phase
 
 
 class LearnedRFF(Encoder):

@@ -9,15 +9,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from qrff_dask.aliases import Argument, Json
-from qrff_dask.coding.coder import Coder
-from qrff_dask.coding.hashing import seed_of
-from qrff_dask.coding.learned import cycles
-from qrff_dask.coding.learned.cycles import Course, Standing
-from qrff_dask.coding.learned.outcome import Outcome, outcome_of
-from qrff_dask.coding.learned.sample import Sample
-from qrff_dask.coding.learned.start import Start
-from qrff_dask.coding.quantizers.base import Quantizer, quantizer_warning, scheme_of
-from qrff_dask.coding.saving import State, coder_state
+from qrff_dask.data.dataset import Dataset, Layout
+from qrff_dask.data.labels import label_totals
+from qrff_dask.data.supervision import infer_task, require_classes, require_one_label
 from qrff_dask.encoders.base import Recipe
 from qrff_dask.encoders.fallback import better_fixed_map
 from qrff_dask.encoders.sampling import FEW_ROWS, Drawn, Lottery, draw_sample, sample_rows
@@ -25,10 +19,16 @@ from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.scheduler import local_threads, runs_here
 from qrff_dask.errors import InputError
-from qrff_dask.feature_map import LEARNED, FeatureMap, layout_state
-from qrff_dask.intake import Dataset, Layout
-from qrff_dask.labels import label_totals
-from qrff_dask.supervision import infer_task, require_classes, require_one_label
+from qrff_dask.maps.coder import Coder
+from qrff_dask.maps.feature_map import LEARNED, FeatureMap, layout_state
+from qrff_dask.maps.learned import cycles
+from qrff_dask.maps.learned.cycles import Course, Standing
+from qrff_dask.maps.learned.outcome import Outcome, outcome_of
+from qrff_dask.maps.learned.sample import Sample
+from qrff_dask.maps.learned.start import Start
+from qrff_dask.maps.quantizers.base import Quantizer, quantizer_warning, scheme_of
+from qrff_dask.maps.saving import State, coder_state
+from qrff_dask.native.hashing import seed_of
 
 _NAMED_IMPORTANCES = 100  # The largest, which a root document lists by name.
 

@@ -8,16 +8,16 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from qrff_dask.aliases import Data
-from qrff_dask.coding import far_cells
-from qrff_dask.coding.bandwidth import Moments, Sample
-from qrff_dask.coding.blindness import probe_rows
-from qrff_dask.coding.checks import require_finite, shaped_block
-from qrff_dask.coding.ends import SLOTS, Ends, extremes_of
-from qrff_dask.coding.far_cells import Bulk, Tails
-from qrff_dask.coding.hashing import Matrix
+from qrff_dask.columns import far_cells
+from qrff_dask.columns.far_cells import Bulk, Tails
+from qrff_dask.data.checks import require_finite, shaped_block
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.inputs import require_rows
 from qrff_dask.engine.rows import Rows, block_height, graph_over
+from qrff_dask.maps.random.bandwidth import Moments, Sample
+from qrff_dask.maps.random.blindness import probe_rows
+from qrff_dask.maps.random.ends import SLOTS, Ends, extremes_of
+from qrff_dask.native.hashing import Matrix
 
 _BLOCK_BYTES = 2**24  # Fixed, so that the sums and their last bits are the same everywhere.
 

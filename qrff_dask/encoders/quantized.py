@@ -8,29 +8,24 @@ from typing import ClassVar, Self
 import numpy as np
 
 from qrff_dask.aliases import Data, Gamma, Seed, Values
-from qrff_dask.coding import bandwidth
-from qrff_dask.coding.blindness import BlindKernelWarning, blindness
-from qrff_dask.coding.coder import Coder
-from qrff_dask.coding.hashing import seed_of
-from qrff_dask.coding.kernels import Sampler, named_kernel, sampled_kernel
-from qrff_dask.coding.projections import choose_projection, draw_projection
-from qrff_dask.coding.quantizers.base import (
-    Quantizer,
-    quantizer_state,
-    quantizer_warning,
-    scheme_of,
-)
-from qrff_dask.coding.quantizers.beta import Beta
-from qrff_dask.coding.saving import coder_state
-from qrff_dask.coding.tiles import Columns
+from qrff_dask.data.dataset import Dataset, take_rows
 from qrff_dask.encoders.base import Encoder, Recipe
 from qrff_dask.encoders.measuring import Measures, measure, near_columns
 from qrff_dask.engine.events import job
 from qrff_dask.engine.rows import Rows
 from qrff_dask.engine.threads import one_blas_thread
 from qrff_dask.errors import flag, real_number
-from qrff_dask.feature_map import FIXED, FeatureMap, layout_state
-from qrff_dask.intake import Dataset, take_rows
+from qrff_dask.maps.coder import Coder
+from qrff_dask.maps.feature_map import FIXED, FeatureMap, layout_state
+from qrff_dask.maps.projections import choose_projection, draw_projection
+from qrff_dask.maps.quantizers.base import Quantizer, quantizer_state, quantizer_warning, scheme_of
+from qrff_dask.maps.quantizers.beta import Beta
+from qrff_dask.maps.random import bandwidth
+from qrff_dask.maps.random.blindness import BlindKernelWarning, blindness
+from qrff_dask.maps.random.kernels import Sampler, named_kernel, sampled_kernel
+from qrff_dask.maps.saving import coder_state
+from qrff_dask.native.hashing import seed_of
+from qrff_dask.native.tiles import Columns
 
 _STREAM = 0x52FF
 

@@ -6,18 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from qrff_dask.aliases import Argument
-from qrff_dask.coding.checks import as_numbers, clean_block, require_finite
-from qrff_dask.coding.digests import digest
-from qrff_dask.coding.hashing import Matrix, mix
-from qrff_dask.coding.learned.variables import MOST_COLUMNS
+from qrff_dask.data.checks import as_numbers, clean_block, require_finite
+from qrff_dask.data.dataset import Dataset
+from qrff_dask.data.digests import digest
+from qrff_dask.data.labels import label_places
+from qrff_dask.data.supervision import NO_WEIGHT, checked_weights
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.rows import Rows, block_height, graph_over, pieces, stack
 from qrff_dask.engine.scheduler import resources, share
 from qrff_dask.errors import InputError
-from qrff_dask.feature_map import held_out
-from qrff_dask.intake import Dataset
-from qrff_dask.labels import label_places
-from qrff_dask.supervision import NO_WEIGHT, checked_weights
+from qrff_dask.maps.feature_map import held_out
+from qrff_dask.maps.learned.variables import MOST_COLUMNS
+from qrff_dask.native.hashing import Matrix, mix
 
 # These do not follow the workers' memory, since a seed must give one map on any cluster.
 _CELLS, _MOST_CELLS = 2**25, 2**26

@@ -9,17 +9,17 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from qrff_dask.aliases import Argument, Array, Data
-from qrff_dask.coding.coder import Coder, Decoder, Tiles
-from qrff_dask.coding.hashing import Matrix
-from qrff_dask.coding.readout import RowReadout
 from qrff_dask.engine.graph import inner
 from qrff_dask.engine.mapping import map_rows, shared_height
 from qrff_dask.engine.rows import Block, Rows, block_height, spans
 from qrff_dask.engine.scheduler import resources, share
 from qrff_dask.errors import InputError
-from qrff_dask.feature_map import FeatureMap, HoldsMap, map_of
+from qrff_dask.maps.coder import Coder, Decoder, Tiles
+from qrff_dask.maps.feature_map import FeatureMap, HoldsMap, map_of
+from qrff_dask.maps.readout import RowReadout
+from qrff_dask.native.hashing import Matrix
 from qrff_dask.store.location import Location
-from qrff_dask.store.view import StoreView
+from qrff_dask.store.read.view import StoreView
 
 TileMaker = Callable[[Matrix, int], Tiles]
 """From a block and the number of its first row to its tiles."""

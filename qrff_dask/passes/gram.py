@@ -6,18 +6,18 @@ from functools import partial
 import numpy as np
 
 from qrff_dask.aliases import Data
-from qrff_dask.coding.coder import Decoder
-from qrff_dask.coding.scatter import Scatter, block_scatter, merge_scatter, scatter_bytes
 from qrff_dask.encoders.choice import recipe_of
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.rows import Piece, Rows, graph_over, pieces
 from qrff_dask.engine.scheduler import local_memory, resources, share
 from qrff_dask.errors import InputError
 from qrff_dask.facts import size_text
-from qrff_dask.feature_map import map_of
+from qrff_dask.maps.coder import Decoder
+from qrff_dask.maps.feature_map import map_of
+from qrff_dask.maps.scatter import Scatter, block_scatter, merge_scatter, scatter_bytes
 from qrff_dask.passes.features import Source
-from qrff_dask.store.activity import publishing
 from qrff_dask.store.handle import CodeStore
+from qrff_dask.store.write.activity import publishing
 
 Prepare = Callable[
     [np.ndarray, np.ndarray | None, np.ndarray], tuple[np.ndarray, np.ndarray | None]

@@ -7,15 +7,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from qrff_dask.aliases import Data
-from qrff_dask.coding.coder import Coder, Decoder
-from qrff_dask.coding.hashing import shuffled_places
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.rows import Rows, graph_over
 from qrff_dask.engine.scheduler import resources, share
+from qrff_dask.maps.coder import Coder, Decoder
+from qrff_dask.native.hashing import shuffled_places
 from qrff_dask.passes.features import Source
 from qrff_dask.stats.columns.cells import dense_cells, filled
 from qrff_dask.stats.columns.features import ColumnFeatures, ColumnSums
-from qrff_dask.store.activity import publishing
+from qrff_dask.store.write.activity import publishing
 
 _ROW_BY_ROW = 1024  # Up to this many rows in all, every row is a bin.
 _FEWEST_BINS = 64  # Of the smaller sample. The columns' tests reach further into their tails.

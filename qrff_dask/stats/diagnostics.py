@@ -6,18 +6,18 @@ import numpy as np
 import scipy.linalg
 
 from qrff_dask.aliases import Data, Facts, Seed
-from qrff_dask.coding.coder import Tiles
-from qrff_dask.coding.hashing import Matrix, seed_of
-from qrff_dask.coding.kernels import named_kernel
-from qrff_dask.coding.quantizers.sigma_delta import SigmaDelta
+from qrff_dask.data.dataset import take_data
+from qrff_dask.data.sampler import sample_of
 from qrff_dask.encoders.base import Encoder
 from qrff_dask.encoders.choice import recipe_of
 from qrff_dask.engine.events import job
-from qrff_dask.engine.sampling import sample_of
 from qrff_dask.errors import InputError, real_number, whole_number
 from qrff_dask.facts import Described
-from qrff_dask.feature_map import LEARNED, FeatureMap
-from qrff_dask.intake import take_data
+from qrff_dask.maps.coder import Tiles
+from qrff_dask.maps.feature_map import LEARNED, FeatureMap
+from qrff_dask.maps.quantizers.sigma_delta import SigmaDelta
+from qrff_dask.maps.random.kernels import named_kernel
+from qrff_dask.native.hashing import Matrix, seed_of
 from qrff_dask.stats.raw_samples import FIT_IT_FIRST
 
 _MOST_ROWS = 10_000

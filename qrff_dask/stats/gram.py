@@ -10,9 +10,8 @@ from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 
 from qrff_dask.aliases import Array, Data, Values
-from qrff_dask.coding.checks import as_numbers, require_finite
-from qrff_dask.coding.coder import Tiles
-from qrff_dask.coding.scatter import add_square
+from qrff_dask.data.checks import as_numbers, require_finite
+from qrff_dask.data.dataset import in_one_order
 from qrff_dask.engine.events import Stage, job
 from qrff_dask.engine.graph import Graph, inner, task
 from qrff_dask.engine.inputs import companion_rows, unwrapped
@@ -22,8 +21,9 @@ from qrff_dask.engine.rows import Piece, block_height
 from qrff_dask.engine.scheduler import resources, share
 from qrff_dask.engine.sharing import Shared
 from qrff_dask.errors import InputError
-from qrff_dask.feature_map import map_of
-from qrff_dask.intake import in_one_order
+from qrff_dask.maps.coder import Tiles
+from qrff_dask.maps.feature_map import map_of
+from qrff_dask.maps.scatter import add_square
 from qrff_dask.passes.features import Source
 from qrff_dask.passes.gram import gram_pass
 from qrff_dask.store.handle import CodeStore

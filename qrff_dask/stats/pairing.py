@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from qrff_dask.aliases import Data
-from qrff_dask.coding.coder import Coder
+from qrff_dask.data.dataset import take_data, take_samples
 from qrff_dask.encoders.base import Encoder
 from qrff_dask.encoders.choice import recipe_of
 from qrff_dask.engine.inputs import require_rows
 from qrff_dask.errors import InputError
-from qrff_dask.feature_map import FeatureMap, map_of
-from qrff_dask.intake import take_data, take_samples
+from qrff_dask.maps.coder import Coder
+from qrff_dask.maps.feature_map import FeatureMap, map_of
 from qrff_dask.passes.features import Source
 from qrff_dask.stats import bins
 from qrff_dask.stats.bins import Binned, Dealing, Unread

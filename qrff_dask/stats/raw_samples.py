@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from qrff_dask.coding.quantizers.phase import Phase
+from qrff_dask.data.dataset import Dataset
 from qrff_dask.encoders.base import Encoder
 from qrff_dask.encoders.choice import recipe_of
 from qrff_dask.encoders.quantized import QuantizedRFF
 from qrff_dask.errors import InputError
-from qrff_dask.intake import Dataset
+from qrff_dask.maps.quantizers.phase import Phase
 from qrff_dask.passes.features import Source
 from qrff_dask.stats.bins import Unread
 from qrff_dask.stats.columns.cells import cells_of, fit_features, is_table, with_medians

@@ -6,22 +6,22 @@ from typing import Self
 import numpy as np
 
 from qrff_dask.aliases import Data, Facts, Seed
-from qrff_dask.coding.hashing import seed_of
-from qrff_dask.coding.quantiles import BUCKETS
-from qrff_dask.coding.saving import State, saved_array
+from qrff_dask.data.dataset import take_data
 from qrff_dask.encoders.base import Encoder
 from qrff_dask.encoders.choice import encoder_for, recipe_of
 from qrff_dask.engine.events import job
 from qrff_dask.errors import InputError, flag, whole_number
 from qrff_dask.facts import Described
-from qrff_dask.feature_map import FeatureMap, map_of
-from qrff_dask.intake import take_data
+from qrff_dask.maps.feature_map import FeatureMap, map_of
+from qrff_dask.maps.saving import State, saved_array
+from qrff_dask.native.hashing import seed_of
+from qrff_dask.native.quantiles import BUCKETS
 from qrff_dask.passes.features import Source
 from qrff_dask.stats.bins import Binned, Dealing, Unread, bin_samples, bins_within
 from qrff_dask.stats.columns.cells import drawn_rows
 from qrff_dask.stats.columns.features import ColumnFeatures, ColumnSums
 from qrff_dask.stats.raw_samples import prepared
-from qrff_dask.store.facts import encoder_facts
+from qrff_dask.store.format.facts import encoder_facts
 from qrff_dask.store.handle import CodeStore
 from qrff_dask.store.models import Saveable
 

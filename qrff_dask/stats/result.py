@@ -8,7 +8,7 @@ import numpy as np
 
 from qrff_dask.aliases import Array, Data, Facts
 from qrff_dask.facts import Described, aligned_text, facts_html, facts_text, table_html, value_text
-from qrff_dask.feature_map import FeatureMap
+from qrff_dask.maps.feature_map import FeatureMap
 from qrff_dask.passes.features import Source
 from qrff_dask.stats.columns.findings import Finding
 

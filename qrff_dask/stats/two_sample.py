@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from qrff_dask.aliases import Data, Seed
-from qrff_dask.coding.hashing import seed_of
 from qrff_dask.encoders.base import Encoder
 from qrff_dask.engine.events import job
 from qrff_dask.engine.threads import one_blas_thread
 from qrff_dask.errors import InputError, flag, real_number, whole_number
+from qrff_dask.native.hashing import seed_of
 from qrff_dask.stats.columns.findings import Finding, findings
 from qrff_dask.stats.columns.testing import judge
 from qrff_dask.stats.pairing import pair_of

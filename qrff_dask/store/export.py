@@ -17,7 +17,7 @@ from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
 from qrff_dask.errors import InputError, StoreError
 from qrff_dask.facts import size_text
-from qrff_dask.store.documents import (
+from qrff_dask.store.format.documents import (
     REPLACING,
     ROOT,
     Attributes,
@@ -25,11 +25,11 @@ from qrff_dask.store.documents import (
     document_at,
     is_vacant,
 )
+from qrff_dask.store.format.owned import keys_like, remove_from
 from qrff_dask.store.location import Local, Location, locate
 from qrff_dask.store.location.base import PARTIAL
 from qrff_dask.store.location.remote import Remote
-from qrff_dask.store.owned import keys_like, remove_from
-from qrff_dask.store.replacing import exchange
+from qrff_dask.store.write.replacing import exchange
 
 if TYPE_CHECKING:  # It is slow to import, and most results are no Zarr.
     import zarr

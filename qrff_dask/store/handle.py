@@ -8,25 +8,25 @@ import dask.array
 import numpy as np
 
 from qrff_dask.aliases import Data, Facts, PathLike, StorageOptions, Values
+from qrff_dask.data.dataset import Dataset, take_data
 from qrff_dask.encoders.base import decoded
 from qrff_dask.encoders.choice import encoder_for
 from qrff_dask.engine.events import job
 from qrff_dask.engine.mapping import map_rows
 from qrff_dask.errors import InputError, whole_number
 from qrff_dask.facts import Described
-from qrff_dask.feature_map import FeatureMap, HoldsMap
-from qrff_dask.intake import Dataset, take_data
-from qrff_dask.store.documents import CODES, trusting
-from qrff_dask.store.facts import store_facts
-from qrff_dask.store.groups import read_group
-from qrff_dask.store.inspection import Report, verify
-from qrff_dask.store.lease import writing
+from qrff_dask.maps.feature_map import FeatureMap, HoldsMap
+from qrff_dask.store.format.documents import CODES, trusting
+from qrff_dask.store.format.facts import store_facts
+from qrff_dask.store.format.groups import read_group
+from qrff_dask.store.format.manifest import Manifest, Mismatch, Targets
+from qrff_dask.store.format.targets import describe_targets
 from qrff_dask.store.location import Location, locate
-from qrff_dask.store.manifest import Manifest, Mismatch, Targets
-from qrff_dask.store.reader import Reader
-from qrff_dask.store.targets import describe_targets
-from qrff_dask.store.view import StoreView
-from qrff_dask.store.writer import Batch, begin_run, write_run
+from qrff_dask.store.read.inspection import Report, verify
+from qrff_dask.store.read.reader import Reader
+from qrff_dask.store.read.view import StoreView
+from qrff_dask.store.write.lease import writing
+from qrff_dask.store.write.writer import Batch, begin_run, write_run
 
 
 def open_codes(path: PathLike, *, storage_options: StorageOptions | None = None) -> "CodeStore":

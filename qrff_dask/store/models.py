@@ -4,16 +4,16 @@ import warnings
 from typing import Self
 
 from qrff_dask.aliases import PathLike, StorageOptions
-from qrff_dask.coding.digests import digest
-from qrff_dask.coding.saving import State
+from qrff_dask.data.digests import digest
 from qrff_dask.errors import StoreError
-from qrff_dask.feature_map import FeatureMap, HoldsMap, map_of
-from qrff_dask.store.documents import MODEL, Attributes, read_root, trusting, write_root
-from qrff_dask.store.groups import read_group, write_group
-from qrff_dask.store.lease import writing
+from qrff_dask.maps.feature_map import FeatureMap, HoldsMap, map_of
+from qrff_dask.maps.saving import State
+from qrff_dask.store.format.documents import MODEL, Attributes, read_root, trusting, write_root
+from qrff_dask.store.format.groups import read_group, write_group
+from qrff_dask.store.format.owned import GROUP, MODEL_FOLDER, keys_like, remove_from
 from qrff_dask.store.location import Location, locate
 from qrff_dask.store.location.base import Denied
-from qrff_dask.store.owned import GROUP, MODEL_FOLDER, keys_like, remove_from
+from qrff_dask.store.write.lease import writing
 
 
 class Saveable(HoldsMap):

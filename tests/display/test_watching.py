@@ -8,15 +8,15 @@ import pytest
 
 import qrff_dask as qd
 from qrff_dask.engine.events import Progress, Stage, Timeline
-from qrff_dask.store.activity import publishing, traces
 from qrff_dask.store.location import locate
+from qrff_dask.store.write.activity import publishing, traces
 
 WORD = asdict(Timeline((Progress(1, "train", "running", 3, 10, "rows", 1.0),)))
 
 
 @pytest.fixture(autouse=True)
 def _brisk(monkeypatch):
-    monkeypatch.setattr("qrff_dask.store.activity._EVERY_SECONDS", 0.02)
+    monkeypatch.setattr("qrff_dask.store.write.activity._EVERY_SECONDS", 0.02)
     monkeypatch.setattr("qrff_dask.display.watching._POLL_SECONDS", 0.02)
     monkeypatch.setattr("qrff_dask.display.watching._GAP_SECONDS", 0.1)
 

@@ -11,8 +11,8 @@ import sparse
 import xarray
 
 import qrff_dask as qd
+from qrff_dask.data.dataset import take_data
 from qrff_dask.engine import loading
-from qrff_dask.intake import take_data
 
 
 @pytest.fixture

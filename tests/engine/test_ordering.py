@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import qrff_dask as qd
+from qrff_dask.data.dataset import take_data
 from qrff_dask.engine.ordering import in_fixed_order
-from qrff_dask.intake import take_data
 
 KEYS = pd.DataFrame({"key": np.arange(40), "more": 1.0})
 SHUFFLES = {

@@ -19,12 +19,12 @@ import pytest
 from sklearn.model_selection import GridSearchCV
 
 import qrff_dask as qd
-from qrff_dask.coding import jit
 from qrff_dask.engine import cluster as engine_cluster
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.scheduler import share
 from qrff_dask.engine.threads import one_blas_thread
+from qrff_dask.native import jit
 from tests.conftest import local_cluster
 
 PATIENCE = 120  # Seconds, after which a call counts as hung.
@@ -222,7 +222,7 @@ def test_a_worker_with_another_release_is_named(data, cluster, tmp_path):
 
 
 def test_the_engine_imports_nothing_heavy():
-    modules = ["graph", "inputs", "mapping", "sampling"]
+    modules = ["graph", "inputs", "mapping"]
     code = f"import sys, {', '.join(f'qrff_dask.engine.{m}' for m in modules)}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     heavy = {"sklearn", "numba", "pandas", "scipy", "dask.array", "distributed"}

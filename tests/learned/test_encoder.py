@@ -13,9 +13,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import qrff_dask as qd
-from qrff_dask.coding.learned import cycles, variables
 from qrff_dask.encoders import learning, sampling
-from qrff_dask.feature_map import FeatureMap, map_of
+from qrff_dask.maps.feature_map import FeatureMap, map_of
+from qrff_dask.maps.learned import cycles, variables
 from tests.learned.tables import mixed_rows
 
 X, y = mixed_rows(3000, 0)

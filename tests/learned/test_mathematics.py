@@ -6,13 +6,13 @@ import scipy.sparse
 import scipy.special
 
 import qrff_dask as qd
-from qrff_dask.coding.learned import cycles
-from qrff_dask.coding.learned.network import Pass, scores_of
-from qrff_dask.coding.learned.outcome import outcome_of
-from qrff_dask.coding.learned.sample import Sample
-from qrff_dask.coding.learned.start import Start
-from qrff_dask.coding.quantizers.base import scheme_of
-from qrff_dask.feature_map import map_of
+from qrff_dask.maps.feature_map import map_of
+from qrff_dask.maps.learned import cycles
+from qrff_dask.maps.learned.network import Pass, scores_of
+from qrff_dask.maps.learned.outcome import outcome_of
+from qrff_dask.maps.learned.sample import Sample
+from qrff_dask.maps.learned.start import Start
+from qrff_dask.maps.quantizers.base import scheme_of
 from tests.learned.tables import mixed_rows
 
 QUANTIZERS = [qd.Phase(), qd.Beta(), qd.SigmaDelta(block=5), qd.Unquantized()]

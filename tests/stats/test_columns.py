@@ -9,8 +9,8 @@ import pytest
 import scipy.sparse
 
 import qrff_dask as qd
-from qrff_dask.coding.quantiles import FEATURES, UNIT
 from qrff_dask.facts import facts_of
+from qrff_dask.native.quantiles import FEATURES, UNIT
 from qrff_dask.stats.columns import testing
 from qrff_dask.stats.columns.features import ColumnFeatures
 from qrff_dask.stats.reference import summary_of

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qrff_dask as qd
-from qrff_dask.coding.digests import digest
+from qrff_dask.data.digests import digest
 from tests.conftest import files_of
 
 

@@ -10,9 +10,9 @@ import zarr
 from zarr.codecs import BytesCodec, ShardingCodec
 
 import qrff_dask as qd
-from qrff_dask.coding.quantizers.base import QUANTIZERS
-from qrff_dask.store.documents import array_document
-from qrff_dask.store.facts import encoder_facts, facts_at
+from qrff_dask.maps.quantizers.base import QUANTIZERS
+from qrff_dask.store.format.documents import array_document
+from qrff_dask.store.format.facts import encoder_facts, facts_at
 from qrff_dask.store.location import locate
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/format-1"

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import qrff_dask as qd
-from qrff_dask.store import cache, reader
 from qrff_dask.store.handle import view_of
+from qrff_dask.store.read import cache, reader
 
 pytestmark = pytest.mark.slow
 CHUNK_BYTES = 2**14
@@ -21,7 +21,7 @@ CHUNK_BYTES = 2**14
 @pytest.fixture
 def far_store(bucket, rng, monkeypatch):
     """16 shards of 16 chunks, in pieces of 8 chunks, and their codes."""
-    monkeypatch.setattr("qrff_dask.store.create.shard_layout", lambda *_: (4096, 256))
+    monkeypatch.setattr("qrff_dask.store.write.create.shard_layout", lambda *_: (4096, 256))
     for module in (cache, reader):
         monkeypatch.setattr(module, "PIECE_BYTES", 8 * CHUNK_BYTES)
     X = rng.normal(size=(2**16 - 100, 2))

@@ -13,7 +13,7 @@ import zarr
 import qrff_dask as qd
 from qrff_dask.store import export
 from qrff_dask.store.location import Local, locate
-from qrff_dask.store.replacing import discard
+from qrff_dask.store.write.replacing import discard
 
 X = np.random.default_rng(0).normal(size=(40, 3))
 Y = X[:, 0]

@@ -14,10 +14,10 @@ import psutil
 import pytest
 
 import qrff_dask as qd
-from qrff_dask.store import lease
-from qrff_dask.store.documents import CODES
+from qrff_dask.store.format.documents import CODES
 from qrff_dask.store.location import Local, mounts
 from qrff_dask.store.location.base import Displaced
+from qrff_dask.store.write import lease
 
 X = np.random.default_rng(0).normal(size=(40, 3))
 

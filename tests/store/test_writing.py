@@ -8,8 +8,8 @@ import xarray
 import zarr
 
 import qrff_dask as qd
+from qrff_dask.columns.table import earlier_reading
 from qrff_dask.store.location import Local
-from qrff_dask.tables.table import earlier_reading
 from tests.conftest import files_of
 
 

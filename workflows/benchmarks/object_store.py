@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 import qrff_dask as qd
+from qrff_dask.store.format.manifest import Manifest
 from qrff_dask.store.location import locate
-from qrff_dask.store.manifest import Manifest
 from workflows.benchmarks.common import fastest, one_thread, print_table
 from workflows.cluster.storage import make_bucket, options_for, request_count, serving
 

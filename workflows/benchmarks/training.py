@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 import qrff_dask as qd
-from qrff_dask.learn.sgd.partitions import Division
-from qrff_dask.learn.sgd.schedule import step_epochs
-from qrff_dask.learn.training import Training
+from qrff_dask.solvers.sgd.partitions import Division
+from qrff_dask.solvers.sgd.schedule import step_epochs
+from qrff_dask.solvers.training import Training
 from workflows.benchmarks import datasets
 from workflows.benchmarks.common import one_thread, print_table, run_parts, workers
 

@@ -193,7 +193,7 @@ def main(options: argparse.Namespace) -> None:
                     ]
 
     layout = mock.patch(
-        "qrff_dask.store.create.shard_layout", return_value=(_SHARD_ROWS, _CHUNK_ROWS)
+        "qrff_dask.store.write.create.shard_layout", return_value=(_SHARD_ROWS, _CHUNK_ROWS)
     )
     with tempfile.TemporaryDirectory() as scratch, serving() as endpoint, layout:
         s3 = options_for(endpoint)

@@ -8,15 +8,15 @@ import scipy.sparse
 
 from qrff_dask import limits
 from qrff_dask.aliases import Argument, Data
-from qrff_dask.coding.checks import as_numbers
+from qrff_dask.columns.table import contents_of
+from qrff_dask.data.checks import as_numbers
+from qrff_dask.data.dataset import Dataset, Layout
+from qrff_dask.data.sampler import rows_at
 from qrff_dask.engine.graph import inner
 from qrff_dask.engine.inputs import matrix_rows
 from qrff_dask.engine.rows import Rows
-from qrff_dask.engine.sampling import rows_at
 from qrff_dask.errors import InputError
-from qrff_dask.intake import Dataset, Layout
 from qrff_dask.stats.columns.features import NUMBER, ColumnFeatures, Name
-from qrff_dask.tables.table import contents_of
 
 _MOST_COLUMNS = 2048
 _MOST_ROWS, _MOST_CELLS = 2**14, 2**22

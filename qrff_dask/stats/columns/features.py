@@ -8,9 +8,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from qrff_dask.coding.quantiles import BUCKETS, FEATURES, UNIT, add_buckets, buckets_of
-from qrff_dask.coding.saving import State, saved_array
 from qrff_dask.errors import InputError, one_of
+from qrff_dask.maps.saving import State, saved_array
+from qrff_dask.native.quantiles import BUCKETS, FEATURES, UNIT, add_buckets, buckets_of
 from qrff_dask.stats.columns import categories
 from qrff_dask.stats.columns.numbers import Quantiles, quantiles_of
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrff_dask.coding.quantiles import UNIT
-from qrff_dask.intake import Layout
+from qrff_dask.data.dataset import Layout
+from qrff_dask.native.quantiles import UNIT
 from qrff_dask.stats.columns.features import ColumnFeatures, ColumnSums, Name
 from qrff_dask.stats.columns.testing import Verdict
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from qrff_dask.coding.quantiles import BUCKETS, FEATURES, UNIT
+from qrff_dask.native.quantiles import BUCKETS, FEATURES, UNIT
 
 SPANS = [*((0, stop) for stop in (1, 2, 4, 8, 16, FEATURES - 1)), (FEATURES - 1, FEATURES)]
 """The features that each statistic takes: ever finer ones, and the share of missing cells."""

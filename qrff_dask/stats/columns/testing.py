@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
-from qrff_dask.coding.quantiles import FEATURES, UNIT
+from qrff_dask.native.quantiles import FEATURES, UNIT
 from qrff_dask.stats.columns import categories, numbers
 from qrff_dask.stats.columns.features import CATEGORY, ColumnFeatures, ColumnSums
 from qrff_dask.stats.permutation import Contrast, ranks_of, splits

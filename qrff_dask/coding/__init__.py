@@ -1,1 +1,0 @@
-"""One block's mathematics: kernels, projections, quantizers, packing and compiled loops."""

@@ -1,0 +1,1 @@
+"""What only earlier releases need: their pickles, their checkpoints and their readings of files."""

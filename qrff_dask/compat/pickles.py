@@ -1,0 +1,49 @@
+"""Lets pickles of release 2 load, although the modules that they name have moved.
+
+A pickle names each class by its module's path. For a path that no longer exists, an import hook
+supplies a stand-in module, which looks the class up where it is now.
+"""
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+# The modules and packages of release 2 that held a class which a pickle can contain.
+_FORMER_MODULES = ("coding", "feature_map", "learn", "planning", "tuning")
+
+# The present homes of the private classes. Public ones are found in `qrff_dask` itself.
+_PRIVATE_CLASSES = {
+    "Covariance": "solvers.sgd.preconditioner.Covariance",
+    "FeatureMap": "maps.feature_map.FeatureMap",
+    "HeldOutScore": "solvers.held_out.HeldOutScore",
+    "Pilot": "solvers.sgd.pilot.Pilot",
+    "Plan": "store.write.planning.Plan",
+    "Tuning": "estimators.tuning.Tuning",
+}
+
+
+class _FormerModule(ModuleType):
+    def __getattr__(self, name: str) -> object:
+        package = sys.modules["qrff_dask"]
+        if name in package.__all__:
+            return getattr(package, name)
+        if name not in _PRIVATE_CLASSES:
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        module, _, attribute = _PRIVATE_CLASSES[name].rpartition(".")
+        return getattr(importlib.import_module(f"qrff_dask.{module}"), attribute)
+
+
+class FormerModules:
+    """A finder and loader for `sys.meta_path`."""
+
+    def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
+        if not f"{name}.".startswith(tuple(f"qrff_dask.{former}." for former in _FORMER_MODULES)):
+            return None
+        return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> ModuleType:
+        return _FormerModule(spec.name)
+
+    def exec_module(self, module: ModuleType) -> None:
+        """A stand-in has no code to run."""

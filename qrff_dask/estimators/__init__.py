@@ -1,0 +1,1 @@
+"""The public estimators, `tune` and `load_model`."""

@@ -1,0 +1,1 @@
+"""Drawing a random map: its kernel, its bandwidth and its frequencies."""

@@ -1,0 +1,99 @@
+"""A coder as arrays and JSON values. A seed would not do: NumPy's streams may change."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from qrff_dask import limits
+from qrff_dask.errors import real_number, whole_number
+from qrff_dask.maps.coder import Coder
+from qrff_dask.maps.projections import Dense, Projection
+from qrff_dask.maps.scheme import Scheme
+from qrff_dask.native.hadamard import Hadamard, padded_width
+from qrff_dask.native.packing import Codebook
+from qrff_dask.native.tiles import Columns
+from qrff_dask.native.warps import REACH, Warps
+
+State = dict[str, Any]
+"""Names of NumPy arrays of numbers, or of values that JSON can hold."""
+
+
+def saved_array(state: State, name: str, dtype: type, *shape: int) -> np.ndarray:
+    """A saved array, checked, since the compiled loops do not check their indices."""
+    array = state[name]
+    if not isinstance(array, np.ndarray) or array.dtype != dtype or array.shape != shape:
+        raise ValueError(f"{name} should be {np.dtype(dtype)} of shape {shape}")
+    return array
+
+
+def coder_state(coder: Coder) -> State:
+    projection = coder.projection
+    return {
+        "n_components": coder.n_components,
+        "gain": coder.gain,
+        "seed": coder.seed,
+        **_columns_state(coder.columns),
+        "field_bits": list(coder.scheme.codebook.widths),
+        "table": coder.scheme.codebook.table,
+        **{field.name: getattr(projection, field.name) for field in dataclasses.fields(projection)},
+    }
+
+
+def coder_from_state(state: State, scheme: Scheme) -> Coder:
+    p = whole_number("n_components", state["n_components"], 1, limits.COMPONENTS)
+    columns, m = _columns(state), scheme.frequencies(p)
+    d = columns.width if isinstance(columns, Warps) else columns.count
+    if (
+        tuple(state["field_bits"]) != scheme.codebook.widths
+        or p % scheme.codebook.symbol_components
+    ):
+        raise ValueError("the bit fields do not match the quantizer")
+    table = saved_array(state, "table", np.float64, *scheme.codebook.table.shape)
+    phases = saved_array(state, "phases", np.float32, m)
+    projection: Projection
+    if "signs" in state and isinstance(columns, Columns):
+        width = padded_width(d)
+        signs = saved_array(state, "signs", np.float32, 1 + 2 * -(-m // width), width)
+        projection = Hadamard(signs, saved_array(state, "radii", np.float32, m), phases)
+    else:
+        projection = Dense(saved_array(state, "frequencies", np.float32, d, m), phases)
+    return Coder(
+        columns=columns,
+        projection=projection,
+        scheme=dataclasses.replace(scheme, codebook=Codebook(scheme.codebook.widths, table)),
+        n_components=p,
+        gain=real_number("gain", state["gain"], 0),
+        seed=whole_number("seed", state["seed"], 0),
+    )
+
+
+def _columns_state(columns: Columns | Warps) -> State:
+    if isinstance(columns, Columns):
+        return {"center": columns.center, "scale": columns.scale}
+    return {
+        "columns": columns.count,
+        "warp_columns": columns.used,
+        "warp_channels": columns.channels,
+        "warp_starts": columns.starts,
+        "knots": columns.knots,
+        "knot_values": columns.values,
+    }
+
+
+def _columns(state: State) -> Columns | Warps:
+    if "knots" not in state:
+        d = len(state["center"])
+        return Columns(*(saved_array(state, name, np.float64, d) for name in ("center", "scale")))
+    count, knots = len(state["warp_columns"]), len(state["knots"])
+    warps = Warps(
+        count=whole_number("columns", state["columns"], 1, limits.COLUMNS),
+        width=len(state["frequencies"]),
+        used=saved_array(state, "warp_columns", np.int64, count),
+        channels=saved_array(state, "warp_channels", np.int64, count),
+        starts=saved_array(state, "warp_starts", np.int64, count + 1),
+        knots=saved_array(state, "knots", np.float64, knots),
+        values=saved_array(state, "knot_values", np.float32, knots, REACH),
+    )
+    warps.check()
+    return warps

@@ -1,0 +1,1 @@
+"""Fitting a linear head to codes, by SGD and L-BFGS or by ridge."""

@@ -1,0 +1,1 @@
+"""Reading a store inside tasks, with every byte checked."""

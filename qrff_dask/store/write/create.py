@@ -1,0 +1,193 @@
+"""`write_codes`: start a store, resume it, or replace it."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from qrff_dask.aliases import Data, PathLike, StorageOptions, Values
+from qrff_dask.columns.table import Table, earlier_reading
+from qrff_dask.data.dataset import take_data
+from qrff_dask.encoders.base import Encoder, Recipe, adopt
+from qrff_dask.encoders.choice import checked_encoder, recipe_of
+from qrff_dask.engine.events import job
+from qrff_dask.engine.rows import Rows, block_height
+from qrff_dask.engine.scheduler import resources
+from qrff_dask.errors import InputError, StoreError, flag
+from qrff_dask.maps.feature_map import LEARNED, FeatureMap
+from qrff_dask.store.format.documents import CODES, ROOT, kind_at, require_ours
+from qrff_dask.store.format.groups import write_group
+from qrff_dask.store.format.manifest import Manifest, Mismatch
+from qrff_dask.store.format.owned import RECEIPTS
+from qrff_dask.store.handle import CodeStore, load_map, read_batch
+from qrff_dask.store.location import Location, locate
+from qrff_dask.store.write.lease import writing
+from qrff_dask.store.write.replacing import replace_store, stagings
+from qrff_dask.store.write.writer import Batch, begin_run, write_run
+
+_CHUNK_BYTES = 2**17
+_CHUNK_ROWS = 256
+
+
+@job()
+def write_codes(
+    X: Data,
+    path: PathLike,
+    *,
+    encoder: Encoder | None = None,
+    y: Values = None,
+    overwrite: bool = False,
+    storage_options: StorageOptions | None = None,
+) -> CodeStore:
+    """Encode rows into a Zarr store, or resume doing so.
+
+    If the store exists, only its missing or damaged shards are written, and other input or
+    settings are refused.
+
+    Parameters
+    ----------
+    X : array, frame or table
+        The rows, in memory or lazy.
+    path : str or path-like
+        A folder or a URL, taken literally. It must be vacant or hold a store.
+    encoder : QuantizedRFF or LearnedRFF, optional
+        One that is not fitted is fitted to X. The default is `QuantizedRFF()`.
+    y : array-like, optional
+        The targets, numbers or text. A table brings its own.
+    overwrite : bool, default False
+        Replace a store. The old one stays until the new one is complete, and any other files in
+        its folder are kept.
+    storage_options : dict, optional
+        For fsspec, such as S3's keys and endpoint. They are never saved.
+
+    Returns
+    -------
+    CodeStore
+        The complete store.
+
+    Examples
+    --------
+    >>> import numpy as np, qrff_dask as qd
+    >>> X = np.random.default_rng(0).normal(size=(100, 3))
+    >>> store = qd.write_codes(X, "written.zarr", encoder=qd.QuantizedRFF(64), y=X[:, 0] > 0)
+    >>> store.features().shape
+    (100, 64)
+    """
+    location, encoder = locate(path, storage_options), checked_encoder(encoder)
+    flag("overwrite", overwrite)
+    marked = require_ours(location, CODES)
+    recipe = recipe_of(encoder)
+    places = stagings(location) if overwrite else [location]
+    replacing = overwrite and (marked or any(kind_at(place) for place in places))
+    # A rerun is offered the first attempt's map, which may be costly or come from older rules.
+    earlier = None if recipe.fitted else next(filter(None, map(_map_at, places)), None)
+
+    def write_from(rows: Data) -> FeatureMap:
+        data = take_data(rows, y, layout=recipe.layout)
+        batch = read_batch(data)
+        write = partial(_write, batch, recipe.fitted or recipe.fit([data], earlier), recipe)
+        with writing(location, CODES) as held:
+            return replace_store(held, write, bool(batch.y)) if replacing else write(held)
+
+    try:
+        fitted = write_from(X)
+    except Mismatch as mismatch:
+        fitted = _as_release_1_read(X, write_from, mismatch, location)
+    if not recipe.fitted:
+        adopt(encoder, fitted)
+    return CodeStore(location)
+
+
+def _as_release_1_read(
+    X: Data, write_from: Callable[[Data], FeatureMap], mismatch: Mismatch, location: Location
+) -> FeatureMap:
+    """Some files are read better now, yet the call that began a store from them must resume it."""
+    table = earlier_reading(X) if isinstance(X, Table) else None
+    if table is None:
+        raise mismatch
+    try:
+        fitted = write_from(table)
+    except (Mismatch, InputError):
+        raise mismatch from None
+    warnings.warn(
+        f"{location.url} was begun by release 1, which read this input differently, and was "
+        "finished that way. Pass overwrite=True (--overwrite) for the corrected reading.",
+        stacklevel=4,
+    )
+    return fitted
+
+
+def shard_layout(rows: Rows, bytes_per_row: int) -> tuple[int, int]:
+    """The rows of a shard, which one task encodes, and of a chunk, which training draws."""
+    shard_rows = block_height(rows.row_bytes + bytes_per_row, resources().block_bytes)
+    return shard_rows, min(shard_rows, _CHUNK_ROWS, block_height(bytes_per_row, _CHUNK_BYTES))
+
+
+def _write(batch: Batch, fitted: FeatureMap, recipe: Recipe, location: Location) -> FeatureMap:
+    """Write under a lease. Returns the map that the store holds."""
+    if location.size(ROOT) is not None:
+        manifest = Manifest.read(location)
+        fitted = _require_same(location, manifest, batch, fitted, recipe)
+        if not _map_at(location):
+            write_group(location, "encoder", fitted.state)
+    elif location.names(RECEIPTS):
+        raise Mismatch.of(location.url, "or else its zarr.json is lost")
+    else:
+        shard_rows, chunk_rows = shard_layout(batch.X, fitted.coder.bytes_per_row)
+        manifest = Manifest(
+            bytes_per_row=fitted.coder.bytes_per_row,
+            chunk_rows=chunk_rows,
+            shard_rows=shard_rows,
+            fingerprint=fitted.fingerprint,
+            encoder=write_group(location, "encoder", fitted.state),
+            targets=batch.targets,
+            format_version=fitted.format_version,
+        )
+        manifest = begin_run(location, manifest, batch.run(manifest, 0))
+    run = manifest.runs[0] if manifest.runs else batch.run(manifest, 0)
+    write_run(location, manifest, run, batch, fitted.coder)
+    return fitted
+
+
+def _require_same(
+    location: Location, manifest: Manifest, batch: Batch, fitted: FeatureMap, recipe: Recipe
+) -> FeatureMap:
+    first = manifest.runs[0] if manifest.runs else manifest.pending
+    if first is None or first.stop != len(batch.X):
+        rows = first.stop if first else 0
+        raise Mismatch.of(location.url, f"it took {rows:,} rows, and X has {len(batch.X):,}")
+    if manifest.fingerprint != fitted.fingerprint:
+        stored = load_map(location, manifest)
+        if difference := _difference(stored, fitted, recipe):
+            raise Mismatch.of(location.url, difference)
+        # The same recipe gave other draws: no fixed seed, or another release of NumPy.
+        fitted = stored
+    kinds = [t and (t.dtype, t.tail) for t in (manifest.targets, batch.targets)]
+    if kinds[0] != kinds[1] or batch.run(manifest, 0).name != first.name:
+        raise Mismatch.of(location.url, "the targets differ")
+    return fitted
+
+
+def _difference(stored: FeatureMap, wanted: FeatureMap, recipe: Recipe) -> str | None:
+    if difference := recipe.difference(stored):
+        return difference
+    if stored.kind == LEARNED:
+        return "its encoder was learned from other rows or targets"
+    (a, b), settings = (stored.state, wanted.state), stored.settings
+    same = stored.layout.count == wanted.layout.count
+    same = same and np.allclose(a["center"], b["center"], 1e-13, 1e-15)
+    # The median rule's sample follows the seed, so only its centre can be compared.
+    if not same or not (
+        settings["gamma"] == "median" or np.allclose(a["scale"], b["scale"], 1e-12, 0)
+    ):
+        return "its encoder was fitted to other values"
+    return "its encoder is another" if recipe.fitted or settings["kernel"] == "custom" else None
+
+
+def _map_at(location: Location) -> FeatureMap | None:
+    """The store's map, if there is one and it is sound."""
+    try:
+        return load_map(location, Manifest.read(location))
+    except StoreError:
+        return None

@@ -1,0 +1,134 @@
+"""`plan`: what a job will cost, before anything is written."""
+
+import time
+from dataclasses import asdict, dataclass
+
+from qrff_dask.aliases import Data, Facts
+from qrff_dask.data.dataset import Dataset, take_data
+from qrff_dask.encoders.base import Encoder
+from qrff_dask.encoders.choice import recipe_of
+from qrff_dask.encoders.sampling import sample_rows
+from qrff_dask.engine.events import Stage, job
+from qrff_dask.engine.graph import Graph
+from qrff_dask.engine.inputs import matrix_rows
+from qrff_dask.engine.rows import stack
+from qrff_dask.engine.scheduler import resources, share
+from qrff_dask.facts import Described
+from qrff_dask.maps.coder import Coder
+from qrff_dask.maps.saving import coder_state
+from qrff_dask.maps.scatter import scatter_bytes
+from qrff_dask.native.hashing import Matrix
+from qrff_dask.store.write.create import shard_layout
+
+_PROCESS_BYTES = 400 * 10**6  # Python with Dask, scikit-learn, numba and the compiled loops.
+_TIMED_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Plan(Described):
+    """What a job will cost. Sizes are in bytes.
+
+    Attributes
+    ----------
+    rows, columns, bytes_per_row, store_bytes : int
+        Where a learned width follows the data, the bytes are the most that it can come to.
+    float32_bytes : int
+        The feature matrix, which codes replace. They can be larger than narrow input.
+    input_bytes : int or None
+        The input as an array, unless it is sparse.
+    tasks, rows_per_task, threads : int
+    worker_memory_bytes : int
+        A worker's peak while it learns a map, encodes, trains by SGD or tests.
+    ridge_memory_bytes : int
+        Its peak in a Gram pass.
+    encode_seconds : float
+        At the rate measured on a worker, without reading the input or learning a map.
+    """
+
+    rows: int
+    columns: int
+    bytes_per_row: int
+    store_bytes: int
+    float32_bytes: int
+    input_bytes: int | None
+    tasks: int
+    rows_per_task: int
+    threads: int
+    worker_memory_bytes: int
+    ridge_memory_bytes: int
+    encode_seconds: float
+
+    def _facts(self) -> Facts:
+        note = "codes replace the float32 feature matrix, and can be larger than narrow input"
+        return asdict(self) | {"note": note}
+
+
+@job()
+def plan(X: Data, *, encoder: Encoder | None = None) -> Plan:
+    """Size up `write_codes(X, ..., encoder=encoder)` on the current scheduler.
+
+    Only the first rows are read, unless the input's length is unknown.
+
+    Parameters
+    ----------
+    X : array, frame or table of shape (rows, columns)
+    encoder : QuantizedRFF or LearnedRFF, optional
+        By default `QuantizedRFF()`. It is not fitted or changed.
+
+    Returns
+    -------
+    plan : Plan
+
+    Examples
+    --------
+    >>> import dask.array
+    >>> import qrff_dask as qd
+    >>> X = dask.array.random.default_rng(0).normal(size=(10**6, 8), chunks=(10**4, 8))
+    >>> qd.plan(X).store_bytes
+    1024000000
+    """
+    recipe = recipe_of(encoder)
+    rows = take_data(X, layout=recipe.layout, own_targets=False).X
+    n, have = len(rows), resources()
+    with Stage("plan", 1, "steps") as stage:
+        graph = Graph(rows.graph)
+        (head,) = graph.compute([graph.add(stack, rows.piece(0, min(n, _TIMED_ROWS)))], stage)
+        coder = recipe.stand_in(Dataset(matrix_rows(head)), n)
+        graph = Graph()
+        timing = graph.add(_seconds_per_row, share(coder), share(head), count=1)
+        (seconds,) = graph.compute([timing], stage)
+
+    size, p = coder.bytes_per_row, coder.n_components
+    height = shard_layout(rows, size)[0]
+    tasks, threads = -(-n // height), -(-have.threads // have.workers)
+    # A projection is held as sent, unpickled and laid out for BLAS. Each thread has a few blocks
+    # in flight, and an input chunk may be larger than a block.
+    fixed = _PROCESS_BYTES + 4 * sum(getattr(v, "nbytes", 0) for v in coder_state(coder).values())
+    chunk = max(getattr(rows, "sizes", [0])) * rows.row_bytes // 8 * rows.dtype.itemsize
+    working = 8 * min(have.block_bytes, n * (rows.row_bytes + 4 * p)) + 2 * chunk
+    if recipe.learns:  # The sample as drawn, joined and as places.
+        cells = min(n, sample_rows(rows)) * rows.row_bytes // 8
+        working = max(working, cells * (2 * rows.dtype.itemsize + 2) // threads)
+    return Plan(
+        rows=n,
+        columns=rows.tail[0],
+        bytes_per_row=size,
+        store_bytes=n * size,
+        float32_bytes=4 * n * p,
+        input_bytes=None if rows.sparse else n * rows.tail[0] * rows.dtype.itemsize,
+        tasks=tasks,
+        rows_per_task=min(n, height),
+        threads=have.threads,
+        worker_memory_bytes=int(fixed + threads * working),
+        ridge_memory_bytes=int(
+            fixed + threads * max(working, scatter_bytes(p) + 4 * have.block_bytes)
+        ),
+        encode_seconds=n * seconds / min(tasks, have.threads),
+    )
+
+
+def _seconds_per_row(coder: Coder, block: Matrix) -> float:
+    coder.encode(block[:1])  # Compiling is not part of the rate.
+    start = time.perf_counter()
+    coder.encode(block)
+    return (time.perf_counter() - start) / block.shape[0]

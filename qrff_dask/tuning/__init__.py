@@ -1,1 +1,0 @@
-"""Choose the bandwidth, the quantizer and the penalty on a sample."""

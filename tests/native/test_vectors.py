@@ -1,0 +1,55 @@
+"""The operations on registers, against NumPy."""
+
+import numpy as np
+import scipy.linalg
+
+from qrff_dask.native import vectors as v
+from qrff_dask.native.butterflies import transposed, walsh_along, walsh_down
+from qrff_dask.native.cosine import cosines, cosines_and_sines
+from qrff_dask.native.jit import loop, read_only, writable
+
+
+@loop(read_only("float32", 2), writable("float32", 3), writable("float32"))
+def every_operation(A, out, sums):
+    square, row, column = (
+        v.load_rows(A, 0, 16, 16, 16),
+        v.load(A, 16, 16),
+        v.load_rows(A, 2, 16, 16, 1),
+    )
+    v.store_rows(out, 0, 16, v.multiply_add(row, column, 2 - square * 3))
+    v.store_rows(out, 256, 16, v.minimum(v.maximum(-square, row), 0.5) + abs(v.nearest(square)))
+    v.store_rows(out, 512, 16, transposed(square))
+    v.store_rows(out, 768, 16, walsh_down(square))
+    v.store_rows(out, 1024, 16, walsh_along(square))
+    v.store_rows(out, 1280, 16, cosines(square))
+    v.store_rows(out, 1536, 16, cosines_and_sines(square)[1])
+    for r, total in enumerate(v.totals(square)):
+        sums[r] = total
+
+
+def test_operations_agree_with_numpy(rng):
+    A = 3 * rng.standard_normal((16, 16), np.float32)
+    out, sums, H = (
+        np.empty((7, 16, 16), np.float32),
+        np.empty(16, np.float32),
+        scipy.linalg.hadamard(16),
+    )
+    every_operation(A, out, sums)
+    A = A.astype(float)
+    expected = [
+        A[1] * A[:, 2:3] + 2 - A * 3,
+        np.minimum(np.maximum(-A, A[1]), 0.5) + abs(np.rint(A)),
+        A.T,
+        H @ A,
+        A @ H,
+    ]
+    np.testing.assert_allclose(out[:5], expected, atol=1e-5)
+    np.testing.assert_allclose(out[5:], [np.cos(2 * np.pi * A), np.sin(2 * np.pi * A)], atol=3e-6)
+    np.testing.assert_allclose(sums, A.sum(axis=1), atol=1e-5)
+    assert np.array_equal(out[3].T, walsh_of_rows(A.T))
+
+
+def walsh_of_rows(A):
+    out = np.empty((7, 16, 16), np.float32)
+    every_operation(np.ascontiguousarray(A, np.float32), out, np.empty(16, np.float32))
+    return out[4]

@@ -16,7 +16,6 @@ from qrff_dask.columns.building import Reading
 from qrff_dask.columns.conversion import Compact
 from qrff_dask.columns.inputs import Matrix, Span
 from qrff_dask.columns.matching import select
-from qrff_dask.columns.onehot import expanded
 from qrff_dask.columns.parts import Part, load_all
 from qrff_dask.columns.texts import as_text
 from qrff_dask.engine.mapping import lazy_array
@@ -28,6 +27,7 @@ class Blocks:
 
     def __init__(self, reading: Reading) -> None:
         self.scan, self.conversion = reading.scan, reading.conversion
+        self.schema = reading.schema
         self._parts = [
             (part.arguments(), rows)
             for part, rows in zip(self.scan.parts, self.scan.found.rows, strict=True)
@@ -38,8 +38,9 @@ class Blocks:
     def features(self) -> da.Array:
         meta = np.empty((0, 0), self.conversion.dtype)
         empty = meta if self.conversion.index_base is None else scipy.sparse.csr_array(meta)
-        counts, width = self.conversion.category_counts, self.conversion.width
-        return self._array("features", self._converted, empty, (width,), _features, counts)
+        view = self.schema.feature_view if self.schema.columns else None
+        tail = (self.conversion.width,)
+        return self._array("features", self._converted, empty, tail, _features, view)
 
     def targets(self, *, paired: bool) -> da.Array | None:
         """If `paired` they come from the tasks that parse X, and otherwise are parsed alone."""
@@ -51,12 +52,12 @@ class Blocks:
         alone = self._for_each_part("parse-targets", self.conversion.convert_targets)
         return self._array("targets", alone, meta, (), _rows)
 
-    def own_units(self) -> da.Array:
-        """A table's feature columns, neither standardized nor filled in."""
-        tasks = self._for_each_part("parse-cells", self.conversion.own_units)
-        return self._array(
-            "cells", tasks, np.empty((0, 0)), (len(self.conversion.columns or ()),), _rows
-        )
+    def columns(self) -> da.Array | None:
+        """The typed columns, from the tasks that parse X."""
+        if not self.schema.columns:
+            return None
+        tail = (len(self.schema.columns),)
+        return self._array("columns", self._converted, np.empty((0, 0)), tail, _features, None)
 
     def spellings(self, names: Sequence[str]) -> da.Array:
         """Any columns of a table, as text."""
@@ -99,8 +100,11 @@ class Blocks:
         return -(-rows // max(1, -(-size // inputs.CHUNK_BYTES)))
 
 
-def _features(part: Compact, rows: slice, counts: np.ndarray | None) -> Matrix:
-    return part.features[rows] if counts is None else expanded(part.features[:, rows], counts)
+def _features(part: Compact, rows: slice, view: Callable | None) -> Matrix:
+    block = part.features[rows]
+    if view:
+        return view(block)
+    return np.ascontiguousarray(block) if isinstance(block, np.ndarray) else block
 
 
 def _targets(part: Compact, rows: slice) -> np.ndarray:

@@ -10,13 +10,12 @@ import scipy.sparse
 from qrff_dask.columns.inputs import Matrix, Span
 from qrff_dask.columns.kinds.base import Column
 from qrff_dask.columns.kinds.number import Number
-from qrff_dask.columns.onehot import category_counts
 from qrff_dask.columns.parts import Part, load_again
 from qrff_dask.columns.targets import Labelling
 
 
 class Compact(NamedTuple):
-    """`features` is a ready matrix, or a table's (columns, rows) with categories still as codes."""
+    """`features` is a ready matrix, or a table's block of typed columns."""
 
     features: Matrix
     targets: np.ndarray | None
@@ -32,10 +31,6 @@ class Conversion:
     labelling: Labelling | None = None
     index_base: int | None = None
 
-    @property
-    def category_counts(self) -> np.ndarray | None:
-        return None if self.columns is None else category_counts(self.columns)
-
     def convert(self, part: Part, span: Span, rows: int) -> Compact:
         """A part in which the scan found so many `rows`."""
         columns, labelling = self.columns or (), self.labelling
@@ -49,9 +44,9 @@ class Conversion:
         )
         features: Matrix
         if content.matrix is None or self.columns is not None:
-            features = np.empty((len(columns), rows), self.dtype)
-            for column, out in zip(columns, features, strict=True):
-                column.convert(content.columns[column.name], out)
+            features = np.empty((rows, len(columns)), order="F")
+            for column, out in zip(columns, features.T, strict=True):
+                out[:] = column.values(content.columns[column.name])
         elif self.index_base is not None:
             features = _rebased(content.matrix, self.index_base, self.width)
         else:
@@ -64,13 +59,6 @@ class Conversion:
         name = self.labelling.name
         content = load_again(part, span, rows, names=[name], numeric=self._numeric_target)
         return self.labelling.values(content.columns[name])
-
-    def own_units(self, part: Part, span: Span, rows: int) -> np.ndarray:
-        """(rows, columns) of a table, neither standardized nor filled in."""
-        columns = self.columns or ()
-        names = [column.name for column in columns]
-        content = load_again(part, span, rows, names=names, numeric=self._numeric_features)
-        return np.column_stack([column.values(content.columns[column.name]) for column in columns])
 
     @property
     def _numeric_features(self) -> list[str]:

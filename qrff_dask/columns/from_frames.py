@@ -16,7 +16,6 @@ import numpy as np
 
 from qrff_dask.aliases import Array
 from qrff_dask.columns.frames import Frame, column_names, is_dask, python_rows
-from qrff_dask.columns.onehot import category_counts, expanded
 from qrff_dask.columns.request import ReadRequest
 from qrff_dask.columns.schema import Label, Schema
 from qrff_dask.columns.table import Table, contents_of
@@ -33,6 +32,7 @@ class Converted(NamedTuple):
     """`labels` are the distinct targets, where they are known."""
 
     X: Array
+    columns: Array
     y: "Array | None" = None
     labels: list[Label] | None = None
 
@@ -44,7 +44,7 @@ def frame_table(frame: Frame) -> Table:
     return table_of(_read(frame, ReadRequest(target=False), copy=True))
 
 
-def apply_schema(frame: Frame, schema: Schema, *, target: bool) -> Converted:
+def apply_schema(frame: Frame, schema: Schema, *, target: bool, counted: bool = False) -> Converted:
     """A frame's rows as training's were read: lazy for Dask, and otherwise in memory.
 
     With `target`, training's target is taken if the frame has it, and rows without one are
@@ -52,14 +52,18 @@ def apply_schema(frame: Frame, schema: Schema, *, target: bool) -> Converted:
     """
     request = ReadRequest(target=None if target else False, trained=schema)
     if not is_dask(frame):
-        X = None if target else _few_plain_rows(frame, schema)
-        return _in_memory(_read(frame, request)) if X is None else Converted(X)
-    if not target:
-        return Converted(_by_partition(frame, request))
+        block = None if target else _few_plain_rows(frame, schema)
+        if block is None:
+            return _in_memory(_read(frame, request))
+        return Converted(schema.features(block), block)
+    if not (target or counted):
+        return _by_partition(frame, request)
     from qrff_dask.columns.assembly import table_of
 
     table = table_of(_read(frame, request))
-    return Converted(table.X, contents_of(table).paired_y, contents_of(table).labels)
+    contents = contents_of(table)
+    assert contents.columns is not None
+    return Converted(table.X, contents.columns, contents.paired_y, contents.labels)
 
 
 def _read(frame: Frame, request: ReadRequest, *, copy: bool = False) -> "Reading":
@@ -91,12 +95,12 @@ def _in_memory(reading: "Reading") -> Converted:
     scan, conversion = reading.scan, reading.conversion
     rows = zip(scan.parts, scan.found.rows, strict=True)
     parts = [conversion.convert(part, part.span, count) for part, count in rows if count]
-    compact = np.concatenate([part.features for part in parts], axis=1)
-    X = expanded(compact, category_counts(conversion.columns or ()))
+    block = np.concatenate([part.features for part in parts])
+    X = reading.schema.features(block)
     if not conversion.labelling:
-        return Converted(X)
+        return Converted(X, block)
     targets = [part.targets for part in parts if part.targets is not None]
-    return Converted(X, np.concatenate(targets), conversion.labelling.labels)
+    return Converted(X, block, np.concatenate(targets), conversion.labelling.labels)
 
 
 def _few_plain_rows(frame: Frame, schema: Schema) -> np.ndarray | None:
@@ -109,13 +113,13 @@ def _few_plain_rows(frame: Frame, schema: Schema) -> np.ndarray | None:
     places = {name: place for place, name in enumerate(names)}
     if len(places) < len(names) or any(column.name not in places for column in schema.columns):
         return None
-    values = [[c.convert_plain(row[places[c.name]]) for row in rows] for c in schema.columns]
+    values = [[c.plain_value(row[places[c.name]]) for row in rows] for c in schema.columns]
     if any(None in column for column in values):
         return None
-    return expanded(np.array(values, np.float32), category_counts(schema.columns))
+    return np.array(values, np.float64).T
 
 
-def _by_partition(frame: Frame, request: ReadRequest) -> Array:
+def _by_partition(frame: Frame, request: ReadRequest) -> Converted:
     """X without a scan: each task checks its own partition."""
     from dask.task_spec import Task
 
@@ -125,22 +129,21 @@ def _by_partition(frame: Frame, request: ReadRequest) -> Array:
 
     input, spans, graph = open_frame(frame, request)
     choose([input], request, [])  # Columns that are lacking are named at once.
-    schema, name = request.trained, f"features-{uuid.uuid4().hex}"
+    schema, name = request.trained, f"columns-{uuid.uuid4().hex}"
     assert schema
     tasks = [Task((name, i, 0), _partition, span, schema, i) for i, span in enumerate(spans)]
-    chunks = ((math.nan,) * len(spans), (schema.width,))
-    meta = np.empty((0, 0), _dtype(schema))
-    return lazy_array(name, {task.key: task for task in tasks}, chunks, meta, graph)
+    chunks = ((math.nan,) * len(spans), (len(schema.columns or ()),))
+    columns = lazy_array(name, {task.key: task for task in tasks}, chunks, np.empty((0, 0)), graph)
+    X = columns.map_blocks(
+        schema.feature_view, chunks=(chunks[0], (schema.width,)), meta=np.empty((0, 0), np.float32)
+    )
+    return Converted(X, columns)
 
 
 def _partition(rows: Frame, schema: Schema, number: int) -> Array:
     if not len(rows):
-        return np.empty((0, schema.width), _dtype(schema))
+        return np.empty((0, len(schema.columns or ())))
     try:
-        return apply_schema(rows, schema, target=False).X
+        return apply_schema(rows, schema, target=False).columns
     except InputError as error:
         raise InputError(f"In partition {number}: {error}") from None
-
-
-def _dtype(schema: Schema) -> str:
-    return "float32" if schema.columns else "float64"

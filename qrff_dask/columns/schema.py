@@ -4,7 +4,9 @@ Nothing heavier than NumPy is imported, so that a store or a model opens quickly
 """
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -21,6 +23,75 @@ Label: TypeAlias = str | int | float
 FIRST_VERSION = 1
 # For an input that a reader of version 1 would take for other values.
 SECOND_VERSION = 2
+
+_MAX_FEATURE = 1e25  # An extreme outlier must stay within the range that an encoder accepts.
+_TILE_CELLS = 2**16  # Features are made for this many cells at a time, so that they stay in cache.
+_MIN_TILE_ROWS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureView:
+    """The function from a block of typed columns to its standardized, one-hot features.
+
+    It holds only small arrays, so it is cheaper to send with a task than its schema is.
+
+    Attributes
+    ----------
+    scaled, categorical
+        The indices in the block of the numbers and dates, and of the categories.
+    starts
+        The index in X of each column's first feature.
+    means, scales
+        The training mean and standard deviation of each of the `scaled` columns.
+    """
+
+    width: int
+    scaled: np.ndarray
+    categorical: np.ndarray
+    starts: np.ndarray
+    means: np.ndarray
+    scales: np.ndarray
+
+    @classmethod
+    def from_columns(cls, columns: Sequence[Column]) -> Self:
+        is_category = np.array([bool(column.categories) for column in columns], bool)
+        edges = np.cumsum([0, *(column.width for column in columns)])
+        return cls(
+            width=int(edges[-1]),
+            scaled=np.flatnonzero(~is_category),
+            categorical=np.flatnonzero(is_category),
+            starts=edges[:-1],
+            means=np.array([column.mean for column in columns if not column.categories]),
+            scales=np.array([column.scale for column in columns if not column.categories]),
+        )
+
+    def __call__(self, block: np.ndarray) -> np.ndarray:
+        allocate = np.zeros if len(self.categorical) else np.empty
+        X = allocate((len(block), self.width), np.float32)
+        height = max(_MIN_TILE_ROWS, _TILE_CELLS // block.shape[1])
+        for start in range(0, len(block), height):
+            tile, out = block[start : start + height], X[start : start + height]
+            if len(self.categorical):
+                out[:, self.starts[self.scaled]] = self._standardized(tile[:, self.scaled])
+                self._set_one_hot(tile[:, self.categorical], out)
+            else:
+                out[:] = self._standardized(tile)
+        return X
+
+    def _standardized(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            features = values - self.means
+            features *= 1 / self.scales
+            features = features.astype(np.float32)
+        features.clip(-_MAX_FEATURE, _MAX_FEATURE, out=features)
+        features[np.isnan(features)] = 0
+        return features
+
+    def _set_one_hot(self, codes: np.ndarray, out: np.ndarray) -> None:
+        seen = codes >= 0
+        row_starts = np.arange(0, out.size, self.width)[:, None]
+        indices = codes + self.starts[self.categorical] + row_starts
+        out.reshape(-1)[indices[seen].astype(np.intp)] = 1
 
 
 @dataclass(frozen=True)
@@ -75,6 +146,22 @@ class Schema:
         if self.columns is None:
             return None
         return [name for column in self.columns for name in column.feature_names]
+
+    @cached_property
+    def feature_view(self) -> FeatureView:
+        return FeatureView.from_columns(self.columns or ())
+
+    def features(self, block: np.ndarray) -> np.ndarray:
+        """Return the float32 rows of X for a block of typed columns.
+
+        The block is float64 (rows, len(columns)). It holds numbers in their own units, times as
+        seconds since 1970, and categories as their index in `column.categories`. A gap is NaN,
+        and a category that training never saw is -1 - the CRC-32 of its text.
+
+        In X, numbers and times are standardized and categories are one-hot encoded. A gap or an
+        unseen category gives zeros.
+        """
+        return self.feature_view(block)
 
     def spell(self, labels: np.ndarray) -> np.ndarray:
         """Class labels, of any shape, as the training file wrote them."""

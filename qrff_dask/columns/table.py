@@ -4,6 +4,7 @@ import dataclasses
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from qrff_dask.aliases import Facts
@@ -46,10 +47,13 @@ class Contents:
     blocks: "Blocks"
     choices: tuple[RowChoice, ...] = ()
     reread: "Callable[[], Table] | None" = None
+    replaced_X: bool = False
 
-    def cells(self) -> "Array":
-        """(rows, columns of the schema) in their own units: see `Column.values`."""
-        return self.chosen(self.blocks.own_units())
+    @cached_property
+    def columns(self) -> "Array | None":
+        """The typed columns, chunked like X: see `Schema.features`."""
+        columns = self.blocks.columns()
+        return None if columns is None else self.chosen(columns)
 
     def chosen(self, array: "Array") -> "Array":
         for choice in self.choices:
@@ -103,7 +107,10 @@ class Table(Described):
         """A caller may have replaced X or y, as by `table.y = table.y.persist()`."""
         if self.X is self._as_read[0] and self.y is self._as_read[1]:
             return self._contents
-        return dataclasses.replace(self._contents, paired_y=self.y, reread=None)
+        replaced_X = self._contents.replaced_X or self.X is not self._as_read[0]
+        return dataclasses.replace(
+            self._contents, paired_y=self.y, reread=None, replaced_X=replaced_X
+        )
 
     def _facts(self) -> Facts:
         schema, labelled = self._contents.schema, self.y is not None

@@ -1,9 +1,8 @@
 """The one road by which a caller's rows, targets and weights come in."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -76,7 +75,9 @@ class Layout:
 class Dataset:
     """Rows with what goes beside them.
 
-    `labels` are y's distinct values, if already known.
+    `labels` are y's distinct values, if already known. `columns` are the typed columns that X is
+    a view of (see `Schema.features`), or None if the rows came as a matrix or the caller replaced
+    a table's X. In that last case `columns_as_read` still has them.
     """
 
     X: Rows
@@ -84,13 +85,9 @@ class Dataset:
     y: Rows | None = None
     weights: Rows | None = None
     labels: list[Json] | None = None
-    tabulate: Callable[[], Table] | None = None
+    columns: Rows | None = None
+    columns_as_read: Rows | None = None
     keys: tuple[str, ...] | None = None
-
-    @cached_property
-    def table(self) -> Table | None:
-        """The rows as a table, unless they came as a matrix. A frame may be scanned for it."""
-        return self.tabulate() if self.tabulate else None
 
     @property
     def layout(self) -> Layout:
@@ -124,7 +121,7 @@ def take_data(
     place_job(_in_memory(X, y, weights))
     own_targets = own_targets and y is None
     X, y, weights = in_one_order(X, y, weights)
-    data, own = _take(X, layout, own_targets=own_targets)
+    data, own = _take(X, layout, own_targets=own_targets, counted=True)
     return _beside(replace(data, X=data.X.counted()), own if y is None else y, weights)
 
 
@@ -205,7 +202,9 @@ def _beside(data: Dataset, y: Values, weights: Values) -> Dataset:
     return data
 
 
-def _take(X: Data, layout: Layout | None, *, own_targets: bool) -> tuple[Dataset, Values]:
+def _take(
+    X: Data, layout: Layout | None, *, own_targets: bool, counted: bool = False
+) -> tuple[Dataset, Values]:
     """X's rows, and with `own_targets` any targets that it brings."""
     if isinstance(X, Table):
         return _take_table(X, layout, own_targets)
@@ -216,10 +215,10 @@ def _take(X: Data, layout: Layout | None, *, own_targets: bool) -> tuple[Dataset
     if not (layout and layout.count == len(column_names(X))):  # Release 1 fitted an index too.
         X = without_saved_index(X)
     if layout and layout.schema and layout.units and not _is_converted(X, layout.schema):
-        converted = apply_schema(X, layout.schema, target=own_targets)
+        converted = apply_schema(X, layout.schema, target=own_targets, counted=counted)
         rows = matrix_rows(converted.X).inspected(layout.units.notice_scaled)
-        tabulate = partial(_read, X, like=layout.schema, target=None if own_targets else False)
-        return Dataset(rows, layout.schema, labels=converted.labels, tabulate=tabulate), converted.y
+        columns = matrix_rows(converted.columns)
+        return Dataset(rows, layout.schema, labels=converted.labels, columns=columns), converted.y
     if is_numeric(X):
         labels = column_names(X)
         spelt, named = tuple(map(str, labels)), all(isinstance(label, str) for label in labels)
@@ -247,7 +246,11 @@ def _take_table(table: Table, layout: Layout | None, own_targets: bool) -> tuple
                 "model was fitted on some table.X, use like=table and pass X again."
             )
         layout.require(rows)
-    data = Dataset(rows, contents.schema, tabulate=lambda: table)
+    columns = None if contents.columns is None else matrix_rows(contents.columns)
+    if contents.replaced_X:
+        data = Dataset(rows, contents.schema, columns_as_read=columns)
+    else:
+        data = Dataset(rows, contents.schema, columns=columns)
     if not own_targets or table.y is None:
         return data, None
     return replace(data, labels=contents.labels), contents.paired_y

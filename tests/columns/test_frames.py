@@ -18,6 +18,7 @@ import qrff_dask as qd
 from qrff_dask.columns import frames
 from qrff_dask.columns.from_frames import apply_schema, frame_table
 from qrff_dask.columns.table import contents_of, row_range
+from qrff_dask.stats.columns.cells import with_hashed_categories
 
 LIBRARIES = {
     "pandas": lambda frame: frame,
@@ -78,11 +79,11 @@ def test_a_saved_schema_applies_by_name(convert, frame):
     trained = qd.read(frame, target="sold")
     later = frame.assign(extra=1)[["extra", *frame.columns[::-1]]]
     with pytest.warns(UserWarning, match="rows with no target"):
-        X, y, labels = apply_schema(convert(later), schema_of(trained), target=True)
+        X, _, y, labels = apply_schema(convert(later), schema_of(trained), target=True)
     np.testing.assert_array_equal(X, trained.X)
     np.testing.assert_array_equal(y, trained.y)
     assert labels == ["down", "up"]
-    X, y, _ = apply_schema(convert(later), schema_of(trained), target=False)
+    X, _, y, _ = apply_schema(convert(later), schema_of(trained), target=False)
     assert y is None
     assert isinstance(X, da.Array if frames.is_dask(convert(later)) else np.ndarray)
     np.testing.assert_array_equal(np.asarray(X)[frame.sold.notna()], trained.X)
@@ -220,7 +221,8 @@ def test_frames_and_files_are_pooled(tmp_path):
     table = qd.read([first, tmp_path / "a.csv", pl.DataFrame({"x": [3], "kind": ["a"]})])
     assert contents_of(table).file_rows == [2, 1, 1]
     a, b = zlib.crc32(b"a"), zlib.crc32(b"b")
-    cells = contents_of(row_range(table, 1, 4)).cells()
+    rows = contents_of(row_range(table, 1, 4))
+    cells = with_hashed_categories(rows.columns.compute(), rows.schema.columns)
     np.testing.assert_array_equal(cells, [[np.nan, np.nan], [5, b], [3, a]])
 
 

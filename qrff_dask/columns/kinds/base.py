@@ -20,8 +20,6 @@ if TYPE_CHECKING:
     from qrff_dask.columns.cells import Cells
     from qrff_dask.columns.scan import Scan
 
-_FARTHEST = 1e25  # A far cell must stay within what an encoder takes.
-
 
 class LeftOut(Exception):
     """A column makes no feature. The message says why."""
@@ -60,15 +58,11 @@ class Column:
         return tally.count[Trait.MISSING]
 
     def values(self, cells: Cells) -> np.ndarray:
-        """A float64 for each row in the column's own units, with NaN where it is missing."""
+        """Return the typed column: a float64 for each row, with NaN for a gap."""
         raise NotImplementedError
 
-    def convert(self, cells: Cells, out: np.ndarray) -> None:
-        """Write one number for each row: its feature, or the position of its category or -1."""
-        raise NotImplementedError
-
-    def convert_plain(self, value: object) -> float | None:
-        """What `convert` gives for one Python value, or None if that needs a closer look."""
+    def plain_value(self, value: object) -> float | None:
+        """Return what `values` gives for one Python value, or None if that needs the scan."""
         raise NotImplementedError
 
     def to_json(self) -> dict[str, Json]:
@@ -111,17 +105,6 @@ class Scaled(Column):
 
     def filled_in(self, tally: Tally) -> int:
         return tally.count[Trait.MISSING] + tally.count[Trait.DASH]
-
-    def convert(self, cells: Cells, out: np.ndarray) -> None:
-        with np.errstate(over="ignore"):
-            distances = self.values(cells) - self.mean
-            np.multiply(distances, 1 / self.scale, out=out, casting="same_kind")
-        if out.dtype == np.float32:
-            out.clip(-_FARTHEST, _FARTHEST, out=out)
-        out[np.isnan(out)] = 0
-
-    def standardized(self, value: float) -> float:
-        return min(max((value - self.mean) * (1 / self.scale), -_FARTHEST), _FARTHEST)
 
     def to_json(self) -> dict[str, Json]:
         return {"name": self.name, "kind": self.kind, "mean": self.mean, "scale": self.scale}

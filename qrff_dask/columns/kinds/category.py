@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 MOST_CATEGORIES = 1000
 FEW_CATEGORIES = 20
 LONGEST_CATEGORY = 1000
-NO_CATEGORY = -1
 TRUTHS = {"true": "true", "yes": "true", "false": "false", "no": "false"}
 
 _TOTALS = [
@@ -84,23 +83,26 @@ class Category(Column):
         return self
 
     def values(self, cells: Cells) -> np.ndarray:
-        """The CRC-32 of each row's category, also of those that training never saw."""
-        meant = {text: self.categories[code] for text, code in self._positions.items()}
-        texts = map(canonical, cells.texts.tolist())
-        sums = [zlib.crc32(meant.get(text, text).encode()) for text in texts]
-        return np.where(cells.missing, np.nan, np.array(sums, float))[cells.index]
+        return _codes(cells, self._positions)[cells.index]
 
-    def convert(self, cells: Cells, out: np.ndarray) -> None:
-        out[:] = _codes(cells, self.categories)[cells.index]
+    def hashes(self, codes: np.ndarray) -> np.ndarray:
+        """Return the CRC-32 of the text behind each code, seen in training or not."""
+        hashes, seen = -1 - codes, codes >= 0
+        hashes[seen] = self._hashes[codes[seen].astype(np.intp)]
+        return hashes
+
+    @cached_property
+    def _hashes(self) -> np.ndarray:
+        return np.array([zlib.crc32(text.encode()) for text in self.categories], float)
 
     @cached_property
     def _positions(self) -> dict[str, int]:
         return positions_of(self.categories)
 
-    def convert_plain(self, value: object) -> float | None:
+    def plain_value(self, value: object) -> float | None:
         if isinstance(value, str | bool):
             return self._positions.get(canonical(str(value)))
-        return NO_CATEGORY if is_null(value) else None
+        return np.nan if is_null(value) else None
 
     def to_json(self) -> dict[str, Json]:
         return {"name": self.name, "kind": self.kind, "categories": list(self.categories)}
@@ -135,7 +137,7 @@ def look_alike(texts: Iterable[str], key: Callable[[str], str]) -> list[str]:
 def tally_texts(cells: Cells, spec: TallySpec, tally: Tally, note: Note) -> None:
     present = ~cells.missing
     if spec.known:
-        note(Trait.UNSEEN, ((_codes(cells, spec.known) == NO_CATEGORY) & present)[cells.index])
+        note(Trait.UNSEEN, (_codes(cells, positions_of(spec.known)) < 0)[cells.index])
     if (totals := cells.texts.among(_TOTALS)).any():
         note(Trait.TOTAL, totals[cells.index])
     tally.texts = None
@@ -158,11 +160,11 @@ def positions_of(categories: Sequence[str]) -> dict[str, int]:
     return {word: meant[truth] for word, truth in others.items() if truth in meant} | positions
 
 
-def _codes(cells: Cells, categories: Sequence[str]) -> np.ndarray:
-    """Each text's position among the categories."""
-    positions = positions_of(categories)
-    codes = [positions.get(canonical(text), NO_CATEGORY) for text in cells.texts.tolist()]
-    return np.where(cells.missing, NO_CATEGORY, np.array(codes, np.int32))
+def _codes(cells: Cells, positions: dict[str, int]) -> np.ndarray:
+    """Return each text's code: its position, -1 - its CRC-32 if it is unseen, or NaN for a gap."""
+    texts = map(canonical, cells.texts.tolist())
+    codes = [positions[t] if t in positions else -1 - zlib.crc32(t.encode()) for t in texts]
+    return np.where(cells.missing, np.nan, np.array(codes, float))
 
 
 def _identifies(different: int, filled: int) -> bool:

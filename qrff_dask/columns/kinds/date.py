@@ -70,14 +70,14 @@ class Date(Scaled):
             return cells.typed
         return _cell_dates(cells, bool(self.day_first))[cells.index]
 
-    def convert_plain(self, value: object) -> float | None:
+    def plain_value(self, value: object) -> float | None:
         if type(value) is datetime.date:
             value = datetime.datetime.combine(value, datetime.time())
         # pandas' missing time has NaN nanoseconds.
         if isinstance(value, datetime.datetime) and getattr(value, "nanosecond", 0) == 0:
             zoned = value if value.tzinfo else value.replace(tzinfo=datetime.UTC)
-            return self.standardized(zoned.timestamp())
-        return 0.0 if is_null(value) else None
+            return zoned.timestamp()
+        return np.nan if is_null(value) else None
 
     def to_json(self) -> dict[str, Json]:
         return super().to_json() | {"day_first": self.day_first}

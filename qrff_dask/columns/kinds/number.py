@@ -59,10 +59,10 @@ class Number(Scaled):
     def values(self, cells: Cells) -> np.ndarray:
         return cells.row_numbers()
 
-    def convert_plain(self, value: object) -> float | None:
+    def plain_value(self, value: object) -> float | None:
         if isinstance(value, int | float) and type(value) is not bool and abs(value) < math.inf:
-            return self.standardized(float(value))
-        return 0.0 if is_null(value) else None
+            return float(value)
+        return math.nan if is_null(value) else None
 
 
 def parse_numbers(texts: Texts, decimal: str | None) -> np.ndarray:

@@ -1,19 +1,20 @@
 """Samples seen as the cells of their own columns, beside the rows that the joint test encodes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse
 
 from qrff_dask import limits
 from qrff_dask.aliases import Argument, Data
-from qrff_dask.columns.table import contents_of
+from qrff_dask.columns.kinds.base import Column
+from qrff_dask.columns.kinds.category import Category
 from qrff_dask.data.checks import as_numbers
 from qrff_dask.data.dataset import Dataset, Layout
 from qrff_dask.data.sampler import rows_at
 from qrff_dask.engine.graph import inner
-from qrff_dask.engine.inputs import matrix_rows
 from qrff_dask.engine.rows import Rows
 from qrff_dask.errors import InputError
 from qrff_dask.stats.columns.features import NUMBER, ColumnFeatures, Name
@@ -47,12 +48,22 @@ def cells_of(sample: Dataset, layout: Layout) -> Rows | None:
     """
     if not is_table(layout):
         return None
-    if sample.table is None:
+    columns = sample.columns or sample.columns_as_read
+    if columns is None or sample.schema is None:
         raise InputError(
             "by_column compares a table's own columns, and an array has lost them. Pass the frame "
             "or the table itself, not table.X."
         )
-    return matrix_rows(contents_of(sample.table).cells())
+    return _mapped(columns, partial(with_hashed_categories, columns=sample.schema.columns or ()))
+
+
+def with_hashed_categories(block: np.ndarray, columns: Sequence[Column]) -> np.ndarray:
+    """Return a copy of a block of typed columns with each category's code replaced by its hash."""
+    block = np.array(block, order="C")
+    for values, column in zip(block.T, columns, strict=True):
+        if isinstance(column, Category):
+            values[:] = column.hashes(values)
+    return block
 
 
 def dense_cells(block: Data) -> np.ndarray:
@@ -80,8 +91,22 @@ def with_medians(sample: Dataset, features: ColumnFeatures) -> Dataset:
     """For an encoder to be fitted although cells are missing. A table has filled in its own."""
     if is_table(sample.layout):
         return sample
-    rows = sample.X
-    X = _Filled(
+    return replace(sample, X=_mapped(sample.X, partial(filled, values=features.quantiles.medians)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _MappedRows(Rows):
+    """Rows whose every piece goes through a function that keeps its shape."""
+
+    rows: Rows
+    function: Callable[[Data], Data]
+
+    def piece(self, start: int, stop: int) -> Argument:
+        return inner(self.function, self.rows.piece(start, stop))
+
+
+def _mapped(rows: Rows, function: Callable[[Data], Data]) -> Rows:
+    return _MappedRows(
         n=rows.n,
         tail=rows.tail,
         dtype=rows.dtype,
@@ -89,18 +114,8 @@ def with_medians(sample: Dataset, features: ColumnFeatures) -> Dataset:
         names=rows.names,
         graph=rows.graph,
         rows=rows,
-        values=features.quantiles.medians,
+        function=function,
     )
-    return replace(sample, X=X)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Filled(Rows):
-    rows: Rows
-    values: np.ndarray
-
-    def piece(self, start: int, stop: int) -> Argument:
-        return inner(filled, self.rows.piece(start, stop), self.values)
 
 
 def filled(block: Data, values: np.ndarray) -> Data:

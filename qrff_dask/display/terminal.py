@@ -10,41 +10,46 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from qrff_dask.display import pacing, wording
+from qrff_dask.display import text
 from qrff_dask.engine.events import Progress, Timeline
-from qrff_dask.facts import printable
+from qrff_dask.formatting import printable
 
-_LINE_SECONDS = 10.0
+_LINE_SECONDS = 10.0  # In a pipe or a log, a running stage gets a new line this often.
 
 
-def terminal_view() -> pacing.View:
+def terminal_view(min_seconds: float) -> "_BarView | _LineView":
+    """Return a view that leaves out the stages which were done in less than `min_seconds`."""
     console = Console(stderr=True, force_jupyter=False)
-    return Bars(console) if console.is_interactive and sys.stderr.isatty() else Lines()
+    if console.is_interactive and sys.stderr.isatty():
+        return _BarView(console, min_seconds)
+    return _LineView(min_seconds)
 
 
-def _worth_showing(stage: Progress) -> bool:
-    return stage.state != "done" or stage.seconds >= pacing.DELAY_SECONDS
+def _is_shown(stage: Progress, min_seconds: float) -> bool:
+    return stage.state != "done" or stage.seconds >= min_seconds
 
 
-class Bars:
-    def __init__(self, console: Console) -> None:
-        # Standard output carries results, so it must not be drawn into standard error.
+class _BarView:
+    """A bar for each stage, redrawn in place."""
+
+    def __init__(self, console: Console, min_seconds: float) -> None:
+        # Standard output carries results, so rich must not redirect it to standard error.
         self._live = Live(console=console, auto_refresh=False, redirect_stdout=False)
+        self._min_seconds = min_seconds
 
     def draw(self, timeline: Timeline, note: str = "") -> None:
         parts: list[Table | Text] = []
-        for stage in filter(_worth_showing, timeline.stages):
-            done, row = wording.fraction(stage), Table.grid(padding=(0, 1))
+        for stage in (s for s in timeline.stages if _is_shown(s, self._min_seconds)):
+            done, row = text.fraction_done(stage), Table.grid(padding=(0, 1))
             row.add_column(min_width=12, style="bold", no_wrap=True)
             row.add_row(
                 Text(printable(stage.stage)),
                 ProgressBar(None if done is None else 1, done or 0, width=16),
-                Text(wording.joined(wording.count(stage), wording.timing(stage))),
+                Text(text.join_parts(text.count_text(stage), text.time_text(stage))),
             )
-            if details := wording.joined(wording.rate(stage), wording.details(stage)):
-                parts += [row, Text(f"  {details}", "dim")]
-            else:
-                parts.append(row)
+            parts.append(row)
+            if details := text.join_parts(text.rate_text(stage), text.details_text(stage)):
+                parts.append(Text(f"  {details}", "dim"))
         self._live.update(Group(*parts, *([Text(printable(note))] if note else [])))
         self._live.start()
         self._live.refresh()
@@ -53,19 +58,22 @@ class Bars:
         self._live.stop()
 
 
-class Lines:
-    def __init__(self) -> None:
-        self._said: dict[tuple[int, str, str], float] = {}
+class _LineView:
+    """A plain line whenever a stage changes its state, and at intervals while it runs."""
+
+    def __init__(self, min_seconds: float) -> None:
+        self._min_seconds = min_seconds
+        self._printed_at: dict[tuple[int, str, str], float] = {}
         self._note = ""
 
     def draw(self, timeline: Timeline, note: str = "") -> None:
         lines, now = [], time.monotonic()
-        for place, stage in enumerate(timeline.stages):
-            said = self._said.get(key := (place, stage.stage, stage.state))
-            due = said is None or (stage.state == "running" and now - said >= _LINE_SECONDS)
-            if due and _worth_showing(stage):
-                self._said[key] = now
-                lines.append(wording.line(stage))
+        for index, stage in enumerate(timeline.stages):
+            last = self._printed_at.get(key := (index, stage.stage, stage.state))
+            due = last is None or (stage.state == "running" and now - last >= _LINE_SECONDS)
+            if due and _is_shown(stage, self._min_seconds):
+                self._printed_at[key] = now
+                lines.append(text.stage_line(stage))
         if note and note != self._note:
             lines.append(note)
         self._note = note

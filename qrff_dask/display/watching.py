@@ -1,13 +1,12 @@
 """`watch`: follow a job that another process is running on a store."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
 
 from qrff_dask.aliases import PathLike, StorageOptions
-from qrff_dask.display.choice import chosen, new_view
-from qrff_dask.display.pacing import View
+from qrff_dask.display.progress import current_mode, new_view
 from qrff_dask.engine.events import Progress, Timeline
 from qrff_dask.errors import real_number
 from qrff_dask.store.location import Location, locate
@@ -15,7 +14,7 @@ from qrff_dask.store.write.activity import timeline_in, traces
 
 _POLL_SECONDS = 0.5
 _GAP_SECONDS = 2.0  # A job that starts this soon after another is followed too.
-_SILENCE_SECONDS = 20.0
+_SILENCE_SECONDS = 20.0  # A job whose files do not change for this long is taken to be dead.
 
 
 def watch(
@@ -44,69 +43,68 @@ def watch(
     >>> qd.watch("codes.zarr", wait=0)
     """
     location, wait = locate(path, storage_options), real_number("wait", wait, 0, or_low=True)
-    how = chosen(outside_jupyter="terminal")
-    view: View = new_view(how) if isinstance(how, str) else _Relay(how or None)
-    with closing(view):
-        for timeline, note in _states(location, wait):
-            view.draw(timeline, note)
+    mode = current_mode(outside_jupyter="terminal")
+    if isinstance(mode, str):
+        with closing(new_view(mode)) as view:
+            for timeline, note in _follow(location, wait):
+                view.draw(timeline, note)
+        return
+    reported: tuple[Progress, ...] = ()
+    for timeline, note in _follow(location, wait):
+        if mode and not note:  # The user's function gets each of the job's own events once.
+            for event in timeline.stages:
+                if event not in reported:
+                    mode(event)
+            reported = timeline.stages
 
 
-def _states(location: Location, wait: float) -> Iterator[tuple[Timeline, str]]:
-    """Clocks differ between machines, so only a change in a file is evidence of life."""
-    seen, timeline = traces(location), Timeline()
-    alive: set[str] = set()
-    start = heard = time.monotonic()
+def _follow(location: Location, wait: float) -> Iterator[tuple[Timeline, str]]:
+    """Yield each timeline that the job publishes. The first and the last come with a note.
+
+    A running job keeps rewriting some files in the store, and removes them when it ends. A killed
+    job leaves them behind. Clocks differ between machines, so only a change in one of those files
+    shows that a job is alive.
+    """
+    files, timeline = traces(location), Timeline()
+    active: set[str] = set()  # These are the files that have changed since watching began.
+    start = last_change = time.monotonic()
     yield timeline, f"Looking for a job on {location.url}."
     while True:
-        if alive:
-            deadline = heard + (_SILENCE_SECONDS if alive & seen.keys() else _GAP_SECONDS)
+        if active:
+            deadline = last_change + (_SILENCE_SECONDS if active & files.keys() else _GAP_SECONDS)
         else:
-            deadline = start + max(wait, _SILENCE_SECONDS if seen else 0)
+            deadline = start + max(wait, _SILENCE_SECONDS if files else 0)
         if time.monotonic() >= deadline:
             break
         time.sleep(_POLL_SECONDS)
-        before, seen = seen, traces(location)
-        changed = {key for key in before.keys() | seen.keys() if before.get(key) != seen.get(key)}
+        before, files = files, traces(location)
+        changed = {key for key in before.keys() | files.keys() if before.get(key) != files.get(key)}
         if changed:
-            alive, heard = alive | changed, time.monotonic()
-        if news := _timeline(seen, changed):
-            timeline = news
+            active, last_change = active | changed, time.monotonic()
+        if published := _read_timeline(files, changed):
+            timeline = published
             yield timeline, ""
 
-    if not (alive or seen):
+    if not (active or files):
         yield timeline, f"No job is running on {location.url}."
-    elif alive and not alive & seen.keys():
+    elif active and not active & files.keys():
         last = " These are the last figures that it published." if timeline.stages else ""
-        yield _halted(timeline, "last seen"), f"The job has ended.{last}"
+        yield _stopped(timeline, "last seen"), f"The job has ended.{last}"
     else:
+        if not active:  # The job died before watching began, so show what it left behind.
+            timeline = _read_timeline(files, set(files)) or timeline
         yield (
-            _halted(timeline if alive else _timeline(seen, set(seen)) or timeline, "silent"),
+            _stopped(timeline, "silent"),
             f"The job has been silent for {_SILENCE_SECONDS:g} s, so it was probably killed. "
             "Run it again to go on.",
         )
 
 
-def _timeline(seen: dict[str, bytes], keys: set[str]) -> Timeline | None:
-    return next(filter(None, (timeline_in(seen[key]) for key in keys & seen.keys())), None)
+def _read_timeline(files: dict[str, bytes], keys: set[str]) -> Timeline | None:
+    """Return the timeline in one of the files with these keys, if any of them holds one."""
+    return next(filter(None, (timeline_in(files[key]) for key in keys & files.keys())), None)
 
 
-def _halted(timeline: Timeline, state: str) -> Timeline:
+def _stopped(timeline: Timeline, state: str) -> Timeline:
+    """Return the timeline with its running stages put into another state."""
     return timeline.changed(lambda stage: replace(stage, state=state))
-
-
-class _Relay:
-    """In place of a display: hands each new event of the job to the user's function, if any."""
-
-    def __init__(self, listener: Callable[[Progress], object] | None) -> None:
-        self._listener = listener
-        self._told: tuple[Progress, ...] = ()
-
-    def draw(self, timeline: Timeline, note: str = "") -> None:
-        if self._listener and not note:
-            for event in timeline.stages:
-                if event not in self._told:
-                    self._listener(event)
-            self._told = timeline.stages
-
-    def close(self) -> None:
-        pass

@@ -1,4 +1,8 @@
-"""Kernel matrices, and products with them, block by block."""
+"""Kernel matrices, and products with them, block by block.
+
+The kernel matrix of two sets of rows is estimated by Z_a Z_bᵀ, where Z holds their features. Its
+product with vectors V is Z_a (Z_bᵀ V), which takes one pass over each side and no matrix.
+"""
 
 import uuid
 from collections.abc import Callable
@@ -9,7 +13,7 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 
-from qrff_dask.aliases import Array, Data, Values
+from qrff_dask.aliases import Argument, Array, Data, Values
 from qrff_dask.data.checks import as_numbers, require_finite
 from qrff_dask.data.dataset import in_one_order
 from qrff_dask.engine.events import Stage, job
@@ -21,17 +25,14 @@ from qrff_dask.engine.rows import Piece, block_height
 from qrff_dask.engine.scheduler import resources, share
 from qrff_dask.engine.sharing import Shared
 from qrff_dask.errors import InputError
-from qrff_dask.maps.coder import Tiles
 from qrff_dask.maps.feature_map import map_of
 from qrff_dask.maps.scatter import add_square
-from qrff_dask.passes.features import Source
+from qrff_dask.passes.features import Source, TileMaker
 from qrff_dask.passes.gram import gram_pass
 from qrff_dask.store.handle import CodeStore
 
-_MOST_BLOCKS = 2**20
-_TALLEST_BLOCK = 4096
-
-_Tiling = Callable[[Piece, int], Tiles]
+_MAX_BLOCKS = 2**20  # Each block of a kernel matrix is a task.
+_MAX_BLOCK_ROWS = 4096
 
 
 def gram(a: Data, b: Data = None) -> dask.array.Array:
@@ -57,27 +58,20 @@ def gram(a: Data, b: Data = None) -> dask.array.Array:
     (100, 10)
     """
     left, right, factor = _sides(a, b)
-    p = left.decoder.n_components
-    height = min(_TALLEST_BLOCK, block_height(4 * p, resources().block_bytes))
-    if (count := -(-len(left.rows) // height) * -(-len(right.rows) // height)) > _MOST_BLOCKS:
+    height = min(
+        _MAX_BLOCK_ROWS, block_height(4 * left.decoder.n_components, resources().block_bytes)
+    )
+    if (count := -(-len(left.rows) // height) * -(-len(right.rows) // height)) > _MAX_BLOCKS:
         raise InputError(
             f"A kernel matrix of {len(left.rows):,} × {len(right.rows):,} would take {count:,} "
             "tasks. Take ranges of rows, as store[a:b], or use gram_product."
         )
     name, tasks = f"gram-{uuid.uuid4().hex}", dict[Key, Task]()
-    # A side's features are made within the task proper, where BLAS keeps to one thread.
-    sides = [
-        [
-            inner(partial, _features, tiles, block.data, block.first, p)
-            for block in source.rows.blocks(height)
-        ]
-        for source in (left, right)
-        for tiles in [Shared(source.tiles(factor))]
-    ]
-    for i, rows in enumerate(sides[0]):
-        for j, columns in enumerate(sides[1]):
+    row_blocks, column_blocks = (_lazy_features(side, factor, height) for side in (left, right))
+    for i, rows in enumerate(row_blocks):
+        for j, columns in enumerate(column_blocks):
             key = (name, i, j)
-            if left is right and j < i:
+            if left is right and j < i:  # The matrix is symmetric.
                 tasks[key] = task(key, np.transpose, TaskRef((name, j, i)))
             else:
                 other = None if left is right and i == j else columns
@@ -158,6 +152,7 @@ def feature_gram(store: CodeStore) -> np.ndarray:
 
 
 def _sides(a: Data, b: Data) -> tuple[Source, Source, float]:
+    """Return both sides under the store's map, and the factor on raw rows' exact features."""
     store = next((side for side in (a, b) if isinstance(side, CodeStore)), None)
     if store is None:
         raise InputError("At least one side must be a store. Make one with write_codes(X, path).")
@@ -166,7 +161,17 @@ def _sides(a: Data, b: Data) -> tuple[Source, Source, float]:
     return left, right, 1 / map_of(store).coder.gain
 
 
-def _features(tiles: _Tiling, block: Piece, first_row: int, p: int) -> np.ndarray:
+def _lazy_features(source: Source, factor: float, height: int) -> list[Argument]:
+    """Return for each block a task argument that becomes a function which makes its features.
+
+    The product's task calls that function itself, so that BLAS keeps to one thread in it too.
+    """
+    tiles, p = Shared(source.tiles(factor)), source.decoder.n_components
+    blocks = source.rows.blocks(height)
+    return [inner(partial, _features, tiles, block.data, block.first, p) for block in blocks]
+
+
+def _features(tiles: TileMaker, block: Piece, first_row: int, p: int) -> np.ndarray:
     features = np.empty((block.shape[0], p), np.float32)
     for rows, tile in tiles(block, first_row):
         features[rows] = tile
@@ -176,11 +181,12 @@ def _features(tiles: _Tiling, block: Piece, first_row: int, p: int) -> np.ndarra
 def _product(
     rows: Callable[[], np.ndarray], columns: Callable[[], np.ndarray] | None
 ) -> np.ndarray:
+    """Return one block of the kernel matrix. `columns` is None for a block on the diagonal."""
     left = rows()
     return left @ (columns() if columns else left).T
 
 
-def _weighted_sum(tiles: _Tiling, block: Piece, first_row: int, vectors: Piece) -> np.ndarray:
+def _weighted_sum(tiles: TileMaker, block: Piece, first_row: int, vectors: Piece) -> np.ndarray:
     vectors = as_numbers(vectors, "vectors").astype(np.float64)
     require_finite(vectors, first_row, "vectors")
     return reduce(np.add, (tile.T @ vectors[rows] for rows, tile in tiles(block, first_row)))

@@ -11,59 +11,67 @@ from qrff_dask.encoders.base import Encoder
 from qrff_dask.encoders.choice import encoder_for, recipe_of
 from qrff_dask.engine.events import job
 from qrff_dask.errors import InputError, flag, whole_number
-from qrff_dask.facts import Described
+from qrff_dask.formatting import Described
 from qrff_dask.maps.feature_map import FeatureMap, map_of
 from qrff_dask.maps.saving import State, saved_array
 from qrff_dask.native.hashing import seed_of
-from qrff_dask.native.quantiles import BUCKETS
+from qrff_dask.native.quantiles import N_BUCKETS
 from qrff_dask.passes.features import Source
-from qrff_dask.stats.bins import Binned, Dealing, Unread, bin_samples, bins_within
+from qrff_dask.stats.binning import BinPlan, BinSums, LazySample, prepare_raw_samples, sum_bins
 from qrff_dask.stats.columns.cells import drawn_rows
 from qrff_dask.stats.columns.features import ColumnFeatures, ColumnSums
-from qrff_dask.stats.raw_samples import prepared
 from qrff_dask.store.format.facts import encoder_facts
 from qrff_dask.store.handle import CodeStore
 from qrff_dask.store.models import Saveable
 
-_BINS = 512  # Of each size.
-_FEWEST_BINS = 32  # Of the largest size.
-_COLUMN_ENTRIES = 2**19  # In the bins of each size.
+# These two define the bins of saved references, so they must not change.
+_BINS_PER_SIZE = 512
+_MIN_BINS = 32  # The bins' size doubles for as long as the rows fill this many.
 
-# The rows from which the columns' features are drawn cannot also be permuted, or the level would
-# not be exact. They are an eighth, or for a small sample up to a third.
-_APART_SHARE, _MOST_APART_SHARE, _ENOUGH_APART = 1 / 8, 1 / 3, 128
+_MAX_COLUMN_ENTRIES = 2**19  # This bounds the columns' sums in the bins of each size.
 
-NO_COLUMNS = (
+# The rows that the columns' features are fitted to cannot also be permuted, or the level would not
+# be exact. An eighth of the rows are reserved for this, or in a small sample up to a third.
+_RESERVED_SHARE = 1 / 8
+_MAX_RESERVED_SHARE = 1 / 3
+_MIN_RESERVED_ROWS = 128
+
+STORE_HAS_NO_COLUMNS = (
     "A store holds codes alone, which cannot tell the columns apart. Make a reference from the raw "
     "rows, Reference(X), or compare the raw rows or files themselves."
 )
+STORE_HAS_AN_ENCODER = "A store brings its own encoder, so leave out encoder=."
 
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """A batch's size is not known in advance, so this has random bins of every size 1, 2, 4, ….
+    """A sample's feature sums, from which bins of every size 1, 2, 4, … can be made.
 
-    The first half of a size's bins are pairs of those of the size before. The columns' sums, if
-    there are any, have `column_bins` of each size.
+    A test needs bins of one size in both samples, and that size depends on the batch, which is not
+    known yet. So `totals` has the sums between the edges of the first 512 bins of every size. The
+    columns' sums, if there are any, have the first `column_bins` of every size.
     """
 
-    totals: Binned
+    totals: BinSums
     features: ColumnFeatures | None = None
-    column_bins: int = _BINS
+    column_bins: int = _BINS_PER_SIZE
 
     @property
     def n(self) -> int:
         return self.totals.n
 
-    def binned(self, size: int, by_column: bool = False) -> Binned:
-        """Bins of `size` rows, a power of two."""
-        edges, columns = _edges(self.n), self.totals.columns if by_column else None
-        finer = _edges(columns.n, self.column_bins) if columns else edges
-        wanted = finer[finer % size == 0][: self.column_bins if columns else _BINS]
+    def in_bins_of(self, size: int, by_column: bool) -> BinSums:
+        """Return the sums of bins of `size` rows, which must be a power of two."""
+        edges = _nested_edges(self.n)
+        columns = self.totals.columns if by_column else None
         if columns:
-            columns = columns._replace(sums=_coarser(columns.sums, finer, wanted))
-        sums = _coarser(self.totals.sums[0], edges, wanted)
-        return Binned(n=self.n, sums=sums[None], squares=self.totals.squares, columns=columns)
+            column_edges = _nested_edges(columns.n, self.column_bins)
+            wanted = column_edges[column_edges % size == 0][: self.column_bins]
+            columns = columns._replace(sums=_join_bins(columns.sums, column_edges, wanted))
+        else:
+            wanted = edges[edges % size == 0][:_BINS_PER_SIZE]
+        sums = _join_bins(self.totals.sums[0], edges, wanted)
+        return BinSums(n=self.n, sums=sums[None], squares=self.totals.squares, columns=columns)
 
     def state(self) -> State:
         state: State = {"rows": self.n, "sums": self.totals.sums[0], "squares": self.totals.squares}
@@ -77,21 +85,21 @@ class Summary:
         return state
 
     @classmethod
-    def from_state(cls, state: State, p: int) -> Self:
+    def from_state(cls, state: State, n_components: int) -> Self:
         n = whole_number("rows", state["rows"], 1)
-        sums = saved_array(state, "sums", np.float64, len(_edges(n)) + 1, p)[None]
+        sums = saved_array(state, "sums", np.float64, len(_nested_edges(n)) + 1, n_components)[None]
         if "column_sums" not in state:
-            return cls(Binned(n, sums, float(state["squares"])))
+            return cls(BinSums(n, sums, float(state["squares"])))
         features = ColumnFeatures.from_state(state)
         rows = whole_number("column_rows", state["column_rows"], 1, n)
-        most = whole_number("column_bins", state["column_bins"], 1, _BINS)
-        height = len(_edges(rows, most)) + 1
+        column_bins = whole_number("column_bins", state["column_bins"], 1, _BINS_PER_SIZE)
+        n_bins, d = len(_nested_edges(rows, column_bins)) + 1, len(features.numeric)
         columns = ColumnSums(
             n=rows,
-            sums=saved_array(state, "column_sums", np.int64, height, features.width),
-            counts=saved_array(state, "column_counts", np.int64, len(features.ranked), BUCKETS + 1),
+            sums=saved_array(state, "column_sums", np.int64, n_bins, features.width),
+            counts=saved_array(state, "column_counts", np.int64, d, N_BUCKETS + 1),
         )
-        return cls(Binned(n, sums, float(state["squares"]), columns), features, most)
+        return cls(BinSums(n, sums, float(state["squares"]), columns), features, column_bins)
 
 
 class Reference(Saveable, Described):
@@ -105,7 +113,7 @@ class Reference(Saveable, Described):
     store : CodeStore, array, frame or table
         The sample: a store of codes, or raw rows.
     random_state : int, Generator, RandomState or None, default=0
-        The seed by which the rows are dealt into bins, and that of the default encoder.
+        The seed by which the rows are assigned to bins, and that of the default encoder.
     encoder : QuantizedRFF or LearnedRFF, optional
         For raw rows; the default is that of `mmd_test`. An unfitted one is copied and fitted,
         but a `LearnedRFF` must be fitted.
@@ -143,25 +151,28 @@ class Reference(Saveable, Described):
         seed, raw = seed_of(random_state), not isinstance(store, CodeStore)
         by_column = raw if by_column is None else flag("by_column", by_column)
         if raw:
-            self._hold(*_of_rows(store, encoder, by_column, seed))
+            sample, plan = _plan_raw_rows(store, encoder, by_column, seed)
         elif by_column:
-            raise InputError(NO_COLUMNS)
+            raise InputError(STORE_HAS_NO_COLUMNS)
         elif encoder is not None:
-            raise InputError("A store brings its own encoder, so leave out encoder=.")
+            raise InputError(STORE_HAS_AN_ENCODER)
         else:
-            sample = Unread(Source.of(store, map_of(store)))
-            self._hold(sample.source.map, _summary(sample, seed))
+            sample = LazySample(Source.of(store, map_of(store)))
+            plan = BinPlan(_nested_edges(sample.n))
+        (totals,) = sum_bins([(sample, plan)], seed, squares=True)
+        summary = Summary(totals, plan.features, _column_bins(plan.features))
+        self._set_contents(sample.source.map, summary)
 
-    def _hold(self, fitted: FeatureMap, summary: Summary) -> None:
+    def _set_contents(self, fitted: FeatureMap, summary: Summary) -> None:
         self._map, self._summary, self.encoder = fitted, summary, encoder_for(fitted)
 
     def __len__(self) -> int:
         return self._summary.n
 
     def _facts(self) -> Facts:
-        facts = {"model": "Reference", "rows": len(self), **encoder_facts(dict(self._map.state))}
+        fields = {"model": "Reference", "rows": len(self), **encoder_facts(dict(self._map.state))}
         features = self._summary.features
-        return facts | ({"summarized_columns": list(features.names)} if features else {})
+        return fields | ({"summarized_columns": list(features.names)} if features else {})
 
     def _saved(self) -> State:
         return self._summary.state()
@@ -169,7 +180,7 @@ class Reference(Saveable, Described):
     @classmethod
     def _restored(cls, fitted: FeatureMap, state: State) -> Self:
         self = cls.__new__(cls)
-        self._hold(fitted, Summary.from_state(state, fitted.coder.n_components))
+        self._set_contents(fitted, Summary.from_state(state, fitted.coder.n_components))
         return self
 
 
@@ -177,43 +188,35 @@ def summary_of(reference: Reference) -> Summary:
     return reference._summary  # noqa: SLF001  (the one way into a public class)
 
 
-def _of_rows(
+def _plan_raw_rows(
     X: Data, encoder: Encoder | None, by_column: bool, seed: int
-) -> tuple[FeatureMap, Summary]:
-    data, apart = take_data(X, layout=recipe_of(encoder).layout, own_targets=False), None
-    if by_column:
-        n = len(data.X)
-        count = max(_APART_SHARE * n, min(_MOST_APART_SHARE * n, _ENOUGH_APART))
-        apart = drawn_rows(n, int(count), data.layout, seed)
-    (sample,), features = prepared([data], encoder, seed, apart)
-    return sample.source.map, _summary(sample, seed, features, apart)
+) -> tuple[LazySample, BinPlan]:
+    """Fit the encoder and the columns' features, and return the sample with its bins."""
+    data = take_data(X, layout=recipe_of(encoder).layout, own_targets=False)
+    n = len(data.X)
+    n_reserved = int(max(_RESERVED_SHARE * n, min(_MAX_RESERVED_SHARE * n, _MIN_RESERVED_ROWS)))
+    reserved = drawn_rows(n, n_reserved, data.layout, seed) if by_column else None
+    (sample,), features = prepare_raw_samples([data], encoder, seed, reserved)
+    edges = _nested_edges(n)
+    if reserved is None:
+        return sample, BinPlan(edges)
+    column_edges = _nested_edges(n - len(reserved), _column_bins(features))
+    return sample, BinPlan(edges, features, column_edges, reserved)
 
 
-def _summary(
-    sample: Unread,
-    seed: int,
-    features: ColumnFeatures | None = None,
-    apart: np.ndarray | None = None,
-) -> Summary:
-    dealing, most = Dealing(edges=_edges(sample.n)), _BINS
-    if features and apart is not None:
-        most = bins_within(_COLUMN_ENTRIES, features, _BINS)
-        dealing = Dealing(
-            edges=dealing.edges,
-            features=features,
-            column_edges=_edges(sample.n - len(apart), most),
-            apart=apart,
-        )
-    (totals,) = bin_samples([(sample, dealing)], seed, squares=True)
-    return Summary(totals, features, most)
+def _column_bins(features: ColumnFeatures | None) -> int:
+    """Return the number of bins of each size in which the columns are summed."""
+    limit = features.bin_limit(_MAX_COLUMN_ENTRIES) if features else _BINS_PER_SIZE
+    return min(_BINS_PER_SIZE, limit)
 
 
-def _edges(n: int, most: int = _BINS) -> np.ndarray:
-    sizes = 2 ** np.arange(max(1, n // _FEWEST_BINS).bit_length())
-    edges = np.unique(np.outer(sizes, np.arange(1, most + 1)))
+def _nested_edges(n: int, bins_per_size: int = _BINS_PER_SIZE) -> np.ndarray:
+    """Return the sorted edges of the first bins of every size 1, 2, 4, … among `n` rows."""
+    sizes = 2 ** np.arange(max(1, n // _MIN_BINS).bit_length())
+    edges = np.unique(np.outer(sizes, np.arange(1, bins_per_size + 1)))
     return edges[edges <= n]
 
 
-def _coarser(sums: np.ndarray, edges: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The sums of bins that end at `edges`, joined into those that end at the `wanted` of them."""
+def _join_bins(sums: np.ndarray, edges: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Add the sums of the bins that end at `edges` up to those of bins that end at `wanted`."""
     return np.add.reduceat(sums, np.r_[0, np.searchsorted(edges, wanted) + 1])

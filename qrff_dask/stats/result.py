@@ -7,23 +7,32 @@ from typing import NamedTuple
 import numpy as np
 
 from qrff_dask.aliases import Array, Data, Facts
-from qrff_dask.facts import Described, aligned_text, facts_html, facts_text, table_html, value_text
+from qrff_dask.formatting import (
+    Described,
+    aligned_text,
+    description_html,
+    description_text,
+    table_html,
+    value_text,
+)
 from qrff_dask.maps.feature_map import FeatureMap
 from qrff_dask.passes.features import Source
-from qrff_dask.stats.columns.findings import Finding
+from qrff_dask.stats.columns.testing import ColumnResult
 
-_LISTED_COLUMNS, _LISTED_CHANGED = 10, 100
+# The table lists the changed columns, but within these bounds.
+_MIN_LISTED_COLUMNS = 10
+_MAX_LISTED_COLUMNS = 100
 
 
 class Workings(NamedTuple):
-    """`gap` is the difference of the mean decoded rows, and `pvalue` that of the joint test."""
+    """What a result keeps, beyond its public attributes, for `witness`, its table and its plot."""
 
     map: FeatureMap
-    gap: np.ndarray
-    pvalue: float
+    mean_difference: np.ndarray
+    joint_pvalue: float
     sizes: tuple[int, int]
     rows_per_bin: int
-    findings: tuple[Finding, ...]
+    columns: tuple[ColumnResult, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,18 +44,19 @@ class MMDResult(Described):
     statistic : float
         The biased MMD² of all columns jointly.
     pvalue : float
-        For all the bandwidths together, and with `by_column` for the columns' tests as well.
+        The p-value of all bandwidths together, and with `by_column` of the columns' tests too.
     threshold : float
         With one bandwidth, the joint test rejects at `level` just when `statistic` exceeds this.
     level : float
+        The significance level.
     gamma : float or array
-        The kernel's. Of several bandwidths, this and the other attributes describe the one with
-        the most evidence.
+        The kernel's γ. If several bandwidths were tested, this and the other attributes describe
+        the one with the most evidence.
     null_distribution : array of shape (n_permutations,)
         The statistic under each permutation.
     column_pvalues : dict or None
-        With `by_column`, by name or position, the most changed first. They are adjusted for the
-        number of columns, so those at or below `level` are the changed ones.
+        With `by_column`, each column's p-value by its name or position, the most changed first.
+        They are adjusted for the number of columns, so those at or below `level` have changed.
     """
 
     statistic: float
@@ -70,16 +80,16 @@ class MMDResult(Described):
         scores : float64 array of shape (rows,)
             Positive where a is the denser, and negative where b is. Lazy unless X is in memory.
         """
-        fitted, along = self._workings.map, partial(_along, self._workings.gap)
-        return Source.of(X, fitted).apply("witness", along, (), np.float64, 1 / fitted.coder.gain)
+        fitted, scores = self._workings.map, partial(_project, self._workings.mean_difference)
+        return Source.of(X, fitted).apply("witness", scores, (), np.float64, 1 / fitted.coder.gain)
 
     def __str__(self) -> str:
-        overall = facts_text(self._overall())
-        return f"{aligned_text(self._columns())}\n\n{overall}" if self.column_pvalues else overall
+        columns = f"{aligned_text(self._column_table())}\n\n" if self.column_pvalues else ""
+        return columns + description_text(self._overall())
 
     def _repr_html_(self) -> str:
-        columns = table_html("Columns", self._columns()) if self.column_pvalues else ""
-        return columns + facts_html(type(self).__name__, self._overall())
+        columns = table_html("Columns", self._column_table()) if self.column_pvalues else ""
+        return columns + description_html(type(self).__name__, self._overall())
 
     def _facts(self) -> Facts:
         if not self.column_pvalues:
@@ -92,7 +102,7 @@ class MMDResult(Described):
         return {
             "statistic": self.statistic,
             "pvalue": self.pvalue,
-            **({"joint_pvalue": workings.pvalue} if self.column_pvalues else {}),
+            **({"joint_pvalue": workings.joint_pvalue} if self.column_pvalues else {}),
             "threshold": self.threshold if np.isfinite(self.threshold) else None,
             "level": self.level,
             "different": self.pvalue <= self.level,
@@ -103,24 +113,24 @@ class MMDResult(Described):
             "permutations": len(self.null_distribution),
         }
 
-    def _columns(self) -> list[list[str]]:
-        found = self._workings.findings
-        changed = sum(column.pvalue <= self.level for column in found)
-        listed = min(max(changed, _LISTED_COLUMNS), _LISTED_CHANGED)
+    def _column_table(self) -> list[list[str]]:
+        columns = self._workings.columns
+        n_changed = sum(column.pvalue <= self.level for column in columns)
+        n_listed = min(max(n_changed, _MIN_LISTED_COLUMNS), _MAX_LISTED_COLUMNS)
         rows = [
             [value_text("", value) for value in (str(c.name), c.pvalue, c.pvalue <= self.level)]
-            for c in found[:listed]
+            for c in columns[:n_listed]
         ]
-        if rest := found[listed:]:
-            more = f"{changed - listed:,} of them" if changed > listed else "no"
-            rows.append([f"({len(rest):,} more)", f"≥ {rest[0].pvalue:.4g}", more])
+        if rest := columns[n_listed:]:
+            changed = f"{n_changed - n_listed:,} of them" if n_changed > n_listed else "no"
+            rows.append([f"({len(rest):,} more)", f"≥ {rest[0].pvalue:.4g}", changed])
         return [["column", "pvalue", "changed"], *rows]
 
 
-def findings_of(result: MMDResult) -> tuple[Finding, ...]:
-    """The columns, the most changed first. Empty unless they were tested."""
-    return result._workings.findings  # noqa: SLF001  (the one way into a public class)
+def column_results(result: MMDResult) -> tuple[ColumnResult, ...]:
+    """Return the results of the columns that were tested, the most changed first."""
+    return result._workings.columns  # noqa: SLF001  (the one way into a public class)
 
 
-def _along(direction: np.ndarray, features: np.ndarray) -> np.ndarray:
+def _project(direction: np.ndarray, features: np.ndarray) -> np.ndarray:
     return features @ direction

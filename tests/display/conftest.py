@@ -8,4 +8,4 @@ def _displays_on(monkeypatch):
 
 @pytest.fixture
 def no_delay(monkeypatch):
-    monkeypatch.setattr("qrff_dask.display.pacing.DELAY_SECONDS", 0.0)
+    monkeypatch.setattr("qrff_dask.display.progress._DELAY_SECONDS", 0.0)

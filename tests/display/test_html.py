@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import qrff_dask as qd
-from qrff_dask.display.panel import panel_html
+from qrff_dask.display.dashboard import dashboard_html
 from qrff_dask.engine.events import Progress, Timeline
 
 TAG = "<img src=x>&"
@@ -33,7 +33,7 @@ def test_the_dashboard_has_every_figure():
         workers=tuple({"name": str(i), "memory": i * 1e8, "limit": 4e9} for i in range(20)),
         dashboard="http://127.0.0.1:8787/status",
     )
-    tags, text = parsed(panel_html(trained([(1, 0.5), (2, 0.25)]).after(event)))
+    tags, text = parsed(dashboard_html(trained([(1, 0.5), (2, 0.25)]).after(event)))
     for words in ("250 of 1,000 rows", "50 rows/s", "15 s left", "12.5% of 8 MB", "held out 0.5"):
         assert words in text
     assert "worker 19 1.9 GB of 4 GB and 4 more" in text
@@ -43,14 +43,14 @@ def test_the_dashboard_has_every_figure():
 def test_the_dashboard_escapes_text_and_links_only_to_the_web():
     workers = ({"name": TAG, "memory": 1, "limit": None},)
     event = replace(EVENT, stage=TAG, unit=TAG, workers=workers, dashboard="javascript:x")
-    tags, text = parsed(panel_html(Timeline((event,)), TAG))
+    tags, text = parsed(dashboard_html(Timeline((event,)), TAG))
     assert set(tags) == {"div", "span"}
     assert text.count(TAG) == 5
 
 
 @pytest.mark.parametrize("loss", [0.0, 1e-30, 1e30, float("nan"), float("inf")])
 def test_the_curve_takes_any_loss(loss):
-    html = panel_html(trained([(1, loss)]))
+    html = dashboard_html(trained([(1, loss)]))
     assert ("svg" in parsed(html)[0]) == (loss < float("inf"))
 
 

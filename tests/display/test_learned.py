@@ -6,8 +6,8 @@ import pytest
 from matplotlib import pyplot
 
 import qrff_dask as qd
-from qrff_dask.display import wording
-from qrff_dask.display.panel import panel_html
+from qrff_dask.display.dashboard import dashboard_html
+from qrff_dask.display.text import stage_line
 from qrff_dask.engine.events import Timeline
 
 pytestmark = pytest.mark.slow
@@ -44,8 +44,8 @@ def test_learning_shows_its_steps_and_losses(learned):
     for event in learned[1]:
         timeline = timeline.after(event)
     stage = next(stage for stage in timeline.stages if stage.stage == "learn")
-    assert f"step {stage.done:,}, loss " in wording.line(stage)
-    assert "Loss against step" in panel_html(timeline)
+    assert f"step {stage.done:,}, loss " in stage_line(stage)
+    assert "Loss against step" in dashboard_html(timeline)
 
 
 def test_the_joint_test_sees_what_predicts_the_target_and_the_columns_see_all(learned):

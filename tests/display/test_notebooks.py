@@ -42,7 +42,7 @@ def test_watching_a_cluster_and_testing_for_drift(tmp_path):
 def test_each_long_job_gets_one_dashboard_unless_switched_off(tmp_path):
     setup = """
 import qrff_dask as qd
-from qrff_dask.display import pacing
+from qrff_dask.display import progress
 from qrff_dask.engine.events import Stage, job
 
 @job()
@@ -53,8 +53,8 @@ def work():
 """
     sources = [
         setup,
-        "pacing.DELAY_SECONDS = 1e6; work()",
-        "pacing.DELAY_SECONDS = 0; work(); work()",
+        "progress._DELAY_SECONDS = 1e6; work()",
+        "progress._DELAY_SECONDS = 0; work(); work()",
         "qd.progress(False)",
         "work()",
     ]

@@ -9,8 +9,8 @@ import pytest
 import scipy.sparse
 
 import qrff_dask as qd
-from qrff_dask.facts import facts_of
-from qrff_dask.native.quantiles import FEATURES, UNIT
+from qrff_dask.formatting import description_of
+from qrff_dask.native.quantiles import N_FEATURES, SCALE
 from qrff_dask.stats.columns import testing
 from qrff_dask.stats.columns.features import ColumnFeatures
 from qrff_dask.stats.reference import summary_of
@@ -57,18 +57,18 @@ def shop(rng, n):
 def test_the_sums_match_a_slow_loop(rng):
     cells = np.c_[awkward(rng, 2500), rng.choice([3.0, 8.0, 21.0, np.nan], 2500)]
     cells[-3:, -1] = 37  # No part of the sample.
-    features = ColumnFeatures.of(cells[:400], range(6), ["number"] * 5 + ["category"])
+    features = ColumnFeatures.from_sample(cells[:400], range(6), ["number"] * 5 + ["category"])
     bins = rng.choice(3, 2500, p=[0.9, 0.09, 0.01]).astype(np.uint16)
-    found = features.summed(cells, np.argsort(bins, kind="stable"), bins, 3)
+    found = features.sum_by_bin(cells, np.argsort(bins, kind="stable"), bins, 3)
     expected = np.zeros_like(found.sums)
-    for row, place in zip(cells, bins, strict=True):
+    for row, index in zip(cells, bins, strict=True):
         for c, (edges, table, _) in enumerate(zip(*features.quantiles, strict=True)):
             bucket = -1 if np.isnan(row[c]) else np.sum(edges <= row[c])
-            expected[place, c * FEATURES : (c + 1) * FEATURES] += table[bucket]
+            expected[index, c * N_FEATURES : (c + 1) * N_FEATURES] += table[bucket]
         hits = (
             [-2] if np.isnan(row[5]) else {3: [0], 8: [1], 21: [2], 37: [3 + 37 % 16, -1]}[row[5]]
         )
-        expected[place, 5 * FEATURES :][hits] += UNIT
+        expected[index, 5 * N_FEATURES :][hits] += SCALE
     np.testing.assert_array_equal(found.sums, expected)
     assert found.counts[4, -1] == np.isnan(cells[:, 4]).sum()
 
@@ -136,7 +136,7 @@ def test_identical_samples_give_one(n, rng):
 def test_the_result_ignores_the_form_of_the_rows_and_the_batches(rng, monkeypatch):
     a, b = awkward(rng, 1500), awkward(rng, 1100) * [1.1, 1, 1, 1, 1]
     expected = by_column(a, b, bandwidths=(1, 3))
-    monkeypatch.setattr(testing, "_BATCH_CELLS", 9000)
+    monkeypatch.setattr(testing, "_MAX_BATCH_ENTRIES", 9000)
     monkeypatch.setattr("qrff_dask.engine.scheduler._BLOCK_BYTES", 2**14)
     for form in (
         lambda X: da.from_array(X, (301, 2)),
@@ -158,7 +158,7 @@ def test_a_cluster_gives_the_same(rng, request):
     request.getfixturevalue("cluster")
     a, b = da.from_array(a, 700), da.from_array(b, 450)
     for side, wanted in zip((a, qd.Reference(a)), expected, strict=True):
-        assert facts_of(by_column(side, b))["column_pvalues"] == wanted.column_pvalues
+        assert description_of(by_column(side, b))["column_pvalues"] == wanted.column_pvalues
 
 
 def test_without_the_option_there_are_no_columns(rng):
@@ -166,7 +166,7 @@ def test_without_the_option_there_are_no_columns(rng):
     plain, both = qd.mmd_test(a, b, encoder=NARROW), by_column(a, b)
     assert plain.column_pvalues is None
     assert "column" not in str(plain)
-    assert (both.statistic, facts_of(both)["joint_pvalue"]) == (plain.statistic, plain.pvalue)
+    assert (both.statistic, description_of(both)["joint_pvalue"]) == (plain.statistic, plain.pvalue)
 
 
 TABLE_CHANGES = {
@@ -207,9 +207,9 @@ def test_text_json_and_html_list_the_changed_columns_first(rng):
     lines = str(result).splitlines()
     assert [line.split() for line in lines[1:3]] == [[c, "0.001", "yes"] for c in ("<c>12", "<c>5")]
     assert lines[11].startswith("(4 more)")
-    facts = json.loads(json.dumps(facts_of(result)))
-    assert next(iter(facts.items())) == ("changed_columns", ["<c>12", "<c>5"])
-    assert list(facts["column_pvalues"].items()) == list(result.column_pvalues.items())
+    description = json.loads(json.dumps(description_of(result)))
+    assert next(iter(description.items())) == ("changed_columns", ["<c>12", "<c>5"])
+    assert list(description["column_pvalues"].items()) == list(result.column_pvalues.items())
     html = result._repr_html_()
     assert html.index("&lt;c&gt;12") < html.index("&lt;c&gt;5") < html.index("statistic")
 
@@ -251,8 +251,8 @@ def test_another_spelling_of_booleans_is_no_drift(rng):
     rows = pd.DataFrame({"open": rng.random(400) < 0.4, "kind": rng.choice(["p", "q"], 400)})
     reference = qd.Reference(rows)
     expected = by_column(reference, rows).column_pvalues["open"]
-    for spelt in (rows.open.astype(int), np.where(rows.open, "yes", "no")):
-        assert by_column(reference, rows.assign(open=spelt)).column_pvalues["open"] == expected
+    for values in (rows.open.astype(int), np.where(rows.open, "yes", "no")):
+        assert by_column(reference, rows.assign(open=values)).column_pvalues["open"] == expected
 
 
 def test_tables_that_were_read_apart_are_refused_with_the_remedy(rng):

@@ -1,38 +1,175 @@
-"""Each column's evidence under the permutations of the joint test, and the adjusted p-values."""
+"""The test of each column on its own, and the one p-value for those tests and the joint test.
 
+A column can change in many ways, so it has several statistics. Each is a sum of squared differences
+of mean features, standardized by their variance under permutation. Each is turned into a rough
+−log p, less a penalty for being one of several, and the largest is the column's *evidence*. The
+true p-values then come from ranking the observed evidence among that of random splits, so the
+approximations affect the power and never the level.
+"""
+
+import zlib
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr
 
-from qrff_dask.native.quantiles import FEATURES, UNIT
-from qrff_dask.stats.columns import categories, numbers
-from qrff_dask.stats.columns.features import CATEGORY, ColumnFeatures, ColumnSums
-from qrff_dask.stats.permutation import Contrast, ranks_of, splits
+from qrff_dask.data.dataset import Layout
+from qrff_dask.native.quantiles import N_FEATURES, SCALE
+from qrff_dask.stats.columns.features import CATEGORY, ColumnFeatures, ColumnSums, Name
+from qrff_dask.stats.permutation import MeanDifference, count_at_least
 
-_TIE = 1e-6
-_BATCH_CELLS = 2**21
-_NO_EVIDENCE = -1e9
-_PEAK_SHARE = 1 / 200  # Of a column's level, for each narrow range.
+_TOLERANCE = 1e-6  # Statistics that are closer than this count as tied.
+_MAX_BATCH_ENTRIES = 2**21  # This bounds the array of splits by features that is scored at once.
+_MIN_LOG_WEIGHT = -1e9  # This stands for log 0, the weight of a statistic that cannot vary.
 
-# The parts of the level that go to the joint test, to the most changed column, and to a small
-# change in many columns.
-_JOINT, _LARGEST, _SUMMED = 0.5, 0.35, 0.15
+# The level is divided among three tests: the joint one, that of the most changed column, and that
+# of the sum over all columns, which finds a small change in many of them.
+_JOINT_WEIGHT = 0.5
+_LARGEST_WEIGHT = 0.35
+_SUM_WEIGHT = 0.15
+
+# A numeric column has a statistic for each of these ranges of its features: ever more of those of
+# the rank, and then the one that marks a missing cell.
+_NUMERIC_RANGES = [
+    *((0, stop) for stop in (1, 2, 4, 8, 16, N_FEATURES - 1)),
+    (N_FEATURES - 1, N_FEATURES),
+]
+
+# A lump of rows at one value moves every cosine a little. Each column of `_PEAKS` adds the cosines
+# up to a narrow peak at one rank, where such a lump stands out.
+_N_PEAKS = 48
+_PEAK_WEIGHT = 1 / 200  # Each peak gets this part of its column's level.
+_PEAKS = np.zeros((N_FEATURES, _N_PEAKS))
+_PEAKS[2:-1] = np.cos(
+    np.pi * np.outer(np.arange(3, N_FEATURES), np.arange(0.5, _N_PEAKS) / _N_PEAKS)
+)
 
 
-class Verdict(NamedTuple):
-    """`pvalue` is for all the tests together. `order` has the columns, the most changed first."""
+class ColumnResult(NamedTuple):
+    """One column's adjusted p-value, with both samples' distributions for a plot.
 
+    `shares` has a row for each sample, with its share of cells in each bucket and last its share of
+    missing cells. Numbers and dates have `edges` between the buckets, and categories have `labels`.
+    """
+
+    name: Name
+    kind: str
     pvalue: float
-    column_pvalues: np.ndarray
-    order: np.ndarray
+    shares: np.ndarray
+    edges: np.ndarray
+    labels: list[str]
 
 
-class _Sums(NamedTuple):
-    """Each statistic is the sum of the squared standardized gaps from `starts` to `stops`.
+def column_tests(
+    features: ColumnFeatures,
+    layout: Layout,
+    a: ColumnSums,
+    b: ColumnSums,
+    joint_ranks: np.ndarray,
+    seed: int,
+) -> tuple[float, tuple[ColumnResult, ...]]:
+    """Return the p-value of all tests together, and each column's result, the most changed first.
 
-    `means` and `variances` are those under permutation, and `log_weights` the statistic's part of
-    its column's level. A column's statistics begin at its entry of `firsts`.
+    `joint_ranks` has the joint test's rank of the observed split, and then that of each random
+    split. With the joint test's `seed`, the same splits are drawn again here.
+    """
+    difference = MeanDifference.from_sums(a.sums / SCALE, a.n, b.sums / SCALE, b.n)
+    scorer = _ColumnScorer(features, difference, 1 / min(a.n, b.n))
+
+    observed, total = scorer.score(difference.observed_split[None])
+    order = np.argsort(-observed[0], kind="stable")
+    maxima, totals, n_extreme = [observed.max(axis=1)], [total], np.ones(len(order))
+    height = max(1, _MAX_BATCH_ENTRIES // features.width)
+    for splits in difference.random_splits(len(joint_ranks) - 1, seed):
+        for start in range(0, len(splits), height):
+            evidence, total = scorer.score(splits[start : start + height])
+            # Westfall and Young's step-down method compares a column's observed evidence with the
+            # largest that a split gives to it or to any column that has changed less.
+            step_down = np.maximum.accumulate(evidence[:, order[::-1]], axis=1)[:, ::-1]
+            n_extreme += np.sum(step_down >= observed[0, order] - _TOLERANCE, axis=0)
+            maxima.append(evidence.max(axis=1))
+            totals.append(total)
+    pvalues = np.maximum.accumulate(n_extreme) / len(joint_ranks)
+
+    # For the three tests together, a split's statistic is its best weighted rank under any of them.
+    best = joint_ranks / _JOINT_WEIGHT
+    for batches, weight in ((maxima, _LARGEST_WEIGHT), (totals, _SUM_WEIGHT)):
+        values = np.concatenate(batches)
+        best = np.minimum(best, count_at_least(values, values - _TOLERANCE) / weight)
+
+    distributions = _distributions(features, layout, a, b)
+    results = tuple(
+        ColumnResult(features.names[c], features.kinds[c], float(pvalue), *distributions[c])
+        for c, pvalue in zip(order, pvalues, strict=True)
+    )
+    return float(np.mean(best <= best[0])), results
+
+
+class _ColumnScorer:
+    """Computes every column's evidence under any split of the bins.
+
+    `row_weight` is the most that one row of the smaller sample can add to a difference of means.
+    It is counted as noise, beside the variance under permutation. Otherwise a single rare value
+    that fell into that sample would outweigh all other evidence.
+    """
+
+    def __init__(
+        self, features: ColumnFeatures, difference: MeanDifference, row_weight: float
+    ) -> None:
+        vectors = difference.vectors * np.sqrt(difference.factor)
+        # With this scaling, bins.T @ bins is the covariance of the differences under permutation.
+        bins = vectors[:-1] * np.sqrt(difference.variance_ratio)
+        variances = np.sum(bins**2, axis=0)
+        varies = variances > (_TOLERANCE * row_weight) ** 2
+        deviations = np.sqrt(variances + row_weight**2)
+        scale = varies / deviations
+        self._vectors = vectors * scale
+        self._statistics = _sums_of_squares(features, bins * scale, varies)
+
+        # Each matrix takes a column's standardized differences to its peaks' standardized heights.
+        self._peaks: list[tuple[int, slice, np.ndarray]] = []
+        for column, table in zip(features.numeric, features.quantiles.tables, strict=True):
+            span = features.slices[column]
+            weights = _PEAKS * varies[span, None]
+            one_row = row_weight * np.abs(table @ weights).max(axis=0) / SCALE
+            noise = np.sqrt(np.sum((bins[:, span] @ weights) ** 2, axis=0) + one_row**2)
+            matrix = deviations[span, None] * weights / np.where(noise > 0, noise, np.inf)
+            if matrix.any():
+                self._peaks.append((column, span, matrix))
+
+    def score(self, splits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return for each split every column's evidence, and the sum of their first statistics."""
+        starts, stops, means, variances, log_weights, firsts = self._statistics
+        differences = splits @ self._vectors
+        cumulative = np.zeros((len(splits), differences.shape[1] + 1))
+        np.cumsum(differences**2, axis=1, out=cumulative[:, 1:])
+        values = cumulative[:, stops] - cumulative[:, starts]
+        weighted = log_weights + _minus_log_pvalue(values, means, variances)
+        evidence = np.maximum.reduceat(weighted, firsts, axis=1)
+        for column, span, matrix in self._peaks:
+            highest = np.max((differences[:, span] @ matrix) ** 2, axis=1)
+            of_peak = np.log(_PEAK_WEIGHT) + _minus_log_pvalue(highest, means=1, variances=2)
+            np.maximum(evidence[:, column], of_peak, out=evidence[:, column])
+        return evidence, values[:, firsts] @ variances[firsts] ** -0.5
+
+
+def _minus_log_pvalue(
+    values: np.ndarray, means: np.ndarray | float, variances: np.ndarray | float
+) -> np.ndarray:
+    """Approximate −log p of sums of squares, so that those of few and of many features compare.
+
+    The cube root of a χ² variable is nearly normal (Wilson and Hilferty).
+    """
+    root_variance = variances / (9 * means**2)
+    roots = np.cbrt(values / means + _TOLERANCE)
+    return -log_ndtr((1 - root_variance - roots) / np.sqrt(root_variance))
+
+
+class _SumsOfSquares(NamedTuple):
+    """All columns' statistics. Each sums the squared differences from `starts` to `stops`.
+
+    `means` and `variances` are those under permutation, and a weight is the statistic's part of its
+    column's level. `firsts` has the index of each column's first statistic.
     """
 
     starts: np.ndarray
@@ -43,110 +180,60 @@ class _Sums(NamedTuple):
     firsts: np.ndarray
 
 
-class _Scorer(NamedTuple):
-    """`peaks` takes the gaps of each `ranked` column to those in narrow ranges of its ranks."""
-
-    vectors: np.ndarray
-    sums: _Sums
-    peaks: np.ndarray
-    ranked: list[int]
-
-    def scores(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each split: every column's evidence, and the total of their first statistics."""
-        gaps, sums = held @ self.vectors, self.sums
-        running = np.zeros((len(gaps), gaps.shape[1] + 1))
-        np.cumsum(gaps**2, axis=1, out=running[:, 1:])
-        values = running[:, sums.stops] - running[:, sums.starts]
-        each = sums.log_weights + _surprise(values, sums.means, sums.variances)
-        evidence = np.maximum.reduceat(each, sums.firsts, axis=1)
-        for place, (column, peaks) in enumerate(zip(self.ranked, self.peaks, strict=True)):
-            if peaks.any():
-                heights = gaps[:, place * FEATURES : (place + 1) * FEATURES] @ peaks
-                highest = np.log(_PEAK_SHARE) + _surprise(np.max(heights**2, axis=1), 1, 2)
-                np.maximum(evidence[:, column], highest, out=evidence[:, column])
-        return evidence, values[:, sums.firsts] @ sums.variances[sums.firsts] ** -0.5
-
-
-def _surprise(
-    values: np.ndarray, means: np.ndarray | float, variances: np.ndarray | float
-) -> np.ndarray:
-    """About −log p of sums of squares, so that those of few and of many features can be compared.
-
-    A cube root makes a χ² nearly normal (Wilson and Hilferty). The level does not rest on this.
-    """
-    spread = variances / (9 * means**2)
-    return -log_ndtr((1 - spread - np.cbrt(values / means + _TIE)) / np.sqrt(spread))
-
-
-def judge(
-    features: ColumnFeatures, a: ColumnSums, b: ColumnSums, joint_ranks: np.ndarray, seed: int
-) -> Verdict:
-    """`joint_ranks` are the joint test's, for the observed split and then for each permutation."""
-    contrast = Contrast.of(a.sums / UNIT, a.n, b.sums / UNIT, b.n)
-    scorer = _scorer(features, contrast, 1 / min(a.n, b.n))
-
-    observed, total = scorer.scores(contrast.observed_split[None])
-    order = np.argsort(-observed[0], kind="stable")
-    largest, summed, reached = [observed.max(axis=1)], [total], np.ones(len(order))
-    height = max(1, _BATCH_CELLS // features.width)
-    for batch in splits(contrast, len(joint_ranks) - 1, seed):
-        for start in range(0, len(batch), height):
-            evidence, total = scorer.scores(batch[start : start + height])
-            # Westfall and Young's step-down: a column is set against those with less evidence.
-            rivals = np.maximum.accumulate(evidence[:, order[::-1]], axis=1)[:, ::-1]
-            reached += np.sum(rivals >= observed[0, order] - _TIE, axis=0)
-            largest.append(evidence.max(axis=1))
-            summed.append(total)
-    pvalues = np.empty(len(order))
-    pvalues[order] = np.maximum.accumulate(reached) / len(joint_ranks)
-
-    best = joint_ranks / _JOINT
-    for parts, share in ((largest, _LARGEST), (summed, _SUMMED)):
-        values = np.concatenate(parts)
-        best = np.minimum(best, ranks_of(values, values - _TIE) / share)
-    return Verdict(float(np.mean(best <= best[0])), pvalues, order)
-
-
-def _scorer(features: ColumnFeatures, contrast: Contrast, one_row: float) -> _Scorer:
-    """Scale every gap to unit variance under permutation.
-
-    The most that `one_row` of the smaller sample can add to a gap counts as noise too. Else a
-    single rare value that fell there would outweigh all other evidence.
-    """
-    vectors = contrast.vectors * np.sqrt(contrast.factor)
-    bins = vectors[:-1] * np.sqrt(contrast.variance_share)  # Their products are covariances.
-    variances = np.sum(bins**2, axis=0)
-    varies, deviations = variances > (_TIE * one_row) ** 2, np.sqrt(variances + one_row**2)
-
-    peaks = np.zeros((len(features.ranked), *numbers.PEAKS.shape))
-    for column, table, own in zip(features.ranked, features.quantiles.tables, peaks, strict=True):
-        place = features.places[column]
-        weights = numbers.PEAKS * varies[place, None]
-        steps = one_row * np.abs(table @ weights).max(axis=0) / UNIT
-        noise = np.sqrt(np.sum((bins[:, place] @ weights) ** 2, axis=0) + steps**2)
-        np.divide(deviations[place, None] * weights, noise, out=own, where=noise > 0)
-    scale = varies / deviations
-    return _Scorer(vectors * scale, _sums(features, bins * scale, varies), peaks, features.ranked)
-
-
-def _sums(features: ColumnFeatures, bins: np.ndarray, varies: np.ndarray) -> _Sums:
+def _sums_of_squares(
+    features: ColumnFeatures, bins: np.ndarray, varies: np.ndarray
+) -> _SumsOfSquares:
+    """List the statistics, given the standardized bins and a mask of the features that vary."""
     parts = []
     for column, kind in enumerate(features.kinds):
-        place = features.places[column]
-        own, worded = bins[:, place], kind == CATEGORY
-        starts, stops = np.transpose(categories.spans(own.shape[1]) if worded else numbers.SPANS)
-        running = np.r_[0, np.cumsum(varies[place])]
-        means = running[stops] - running[starts]
-        # Pairs of features add to the variance by their squared covariance, less what chance gives.
-        pairs = np.r_[0, np.cumsum(np.sum(np.tril(own.T @ own, -1) ** 2, axis=1))]
-        shared = 2 * pairs[stops] * (starts == 0) - means * (means - 1) / len(bins)
+        span = features.slices[column]
+        column_bins, ranges = bins[:, span], _NUMERIC_RANGES
+        if kind == CATEGORY:
+            # One statistic takes all indicators but the last, which is a sum of others. Then each
+            # indicator has its own.
+            width = column_bins.shape[1]
+            ranges = [(0, width - 1), *((index, index + 1) for index in range(width))]
+        starts, stops = np.transpose(ranges)
+        n_varying = np.r_[0, np.cumsum(varies[span])]
+        means = n_varying[stops] - n_varying[starts]
+
+        # Each pair of features adds to the variance by its squared covariance, less what chance
+        # gives. Only the ranges that start at 0 hold more than one feature.
+        covariances = np.tril(column_bins.T @ column_bins, -1)
+        pairs = np.r_[0, np.cumsum(np.sum(covariances**2, axis=1))]
+        excess = 2 * pairs[stops] * (starts == 0) - means * (means - 1) / len(bins)
+
         weights = (means > 0).astype(float)
-        if worded:  # The categories together count as much as each alone does in all.
+        if kind == CATEGORY:  # The first statistic gets half of the column's level.
             weights[0] *= weights[1:].sum()
         with np.errstate(divide="ignore"):
-            log_weights = np.maximum(np.log(weights / max(weights.sum(), 1)), _NO_EVIDENCE)
+            log_weights = np.maximum(np.log(weights / max(weights.sum(), 1)), _MIN_LOG_WEIGHT)
         means = np.maximum(means, 1)
-        variances = 2 * (means + np.maximum(shared, 0))
-        parts.append((place.start + starts, place.start + stops, means, variances, log_weights))
+        variances = 2 * (means + np.maximum(excess, 0))
+        parts.append((span.start + starts, span.start + stops, means, variances, log_weights))
     firsts = np.cumsum([0, *(len(part[0]) for part in parts[:-1])])
-    return _Sums._make([*map(np.concatenate, zip(*parts, strict=True)), firsts])
+    return _SumsOfSquares._make([*map(np.concatenate, zip(*parts, strict=True)), firsts])
+
+
+def _distributions(
+    features: ColumnFeatures, layout: Layout, a: ColumnSums, b: ColumnSums
+) -> dict[int, tuple[np.ndarray, np.ndarray, list[str]]]:
+    """Return the `shares`, `edges` and `labels` of each column's `ColumnResult`."""
+    n_rows = np.array([[a.n], [b.n]])
+    found: dict[int, tuple[np.ndarray, np.ndarray, list[str]]] = {}
+    for index, column in enumerate(features.numeric):
+        edges = features.quantiles.edges[index]
+        edges = edges[np.isfinite(edges)]
+        counts = np.array([a.counts[index], b.counts[index]])
+        found[column] = np.c_[counts[:, : len(edges) + 1], counts[:, -1]] / n_rows, edges, []
+
+    totals = np.array([a.sums.sum(axis=0), b.sums.sum(axis=0)]) // SCALE
+    for column, common in zip(features.categorical, features.known, strict=True):
+        assert layout.schema
+        assert layout.schema.columns
+        texts = {zlib.crc32(t.encode()): t for t in layout.schema.columns[column].categories}
+        labels = [*(texts.get(int(cell), "(a new one)") for cell in common), "(rare or new)"]
+        counts = totals[:, features.slices[column]]
+        missing, rare = counts[:, -2], counts[:, -1]
+        found[column] = np.c_[counts[:, : len(common)], rare, missing] / n_rows, np.empty(0), labels
+    return found

@@ -63,7 +63,7 @@ def test_a_pipe_gets_few_plain_lines(no_delay, capsys, monkeypatch):
 
 
 def test_short_stages_print_nothing(capsys, monkeypatch):
-    monkeypatch.setattr("qrff_dask.display.pacing.DELAY_SECONDS", 1e6)
+    monkeypatch.setattr("qrff_dask.display.progress._DELAY_SECONDS", 1e6)
     with qd.progress("terminal"):
         work()
     assert not capsys.readouterr().err

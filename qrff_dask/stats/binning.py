@@ -195,7 +195,7 @@ class _Binner(NamedTuple):
 
         if (features := plan.features) and (edges := plan.column_edges) is not None:
             # The columns' bins are runs of the others, so `order` sorts the rows by them too.
-            coarse = np.searchsorted(edges, np.r_[0, plan.edges], side="right").astype(np.uint16)
+            coarse = np.array(np.searchsorted(edges, np.r_[0, plan.edges], side="right"), np.uint16)
             unreserved = order[positions[order] < self.n - len(plan.reserved)]
             values = dense_cells(block) if cells is None else cells
             columns = features.sum_by_bin(values, unreserved, coarse[bins], len(edges) + 1)

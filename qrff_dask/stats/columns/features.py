@@ -141,7 +141,7 @@ class ColumnFeatures:
         known = tuple(map(_common_categories, sample[:, categorical].T))
         return cls(tuple(names), tuple(kinds), quantiles, known)
 
-    of = from_sample  # FORWARD
+    of = classmethod(lambda cls, *given: cls.from_sample(*given))  # FORWARD
 
     @cached_property
     def numeric(self) -> list[int]:

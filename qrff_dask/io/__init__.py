@@ -1,1 +1,1 @@
-"""Files to spans of columns or ready rows, from which the tables layer makes numbers."""
+"""Finds and opens files and frames, and offers each as spans of rows that a task can load."""

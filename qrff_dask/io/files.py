@@ -1,17 +1,30 @@
-"""A file that any worker can open, unpacked and unchanged."""
+"""Random access to a file's contents from any worker, wherever it is and however it is packed.
 
+Tasks read their parts of a file in any order. A compressed file can only be read from its start,
+and starting afresh in each task would take quadratic time. So each process unpacks such a file
+once, as far as it is needed, into a temporary file: its spool.
+"""
+
+import bz2
 import dataclasses
+import gzip
 import io
 import lzma
 import math
+import os
+import re
 import tarfile
+import tempfile
+import threading
+import weakref
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Any, BinaryIO, Protocol, cast
+from typing import Any, BinaryIO, cast
 
+import dask
 import pyarrow as pa
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
@@ -19,86 +32,104 @@ from fsspec.implementations.local import LocalFileSystem
 from qrff_dask.columns.recent import Recent
 from qrff_dask.errors import InputError
 from qrff_dask.facts import printable
-from qrff_dask.io.spool import FRAME_BYTES, SpoolFile, spooled, whole_frames
 
-ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
-SMALL_BYTES = 2**22
+ZARR_METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
+ZARR_MARKS = ZARR_METADATA_FILES  # FORWARD
 
-_STAMPS = ("size", "mtime", "etag", "generation", "LastModified", "Last-Modified")
-_DAMAGE = (
+# A remote file of up to this size is fetched in one request, however often it is opened.
+_MAX_DOWNLOAD_BYTES = 2**22
+_DOWNLOAD_CACHE_BYTES = 2**25
+_MAX_SPOOLS = 32
+_SEGMENT_BYTES = 2**20  # Streams are read, and spools are stored, in segments of this size.
+
+_STAMP_KEYS = ("size", "mtime", "etag", "generation", "LastModified", "Last-Modified")
+_READ_ERRORS = (
     *(OSError, EOFError, UnicodeError, pa.ArrowException),
     *(zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError),
 )
+# Archivers add hidden files and a __MACOSX folder of their own.
+_HIDDEN_MEMBER = re.compile(r"(^|/)(\.(?!/)|__MAC)")
 
-# A small remote file is fetched in one request, however often its layout needs a look at it.
-fetched: Recent[bytes] = Recent(2**25)
+_downloads: Recent[bytes] = Recent(_DOWNLOAD_CACHE_BYTES)
+_spools: "Recent[Spool]" = Recent(_MAX_SPOOLS)
 
 
-class Wrapping(Protocol):
-    """A compression, an archive or a conversion that lies between a file and its contents."""
+@dataclass(frozen=True)
+class _Filter:
+    """One step from a stored file to its contents: the bytes of `function(stream, *arguments)`."""
 
-    def contents(self, packed: BinaryIO) -> Iterator[bytes]: ...
+    function: Callable[..., Iterator[bytes]]
+    arguments: tuple[str, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
 class File:
-    """One file, or for Zarr its metadata file.
+    """A description of one file, from which any worker can open it. For Zarr it is the metadata.
 
     Attributes
     ----------
     stamp
-        Changes when the file does.
-    found
-        Tells this finding of the file from any other, so that nothing kept of it is stale.
+        A text that changes when the file does.
+    listing_id
+        A text that is new each time files are looked up, so that no cache outlives a reading.
     folders
-        The names between the folder that was given and the file.
-    ranges
-        Whether its server gives parts of it.
-    wrappings
-        From the outermost on.
+        The names of the folders between the one that the caller gave and the file.
+    serves_ranges
+        Whether the file system can give a part of the file.
+    filters
+        The decompressions and conversions that lead to the contents, from the outermost on.
     """
 
     fs: AbstractFileSystem = field(compare=False, repr=False)
     path: str
     size: float
     stamp: str
-    found: str
+    listing_id: str = ""
     folders: tuple[str, ...] = ()
-    ranges: bool = True
-    wrappings: tuple[Wrapping, ...] = ()
+    serves_ranges: bool = True
+    filters: tuple[_Filter, ...] = ()
+    found: dataclasses.InitVar[str] = ""  # FORWARD
+
+    def __post_init__(self, found: str) -> None:  # FORWARD
+        object.__setattr__(self, "listing_id", found or self.listing_id)  # FORWARD
 
     def __str__(self) -> str:
-        folder, _, last = self.path.rpartition("/")
-        path = folder if last in ZARR_MARKS else self.path
-        return printable(path if self._is_local else self.fs.unstrip_protocol(path))
+        path = self.path.rpartition("/")[0] if self.is_zarr else self.path
+        return printable(path if self.is_local else self.fs.unstrip_protocol(path))
 
     @property
-    def _is_local(self) -> bool:
+    def is_local(self) -> bool:
         return isinstance(self.fs, LocalFileSystem)
 
-    def within(self, wrapping: Wrapping) -> "File":
-        return dataclasses.replace(self, wrappings=(*self.wrappings, wrapping))
+    @property
+    def is_zarr(self) -> bool:
+        return self.path.rpartition("/")[2] in ZARR_METADATA_FILES
+
+    def through(self, function: Callable[..., Iterator[bytes]], *arguments: str) -> "File":
+        """Return the file whose contents `function(stream, *arguments)` makes from this one's."""
+        return dataclasses.replace(self, filters=(*self.filters, _Filter(function, arguments)))
 
     def check(self) -> None:
+        """Raise an error if the file has changed or gone since it was found."""
         self.fs.invalidate_cache(self.path)
         try:
-            same = stamp_of(self.fs.info(self.path)) == self.stamp
+            unchanged = stamp_of(self.fs.info(self.path)) == self.stamp
         except OSError:
-            same = False
-        if not same:
+            unchanged = False
+        if not unchanged:
             raise InputError(
                 f"{self} has changed or gone since it was first read. Read it again once nothing "
                 "writes to it, and see that every worker can reach it."
             )
 
     @contextmanager
-    def guarded(self) -> Iterator[None]:
-        """Explain a failure to read. A change to the file comes first, as the likely cause."""
+    def explaining_errors(self) -> Iterator[None]:
+        """Turn a failure to read into an `InputError`. If the file has changed, that is blamed."""
         try:
             yield
         except Exception as error:
             self.check()
-            if not isinstance(error, _DAMAGE):
+            if not isinstance(error, _READ_ERRORS):
                 raise
             raise InputError(
                 f"{self} cannot be read: {printable(str(error))[:300]}. Check that it is whole "
@@ -107,61 +138,61 @@ class File:
 
     @contextmanager
     def open(self) -> Iterator[BinaryIO]:
-        """The contents, able to seek. Whoever relies on them should `check` the file afterwards."""
-        with self.guarded():
-            if self.wrappings or not self.ranges:
-                spool = spooled(self, lambda: whole_frames(self._pieces()))
-                yield io.BufferedReader(SpoolFile(spool), FRAME_BYTES)
-            elif self.size <= SMALL_BYTES and not self._is_local:
-                yield io.BytesIO(self._whole())
+        """Open the contents as a seekable stream. Call `check` before relying on what was read."""
+        with self.explaining_errors():
+            if self.filters or not self.serves_ranges:
+                spool = get_spool(self, lambda: _in_equal_segments(self._stream_contents()))
+                yield io.BufferedReader(_SpoolReader(spool), _SEGMENT_BYTES)
+            elif self.is_local:
+                # This is far less work than fsspec's open, which counts with many small files.
+                with open(self.path, "rb") as stream:
+                    yield stream
+            elif self.size <= _MAX_DOWNLOAD_BYTES:
+                yield io.BytesIO(self._download())
             else:
-                with self._raw() as stream:
+                with self.fs.open(self.path, "rb", block_size=_SEGMENT_BYTES) as stream:
                     yield stream
 
-    def head(self, size: int) -> bytes:
+    def read(self, size: int, offset: int = 0) -> bytes:
+        """Return up to `size` bytes of the contents, from `offset` on."""
         with self.open() as stream:
+            stream.seek(offset)
             return stream.read(size)
 
-    def probed(self) -> "File":
-        """This file, knowing whether its server gives parts of it. HTTP's need not."""
-        if self.size <= SMALL_BYTES or not is_http(self.fs):
+    def length(self) -> int:
+        """Return the number of bytes of the contents, whereas `size` is that of the stored file."""
+        with self.open() as stream:
+            return stream.seek(0, io.SEEK_END)
+
+    def probe_ranges(self) -> "File":
+        """Return this file with `serves_ranges` found out, since an HTTP server need not."""
+        if self.size <= _MAX_DOWNLOAD_BYTES or not is_http(self.fs):
             return self
         if math.isfinite(self.size):
-            with self.open() as stream:
-                try:
-                    stream.seek(1)
-                    stream.read(1)
-                    return self
-                except ValueError:
-                    pass
-        return dataclasses.replace(self, ranges=False)
+            # fsspec raises ValueError if the server ignores the range.
+            with self.open() as stream, suppress(ValueError):
+                stream.seek(1)
+                stream.read(1)
+                return self
+        return dataclasses.replace(self, serves_ranges=False)
 
-    def _raw(self) -> BinaryIO:
-        if self._is_local:  # Far less work than fsspec's, which counts with many small files.
-            return open(self.path, "rb")
-        return self.fs.open(self.path, "rb", block_size=FRAME_BYTES)
-
-    def _whole(self) -> bytes:
-        key = (self.found, self.path)
-        if (data := fetched.get(key)) is None:
-            # Given no range, s3fs would first ask for the size.
-            span = {"start": 0, "end": int(self.size)} if not is_http(self.fs) else {}
-            data = cast(bytes, self.fs.cat_file(self.path, **span)) if self.size else b""
-            fetched.put(key, data, len(data))
+    def _download(self) -> bytes:
+        key = (self.listing_id, self.path)
+        if (data := _downloads.get(key)) is None:
+            # Without a range, s3fs would first ask for the size.
+            whole = {} if is_http(self.fs) else {"start": 0, "end": int(self.size)}
+            data = cast(bytes, self.fs.cat_file(self.path, **whole)) if self.size else b""
+            _downloads.put(key, data, len(data))
         return data
 
-    def _pieces(self) -> Iterator[bytes]:
-        if self.wrappings:
-            with dataclasses.replace(self, wrappings=self.wrappings[:-1]).open() as packed:
-                yield from self.wrappings[-1].contents(packed)
+    def _stream_contents(self) -> Iterator[bytes]:
+        if self.filters:
+            last = self.filters[-1]
+            with dataclasses.replace(self, filters=self.filters[:-1]).open() as stream:
+                yield from last.function(stream, *last.arguments)
         else:
             with self.fs.open(self.path, "rb", block_size=0) as stream:
-                yield from pieces_of(stream)
-
-
-def pieces_of(stream: Any) -> Iterator[bytes]:
-    """All that anything with a `read` method gives."""
-    return iter(lambda: stream.read(FRAME_BYTES), b"")
+                yield from read_segments(stream)
 
 
 def is_http(fs: AbstractFileSystem) -> bool:
@@ -169,5 +200,132 @@ def is_http(fs: AbstractFileSystem) -> bool:
 
 
 def stamp_of(info: Mapping[str, Any]) -> str:
-    # A listing and a look at one object give times of different precision, but the same tag.
-    return str(info.get("ETag") or [info.get(key) for key in _STAMPS if key in info])
+    """Return a text that changes with the file, from fsspec's information about it."""
+    # A listing and a request for one object give times of different precision, but the same ETag.
+    return str(info.get("ETag") or [info.get(key) for key in _STAMP_KEYS if key in info])
+
+
+def read_segments(stream: Any) -> Iterator[bytes]:
+    return iter(lambda: stream.read(_SEGMENT_BYTES), b"")
+
+
+def decompress(stream: BinaryIO, codec: str) -> Iterator[bytes]:
+    if codec == "zstd":
+        return read_segments(pa.CompressedInputStream(stream, "zstd"))
+    return read_segments({"gzip": gzip, "bz2": bz2, "xz": lzma}[codec].open(stream))
+
+
+def unzip(stream: BinaryIO, name: str) -> Iterator[bytes]:
+    with zipfile.ZipFile(stream) as archive, archive.open(name) as member:
+        yield from read_segments(member)
+
+
+def untar(stream: BinaryIO, name: str) -> Iterator[bytes]:
+    with tarfile.open(fileobj=stream, mode="r:") as archive:
+        yield from read_segments(archive.extractfile(name))
+
+
+def list_zip(file: File) -> list[zipfile.ZipInfo]:
+    """Return the files in a zip archive, without the hidden ones."""
+    with file.open() as stream, zipfile.ZipFile(stream) as archive:
+        members = archive.infolist()
+    if any(member.flag_bits & 1 for member in members):
+        raise InputError(f"{file} is encrypted. Unpack it first.")
+    return [m for m in members if not m.is_dir() and not _HIDDEN_MEMBER.search(m.filename)]
+
+
+def list_tar(file: File) -> list[str]:
+    """Return the names of the files in a tar archive, without the hidden ones."""
+    with file.open() as stream, tarfile.open(fileobj=stream, mode="r:") as archive:
+        return [m.name for m in archive if m.isfile() and not _HIDDEN_MEMBER.search(m.name)]
+
+
+class Spool:
+    """The byte strings of an iterator, kept in a nameless temporary file to be read by number."""
+
+    def __init__(self, segments: Iterator[bytes]) -> None:
+        self._segments = segments
+        self._index: list[tuple[int, int, int]] = []  # (offset, compressed size, size)
+        self._lock = threading.Lock()
+        if folder := dask.config.get("temporary-directory", None):
+            os.makedirs(folder, exist_ok=True)
+        self._file = tempfile.TemporaryFile(dir=folder or None)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self.failure: BaseException | None = None
+
+    def segment(self, number: int) -> bytes:
+        """Return the segment with this number, or no bytes if it is past the last."""
+        with self._lock:
+            while len(self._index) <= number:
+                if not self._store_next():
+                    return b""
+            offset, compressed_size, size = self._index[number]
+            self._file.seek(offset)
+            data = self._file.read(compressed_size)
+        return pa.decompress(data, size, "lz4", asbytes=True)
+
+    def drain(self) -> int:
+        """Run the iterator to its end, and return the number of bytes that it gave in all."""
+        self.segment(2**62)
+        return sum(size for _, _, size in self._index)
+
+    def _store_next(self) -> bool:
+        # An iterator that has failed looks as if it had ended, which would cut the data short.
+        if self.failure:
+            raise self.failure
+        try:
+            data = next(self._segments, None)
+            if data is not None:
+                offset = self._file.seek(0, io.SEEK_END)
+                self._index.append((offset, self._file.write(pa.compress(data, "lz4")), len(data)))
+        except BaseException as error:
+            self.failure = error
+            raise
+        return data is not None
+
+
+def get_spool(key: Hashable, make_segments: Callable[[], Iterator[bytes]]) -> Spool:
+    """Return this process's spool of `make_segments()`. `key` must change when the bytes do."""
+    with _spools.lock:
+        spool = _spools.get(key)
+        if spool is None or spool.failure:
+            spool = Spool(make_segments())
+            _spools.put(key, spool, 1)
+        return spool
+
+
+def _in_equal_segments(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    pending = bytearray()
+    for piece in pieces:
+        pending += piece
+        while len(pending) >= _SEGMENT_BYTES:
+            yield bytes(pending[:_SEGMENT_BYTES])
+            del pending[:_SEGMENT_BYTES]
+    if pending:
+        yield bytes(pending)
+
+
+class _SpoolReader(io.RawIOBase):
+    """A seekable stream over a spool in which all segments but the last have `_SEGMENT_BYTES`."""
+
+    def __init__(self, spool: Spool) -> None:
+        self._spool, self._position = spool, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        if whence != io.SEEK_SET:
+            offset += self._position if whence == io.SEEK_CUR else self._spool.drain()
+        self._position = offset
+        return offset
+
+    def readinto(self, buffer: Any) -> int:
+        number, start = divmod(self._position, _SEGMENT_BYTES)
+        data = self._spool.segment(number)[start : start + len(buffer)]
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)

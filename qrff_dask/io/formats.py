@@ -1,32 +1,41 @@
-"""Telling a file's format from its contents, and opening it."""
+"""Recognizes a file's format by its contents, and hands the file to that format's reader."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from qrff_dask.columns.inputs import Divided, Input
+from qrff_dask.columns.wording import listed
 from qrff_dask.errors import InputError
-from qrff_dask.io import packing
 from qrff_dask.io.binary.arrays import open_arrays
 from qrff_dask.io.binary.parquet import open_parquet
-from qrff_dask.io.binary.workbooks import OLD_EXCEL_MARK, is_workbook, open_workbook
-from qrff_dask.io.files import ZARR_MARKS, File
-from qrff_dask.io.hints import Hints, Legacy
+from qrff_dask.io.binary.workbooks import is_workbook, open_workbook
+from qrff_dask.io.files import File, decompress, list_tar, list_zip, untar, unzip
+from qrff_dask.io.hints import Hints
 from qrff_dask.io.text.arff import open_arff
-from qrff_dask.io.text.dialect import open_delimited, open_like
+from qrff_dask.io.text.dialect import open_delimited, open_in_same_dialect
 from qrff_dask.io.text.jsonl import open_jsonl
 from qrff_dask.io.text.libsvm import looks_like_libsvm, open_libsvm
-from qrff_dask.io.text.lines import Text, open_text
+from qrff_dask.io.text.lines import TextInput, open_text
 
-_HEAD_BYTES = 520
-_MOST_WRAPPINGS = 3
-_MARKS = {
+_SIGNATURE_BYTES = 520  # HDF5's signature of 8 bytes may come after 512 others.
+_MAX_PACKING_DEPTH = 3
+_MAX_EXAMINED_LINES = 50
+
+# The patterns of the bytes with which files begin. The first that matches counts.
+_SIGNATURES = {
+    "gzip": rb"\x1f\x8b\x08",
+    "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
+    "xz": rb"\xfd7zXZ\x00",
+    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
+    "tar": rb"(?s).{257}ustar(\x0000|  \x00)",
+    "zip": rb"PK\x03\x04",
     "parquet": rb"PAR1[\x00-\x1f]",
     "npy": rb"\x93NUMPY",
     "hdf5": rb"(?s)(.{512})?\x89HDF\r\n\x1a\n",
     "idx": rb"\0\0[\x08\x09\x0b-\x0e][\x01-\x08]",
-    "excel": OLD_EXCEL_MARK,
+    "excel": rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1",  # This is .xls. Later workbooks are zip files.
 }
-_TEXT_OPENERS: dict[str, Callable[[Text, Hints], Text]] = {
+_TEXT_OPENERS: dict[str, Callable[[TextInput, Hints], TextInput]] = {
     "csv": open_delimited,
     "arff": open_arff,
     "libsvm": open_libsvm,
@@ -35,14 +44,14 @@ _TEXT_OPENERS: dict[str, Callable[[Text, Hints], Text]] = {
 
 
 def open_file(file: File, hints: Hints, first: Input | None = None) -> Divided:
-    """The file's layout and its spans. This reads the whole of a file only if it must.
+    """Return the file's layout and its spans of rows, reading no more of it than is needed.
 
     `first` is the first of the files that are read together, whose dialect this one may share.
     """
-    file, found = _unpacked(file.probed(), hints)
-    format = hints.options.format or found
-    if found in ("zarr", "npz"):
-        format = found
+    file, detected = _unpack(file.probe_ranges(), hints)
+    format = hints.options.format or detected
+    if detected in ("zarr", "npz"):
+        format = detected
     elif format in ("zarr", "npz"):
         raise InputError(f"{file} is not in the format {format!r}. Leave the format out.")
     if hints.options.sheet is not None and format != "excel":
@@ -54,45 +63,57 @@ def open_file(file: File, hints: Hints, first: Input | None = None) -> Divided:
     if format and format not in _TEXT_OPENERS:
         return open_arrays(file, format, hints)
     text = open_text(file, hints)
-    table = open_like(first, text, hints) if first else None
-    return (table or _TEXT_OPENERS[format or _text_format(text)](text, hints)).divided(hints)
+    table: TextInput | None = open_in_same_dialect(first, text)
+    if table is None:
+        table = _TEXT_OPENERS[format or _detect_text_format(text)](text, hints)
+    return table.split_into_spans(hints)
 
 
-def _unpacked(file: File, hints: Hints) -> tuple[File, str | None]:
-    """What lies within any compression and archive, and its format unless it is text."""
-    if file.path.rpartition("/")[2] in ZARR_MARKS:
+def _unpack(file: File, hints: Hints) -> tuple[File, str | None]:
+    """Return the file inside any compression and archive, and its format, or None for text."""
+    if file.is_zarr:
         return file, "zarr"
-    while len(file.wrappings) <= _MOST_WRAPPINGS:
-        head = file.head(_HEAD_BYTES)
-        if compression := _marked(packing.COMPRESSIONS, head):
-            file = file.within(packing.Compression(compression))
-        elif re.match(packing.TAR_MARK, head) and Legacy.TAR not in hints.legacy:
-            name = packing.only_member(file, "tar", packing.tar_members(file))
-            file = file.within(packing.TarMember(name))
-        elif re.match(packing.ZIP_MARK, head):
-            names = [member.filename for member in packing.zip_members(file)]
+    while len(file.filters) <= _MAX_PACKING_DEPTH:
+        head = file.read(_SIGNATURE_BYTES)
+        kind = next((kind for kind, start in _SIGNATURES.items() if re.match(start, head)), None)
+        if kind in ("gzip", "bz2", "xz", "zstd"):
+            file = file.through(decompress, kind)
+        elif kind == "tar":
+            if hints.legacy.keeps_tar_header:
+                return file, None
+            file = file.through(untar, _only_member(file, kind, list_tar(file)))
+        elif kind == "zip":
+            names = [member.filename for member in list_zip(file)]
             if is_workbook(names):
                 return file, "excel"
             if names and all(name.endswith(".npy") for name in names):
                 return file, "npz"
-            file = file.within(packing.ZipMember(packing.only_member(file, "zip", names)))
+            file = file.through(unzip, _only_member(file, kind, names))
         else:
-            return file, _marked(_MARKS, head)
-    raise InputError(f"{file} is packed more than {_MOST_WRAPPINGS} times over. Unpack it first.")
+            return file, kind
+    raise InputError(
+        f"{file} is packed more than {_MAX_PACKING_DEPTH} times over. Unpack it first."
+    )
 
 
-def _marked(marks: dict[str, bytes], head: bytes) -> str | None:
-    return next((name for name, mark in marks.items() if re.match(mark, head)), None)
+def _only_member(file: File, kind: str, names: Sequence[str]) -> str:
+    if len(names) != 1:
+        raise InputError(
+            f"{file} is a {kind} archive that must hold one file, but holds "
+            f"{listed(names) or 'none'}. Unpack it and name the files to read."
+        )
+    return names[0]
 
 
-def _text_format(text: Text) -> str:
-    lines = [line.strip() for line in text.lines(text.sample(), "replace")]
-    lines = [line for line in lines if line and line[0] not in "%#"][:50]
+def _detect_text_format(text: TextInput) -> str:
+    """Return the format that the first lines show, apart from comments. The default is CSV."""
+    lines = [line.strip() for line in text.decode_lines(text.read_sample(), "replace")]
+    lines = [line for line in lines if line and line[0] not in "%#"][:_MAX_EXAMINED_LINES]
     first = lines[0] if lines else ""
     if first.lower().startswith(("@relation", "@attribute")):
         return "arff"
-    objects = [bool(re.fullmatch(r'\{\s*(".*)?\}', line)) for line in lines]
-    if lines and (objects[0] or 2 * sum(objects) > len(lines)):
+    is_object = [bool(re.fullmatch(r'\{\s*(".*)?\}', line)) for line in lines]
+    if lines and (is_object[0] or sum(is_object) > len(lines) / 2):
         return "jsonl"
     if re.match(r'\{\s*("|$)|\[\s*([{\[]|$)|<[?!a-zA-Z][^,;\t]*>', first):
         raise InputError(

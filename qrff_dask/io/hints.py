@@ -1,83 +1,68 @@
-"""What is known before a file is opened."""
+"""What the readers know about a file before they open it."""
 
-import re
-from dataclasses import dataclass, field
-from enum import Enum
+from dataclasses import dataclass
 from typing import Self
 
 from qrff_dask.columns.names import folded
 from qrff_dask.columns.options import Options
 from qrff_dask.columns.request import ReadRequest
-from qrff_dask.columns.schema import FIRST_VERSION, Schema
-
-
-class Legacy(Enum):
-    """A way in which the first release misread text, as the trace that it left in a schema."""
-
-    QUOTES = r"""^(['"]).*\1$"""  # They stayed around a cell.
-    BACKSLASHES = r'\\"'  # They escaped nothing.
-    COMMENTS = " %"  # One stayed in an ARFF row's last cell.
-    PADDING = r'[,;|\t]"'  # Blanks before a quote were cut, also within a cell.
-    TAR = "\0ustar"  # An archive's header became the first name.
+from qrff_dask.compat.dialects import Legacy
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hints:
-    """The part of a `ReadRequest` that bears on a file's layout.
+    """The part of a request that bears on a file's layout, small enough to send to every task.
 
     Attributes
     ----------
-    habits
-        The options that fitted the training file. They decide only where this one leaves a doubt.
-    names, width
-        The training file's names, if it had a header, and its number of features.
-    legacy
-        The old ways of reading that must stay, or training's texts would no longer match.
+    missing_markers
+        The texts that stand for a missing value, or None for the usual ones.
+    training_dialect
+        The options that fitted the training file. They decide only where this file is ambiguous.
+    training_names, training_width
+        The training file's column names, if it had a header, and its number of features.
+    targets_only
+        Whether the file holds nothing but targets.
     careful
-        Guess nothing from the start of a file, at the cost of a pass over it.
+        Whether to examine the whole file, because a guess from its start has proved wrong.
     """
 
     options: Options
-    target: str | int | None = None
-    drop: tuple[str | int, ...] = ()
-    markers: tuple[str, ...] | None = None
-    habits: Options = field(default_factory=Options)
-    names: tuple[str, ...] | None = None
-    width: int | None = None
-    legacy: frozenset[Legacy] = frozenset()
-    lone: bool = False
-    first_release: bool = False
-    careful: bool = False
+    target: str | int | None
+    drop: tuple[str | int, ...]
+    missing_markers: tuple[str, ...] | None
+    training_dialect: Options
+    training_names: tuple[str, ...] | None
+    training_width: int | None
+    legacy: Legacy
+    targets_only: bool
+    careful: bool
 
     @classmethod
-    def of(cls, request: ReadRequest, *, careful: bool) -> Self:
-        trained, target = None if request.lone else request.trained, request.named_target
+    def from_request(cls, request: ReadRequest, *, careful: bool) -> Self:
+        # The training table's columns and dialect say nothing about a separate file of targets.
+        schema = None if request.lone else request.trained
+        target = request.named_target
         return cls(
             options=request.options,
-            target=trained.target if trained and target is None else target,
+            target=schema.target if schema and target is None else target,
             drop=tuple(request.drop),
-            markers=None if request.markers is None else tuple(request.markers),
-            habits=trained.habits if trained else Options(),
-            names=trained.names if trained and trained.habits.header is not False else None,
-            width=trained.width if trained else None,
-            legacy=_legacy(request.trained, request.first_release),
-            lone=request.lone,
-            first_release=request.first_release,
+            missing_markers=None if request.markers is None else tuple(request.markers),
+            training_dialect=schema.habits if schema else Options(),
+            training_names=schema.names if schema and schema.habits.header is not False else None,
+            training_width=schema.width if schema else None,
+            legacy=Legacy.from_schema(request.trained),
+            targets_only=request.lone,
             careful=careful,
         )
 
+    @classmethod  # FORWARD
+    def of(cls, request: ReadRequest, *, careful: bool) -> Self:  # FORWARD
+        return cls.from_request(request, careful=careful)  # FORWARD
+
     @property
-    def asked_names(self) -> set[str]:
-        """Folded, of the columns that the caller or the training file names."""
-        given = [self.target, *self.drop, *(self.options.categorical or ()), *(self.names or ())]
+    def expected_names(self) -> set[str]:
+        """Return the column names that the caller or the training file gives, in folded form."""
+        given = [self.target, *self.drop, *(self.options.categorical or ())]
+        given += self.training_names or ()
         return {folded(name) for name in given if isinstance(name, str)}
-
-
-def _legacy(trained: Schema | None, first_release: bool) -> frozenset[Legacy]:
-    if first_release:
-        return frozenset(Legacy)
-    if not trained or trained.version != FIRST_VERSION:
-        return frozenset()
-    texts = [*(trained.names or ()), *(c for k in trained.columns or () for c in k.categories)]
-    texts += map(str, (trained.outcome and trained.outcome.labels) or ())
-    return frozenset(way for way in Legacy if any(map(re.compile(way.value).search, texts)))

@@ -22,7 +22,7 @@ def save(tmp_path):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Cut files into spans of a few rows."""
-    monkeypatch.setattr("qrff_dask.io.text.lines.BLOCK_BYTES", 512)
+    monkeypatch.setattr("qrff_dask.io.text.lines.SPAN_BYTES", 512)
     monkeypatch.setattr("qrff_dask.columns.inputs.CHUNK_BYTES", 1024)
 
 

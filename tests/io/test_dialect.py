@@ -156,8 +156,8 @@ def test_a_late_value_after_the_final_delimiter_is_not_lost(save):
 
 @pytest.mark.parametrize("start", ["", "a,b\n" + "1,2\n" * 50_000], ids=["header", "row"])
 def test_a_line_past_the_limit_is_refused(start, save, monkeypatch):
-    monkeypatch.setattr("qrff_dask.io.text.lines.LINE_BYTES", 2**16)
-    monkeypatch.setattr("qrff_dask.io.text.lines.BLOCK_BYTES", 2**16)
+    monkeypatch.setattr("qrff_dask.io.text.lines.MAX_LINE_BYTES", 2**16)
+    monkeypatch.setattr("qrff_dask.io.text.lines.SPAN_BYTES", 2**16)
     with pytest.raises(qd.InputError, match="longer than the limit of 65,536 bytes"):
         qd.read(save(start + "9" * 2**20))
 

@@ -116,7 +116,7 @@ def plain_server(tmp_path):
 @pytest.mark.parametrize("small", [True, False])
 @pytest.mark.parametrize("name", ["a.csv", "a.csv.zip", "a.parquet"])
 def test_a_server_without_ranges(name, small, plain_server, save, tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "SMALL_BYTES", 2**20 if small else 100)
+    monkeypatch.setattr(files, "_MAX_DOWNLOAD_BYTES", 2**20 if small else 100)
     frame, (url, fetched) = pd.read_csv(save(TEXT)), plain_server
     (frame.to_parquet if "parquet" in name else frame.to_csv)(tmp_path / name, index=False)
     table = qd.read(f"{url}/{name}", target="y")

@@ -15,7 +15,7 @@ import zarr
 
 import qrff_dask as qd
 from qrff_dask.columns.table import contents_of
-from qrff_dask.io.packing import Compression
+from qrff_dask.io import formats
 
 TEXT = ("x,kind,y\n" + "".join(f"{i / 7},k{i % 3},{i}\n" for i in range(400))).encode()
 
@@ -49,8 +49,8 @@ def test_compressed_text(suffix, save, small_blocks):
 
 
 def test_a_compressed_file_is_unpacked_once(save, small_blocks, monkeypatch):
-    starts, frames = [], Compression.contents
-    monkeypatch.setattr(Compression, "contents", lambda *a: starts.append(1) or frames(*a))
+    starts, decompress = [], formats.decompress
+    monkeypatch.setattr(formats, "decompress", lambda *a: starts.append(1) or decompress(*a))
     qd.read(save(gzip.compress(TEXT))).X[::-1].compute()
     assert len(starts) == 1
 

@@ -90,7 +90,7 @@ def test_the_name_of_the_target_chooses_between_two_headers(save):
 
 @pytest.mark.parametrize("late", [HEADER, "'A, B',3,1\n", "A\\, B,3,1\n"])
 def test_markup_that_first_shows_late(late, save, monkeypatch):
-    monkeypatch.setattr("qrff_dask.io.text.lines.BLOCK_BYTES", 2**16)
+    monkeypatch.setattr("qrff_dask.io.text.lines.SPAN_BYTES", 2**16)
     table = qd.read(save(HEADER + ROWS * 2000 + late + ROWS), target="shop")
     assert set(table.y.compute()) == {"A", "B", "C"} | ({"A, B"} if late != HEADER else set())
     assert len(table) == table.X.compute().shape[0] == 18_009 + (late != HEADER)

@@ -1,1 +1,1 @@
-"""Binary formats: Parquet, workbooks, and files of arrays."""
+"""The readers of binary formats: Parquet, workbooks, and files of arrays."""

@@ -1,4 +1,4 @@
-"""Parquet files, with the names of their folders as further columns."""
+"""Reads Parquet files. A folder such as year=2024 above a file adds a column to it."""
 
 import urllib.parse
 from collections.abc import Iterator
@@ -12,60 +12,65 @@ from qrff_dask.columns import inputs
 from qrff_dask.columns.inputs import Divided, Loaded, Wanted
 from qrff_dask.columns.nested import Typed, flattened, layout_of
 from qrff_dask.columns.texts import ArrowColumn
-from qrff_dask.io.files import File
+from qrff_dask.io.files import File, get_spool
 from qrff_dask.io.hints import Hints
-from qrff_dask.io.spool import spooled
 
-_SAMPLE_ROWS = 256
-_CHECKED_ROWS = 2**14
+_SAMPLE_BATCH_ROWS = 256
+_CAREFUL_BATCH_ROWS = 2**14
+_BUFFER_BYTES = 2**16  # With a buffer, Arrow streams a column instead of loading all of it.
 
 
-class Groups(NamedTuple):
-    """A span: whole row groups, or with a `height` the numbered `piece` of a large one."""
+class _RowGroupSpan(NamedTuple):
+    """Some whole row groups or, if `batch_rows` is set, the numbered `batch` of a large one."""
 
     first_row: int
-    numbers: list[int]
-    piece: int = 0
-    height: int = 0
+    row_groups: list[int]
+    batch: int = 0
+    batch_rows: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Parquet(Typed):
-    """`roots` has the name of the file's column from which each flat field comes.
+class ParquetInput(Typed):
+    """A Parquet file, whose fields are its columns with structs flattened, and then its folders.
 
-    Further fields hold the `constants` that the folders name, as in year=2024/part-0.parquet.
+    `parents` names the stored column from which each field comes, and `folder_values` has the
+    constant value of each field that a folder adds.
     """
 
     origin: File
-    roots: tuple[str, ...]
-    constants: tuple[str | None, ...]
+    parents: tuple[str, ...]
+    folder_values: tuple[str | None, ...]
 
-    def load(self, span: Groups, wanted: Wanted) -> Loaded:
-        stored = len(self.roots)
-        names = sorted({self.roots[i] for i in self.fields_of(wanted.columns) if i < stored})
-        if span.height:
-            key = (self.origin, span.numbers[0], span.height, *names)
-            spool = spooled(key, lambda: self._pieces(span, names))
-            with self.origin.guarded():
-                spool.size()  # A reader that is left half way would hold its buffers.
-            table = pa.ipc.open_stream(spool.frame(span.piece)).read_all()
+    def load(self, span: _RowGroupSpan, wanted: Wanted) -> Loaded:
+        n_stored = len(self.parents)
+        names = sorted({self.parents[i] for i in self.fields_of(wanted.columns) if i < n_stored})
+        if span.batch_rows:
+            # A row group can only be read from its start, so its batches are spooled.
+            key = (self.origin, span.row_groups[0], span.batch_rows, *names)
+            spool = get_spool(key, lambda: self._serialize_batches(span, names))
+            with self.origin.explaining_errors():
+                spool.drain()  # A reader that is left half way would hold on to its buffers.
+            table = pa.ipc.open_stream(spool.segment(span.batch)).read_all()
         else:
             with self.origin.open() as stream:
                 reader = pq.ParquetFile(stream)
-                table = reader.read_row_groups(span.numbers, names, use_threads=False)
-        fields, rows = _fields(table, self.roots, names), table.num_rows
+                table = reader.read_row_groups(span.row_groups, names, use_threads=False)
+        fields, n_rows = _flatten_columns(table, self.parents, names), table.num_rows
 
-        def field(number: int) -> ArrowColumn:
-            if number < stored:
-                return fields[number]
-            return pa.repeat(pa.scalar(self.constants[number - stored], pa.string()), rows)
+        def get_field(index: int) -> ArrowColumn:
+            if index < n_stored:
+                return fields[index]
+            return pa.repeat(pa.scalar(self.folder_values[index - n_stored], pa.string()), n_rows)
 
-        return Loaded(rows, self.columns_of(span, wanted.columns, field))
+        return Loaded(n_rows, self.columns_of(span, wanted.columns, get_field))
 
-    def _pieces(self, span: Groups, names: list[str]) -> Iterator[pa.Buffer]:
+    def _serialize_batches(self, span: _RowGroupSpan, names: list[str]) -> Iterator[pa.Buffer]:
         with self.origin.open() as stream:
-            reader = pq.ParquetFile(stream, buffer_size=2**16, pre_buffer=False)
-            for batch in reader.iter_batches(span.height, span.numbers, names, use_threads=False):
+            reader = pq.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
+            batches = reader.iter_batches(
+                span.batch_rows, span.row_groups, names, use_threads=False
+            )
+            for batch in batches:
                 sink = pa.BufferOutputStream()
                 with pa.ipc.new_stream(sink, batch.schema) as writer:
                     writer.write(batch)
@@ -73,75 +78,84 @@ class Parquet(Typed):
 
 
 def open_parquet(file: File, hints: Hints) -> Divided:
+    """Find the columns of a Parquet file, and cut its row groups into spans."""
     with file.open() as stream:
-        reader = pq.ParquetFile(stream, buffer_size=2**16, pre_buffer=False)
-        flat = [(root.name, field) for root in reader.schema_arrow for field in _flat(root)]
-        roots, fields = tuple(root for root, _ in flat), [field for _, field in flat]
-        pairs = (urllib.parse.unquote(folder).partition("=") for folder in file.folders)
-        own = {field.name for field in fields}
-        constants = {key: value for key, equals, value in pairs if equals and key not in own}
+        reader = pq.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
+        flat = [(column.name, f) for column in reader.schema_arrow for f in _flatten_field(column)]
+        parents, fields = tuple(name for name, _ in flat), [field for _, field in flat]
+        folders = _folder_columns(file, {field.name for field in fields})
 
-        def sample(number: int) -> Iterator[ArrowColumn]:
-            """Up to the first values, or with care all of them."""
-            height, names = _CHECKED_ROWS if hints.careful else _SAMPLE_ROWS, [roots[number]]
-            for batch in reader.iter_batches(height, columns=names, use_threads=False):
-                yield (column := _fields(pa.table(batch), roots, names)[number])
+        def sample(index: int) -> Iterator[ArrowColumn]:
+            """Yield a field's batches up to the first with a value, or all if care is needed."""
+            batch_rows = _CAREFUL_BATCH_ROWS if hints.careful else _SAMPLE_BATCH_ROWS
+            names = [parents[index]]
+            for batch in reader.iter_batches(batch_rows, columns=names, use_threads=False):
+                column = _flatten_columns(pa.table(batch), parents, names)[index]
+                yield column
                 if column.null_count < len(column) and not hints.careful:
                     return
 
-        layout = layout_of(
-            [*fields, *(pa.field(key, pa.string()) for key in constants)],
-            sample,
-            trained=hints.names,
-            bytes_as_text=not hints.first_release,
-        )
-    input = Parquet(
+        fields += [pa.field(key, pa.string()) for key in folders]
+        layout = layout_of(fields, sample, trained=hints.training_names)
+    input = ParquetInput(
+        **layout._asdict(),
         origin=file,
         format="parquet",
-        names=layout.names,
-        leaves=layout.leaves,
-        ignored=layout.ignored,
-        markers=hints.markers,
-        roots=roots,
-        constants=tuple(None if "HIVE_DEFAULT" in v else v for v in constants.values()),
+        markers=hints.missing_markers,
+        parents=parents,
+        folder_values=tuple(folders.values()),
     )
-    return Divided(input, _spans(reader.metadata, len(layout.names)))
+    return Divided(input, _plan_spans(reader.metadata, len(layout.names)))
 
 
-def _flat(field: pa.Field) -> list[pa.Field]:
+def _folder_columns(file: File, stored_names: set[str]) -> dict[str, str | None]:
+    """Return the keys and values of the key=value folders, except for keys that the file has."""
+    pairs = (urllib.parse.unquote(folder).partition("=") for folder in file.folders)
+    return {
+        key: None if "HIVE_DEFAULT" in value else value
+        for key, equals, value in pairs
+        if equals and key not in stored_names
+    }
+
+
+def _flatten_field(field: pa.Field) -> list[pa.Field]:
     if not pa.types.is_struct(field.type):
         return [field]
-    return [leaf for inner in field.flatten() for leaf in _flat(inner)]
+    return [leaf for child in field.flatten() for leaf in _flatten_field(child)]
 
 
-def _fields(table: pa.Table, roots: tuple[str, ...], names: list[str]) -> dict[int, ArrowColumn]:
-    """The flat fields, by number, of the columns with these `names`."""
-    numbers: dict[str, list[int]] = {name: [] for name in names}
-    for number, root in enumerate(roots):
-        numbers.get(root, []).append(number)
+def _flatten_columns(
+    table: pa.Table, parents: tuple[str, ...], names: list[str]
+) -> dict[int, ArrowColumn]:
+    """Return the fields that come from the named columns, each by its index in the whole file."""
+    indices: dict[str, list[int]] = {name: [] for name in names}
+    for index, parent in enumerate(parents):
+        if parent in indices:
+            indices[parent].append(index)
     fields: dict[int, ArrowColumn] = {}
     for name in names:
-        own = flattened(table.select(table.schema.get_all_field_indices(name)))
-        fields.update(zip(numbers[name], own.columns, strict=True))
+        flat = flattened(table.select(table.schema.get_all_field_indices(name)))
+        fields.update(zip(indices[name], flat.columns, strict=True))
     return fields
 
 
-def _spans(metadata: pq.FileMetaData, columns: int) -> list[Groups]:
-    """Small row groups are joined, and large ones cut."""
-    spans: list[Groups] = []
-    first = room = 0
-    for number in range(metadata.num_row_groups):
-        group = metadata.row_group(number)
-        size = max(group.total_byte_size, 8 * group.num_rows * columns)
+def _plan_spans(metadata: pq.FileMetaData, n_columns: int) -> list[_RowGroupSpan]:
+    """Return spans of about `CHUNK_BYTES`, by joining small row groups and cutting large ones."""
+    spans: list[_RowGroupSpan] = []
+    first_row = room = 0
+    for index in range(metadata.num_row_groups):
+        group = metadata.row_group(index)
+        # Encoded values can be far smaller than the eight bytes that each takes once it is loaded.
+        size = max(group.total_byte_size, 8 * group.num_rows * n_columns)
         if size > 2 * inputs.CHUNK_BYTES:
-            height, room = max(1, group.num_rows * inputs.CHUNK_BYTES // size), 0
-            starts = range(first, first + group.num_rows, height)
-            spans += [Groups(start, [number], i, height) for i, start in enumerate(starts)]
+            batch_rows, room = max(1, group.num_rows * inputs.CHUNK_BYTES // size), 0
+            starts = range(first_row, first_row + group.num_rows, batch_rows)
+            spans += [_RowGroupSpan(row, [index], i, batch_rows) for i, row in enumerate(starts)]
         elif size < room:
-            spans[-1].numbers.append(number)
+            spans[-1].row_groups.append(index)
             room -= size
         else:
-            spans.append(Groups(first, [number]))
+            spans.append(_RowGroupSpan(first_row, [index]))
             room = inputs.CHUNK_BYTES - size
-        first += group.num_rows
+        first_row += group.num_rows
     return spans

@@ -1,4 +1,7 @@
-"""Excel and OpenDocument workbooks. A sheet is read as CSV, titles and footers and all."""
+"""Reads Excel and OpenDocument workbooks.
+
+A sheet is converted to CSV, so that its titles, header and footer are found as a text table's are.
+"""
 
 import csv
 import dataclasses
@@ -6,7 +9,6 @@ import datetime
 import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import BinaryIO
 
 import python_calamine as calamine
@@ -17,85 +19,74 @@ from qrff_dask.columns.options import spelt
 from qrff_dask.columns.wording import listed, shown
 from qrff_dask.errors import InputError
 from qrff_dask.io.files import File
-from qrff_dask.io.hints import Hints, Legacy
+from qrff_dask.io.hints import Hints
+from qrff_dask.io.text.delimited import Syntax
 from qrff_dask.io.text.dialect import open_delimited
-from qrff_dask.io.text.lines import Text
-
-OLD_EXCEL_MARK = rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
+from qrff_dask.io.text.lines import TextInput
 
 
 def is_workbook(members: Sequence[str]) -> bool:
-    """Whether these are the members of a workbook's zip."""
-    names = set(members)
-    return (
-        bool(names & {"xl/workbook.xml", "xl/workbook.bin"}) or {"content.xml", "mimetype"} <= names
-    )
-
-
-@dataclass(frozen=True)
-class Sheet:
-    """A sheet as CSV, with a line for each of its rows from the first on."""
-
-    name: str
-    decimal: str
-
-    def contents(self, packed: BinaryIO) -> Iterator[bytes]:
-        with _workbook(packed) as workbook:
-            sheet = workbook.get_sheet_by_name(self.name)
-            rows = sheet.to_python(skip_empty_area=True)
-        text = io.StringIO()
-        text.write("\n" * (sheet.start[0] if sheet.start else 0))
-        csv.writer(text, lineterminator="\n").writerows(map(self._text, row) for row in rows)
-        yield text.getvalue().encode()
-
-    def _text(self, cell: object) -> str:
-        if isinstance(cell, datetime.timedelta):
-            cell = cell.total_seconds()
-        if isinstance(cell, float):
-            return repr(cell).removesuffix(".0").replace(".", self.decimal)
-        return str(cell)
+    """Return whether a zip archive with these members is an Excel or OpenDocument workbook."""
+    is_excel = "xl/workbook.xml" in members or "xl/workbook.bin" in members
+    return is_excel or ("content.xml" in members and "mimetype" in members)
 
 
 def open_workbook(file: File, hints: Hints) -> Divided:
-    with file.open() as stream, _workbook(stream) as workbook:
+    """Open the sheet that the caller names, or else training's, or else the first visible one."""
+    with file.open() as stream, _load_workbook(stream) as workbook:
         sheets = [s for s in workbook.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
     names = [sheet.name for sheet in sheets]
     visible = [s.name for s in sheets if s.visible == calamine.SheetVisibleEnum.Visible] or names
-    given = hints.options.sheet
-    wanted = hints.habits.sheet if given is None else given
-    found = by_name([] if wanted is None else [wanted], names)
-    if not names or (given is not None and not found):
+    given, training = hints.options.sheet, hints.training_dialect
+    wanted = training.sheet if given is None else given
+    position = None if wanted is None else by_name([wanted], names).get(wanted)
+    if not names or (given is not None and position is None):
         raise InputError(f"{file} has no sheet {shown(given)}. Give one of {listed(names)}.")
-    name = names[found[wanted]] if wanted in found else visible[0]
-    notices = []
-    if not found and len(visible) > 1:
-        notices.append(
-            f"{file}: read the first of the sheets {listed(visible)}. For another: "
-            f"{spelt('sheet', 'NAME')}."
-        )
-    # The mark matters only for numbers that were typed as text.
-    usual = hints.habits.decimal if hints.habits.delimiter == "," else None
-    decimal = hints.options.decimal or usual or "."
-    text = Text(
-        origin=file.within(Sheet(name, decimal)),
+    name = visible[0] if position is None else names[position]
+
+    # The decimal mark matters only for numbers that were typed as text.
+    training_decimal = training.decimal if training.delimiter == "," else None
+    decimal = hints.options.decimal or training_decimal or "."
+    text = TextInput(
+        origin=file.through(_sheet_to_csv, name, decimal),
         format="excel",
         names=(),
         others=tuple(other for other in visible if other != name),
         encoding="utf-8",
-        markers=hints.markers,
-        habits={"sheet": name} if found else {},
-        notices=tuple(notices),
+        markers=hints.missing_markers,
+        habits={} if position is None else {"sheet": name},
     )
-    # The cells are known, so there is no dialect to find.
-    options = dataclasses.replace(hints.options, delimiter=",", decimal=decimal)
-    hints = dataclasses.replace(
-        hints, options=options, legacy=frozenset({Legacy.QUOTES, Legacy.BACKSLASHES})
-    )
-    return open_delimited(text, hints).divided(hints)
+    if position is None and len(visible) > 1:
+        text = text.with_notice(
+            f": read the first of the sheets {listed(visible)}. For another: "
+            f"{spelt('sheet', 'NAME')}."
+        )
+    hints = dataclasses.replace(hints, options=dataclasses.replace(hints.options, decimal=decimal))
+    return open_delimited(text, hints, Syntax(is_known=True)).split_into_spans(hints)
+
+
+def _sheet_to_csv(stream: BinaryIO, name: str, decimal: str) -> Iterator[bytes]:
+    with _load_workbook(stream) as workbook:
+        sheet = workbook.get_sheet_by_name(name)
+        rows = sheet.to_python(skip_empty_area=True)
+    text = io.StringIO()
+    # The empty rows at the top are kept, so that a line's number in a message is the sheet's.
+    text.write("\n" * (sheet.start[0] if sheet.start else 0))
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerows([_format_cell(cell, decimal) for cell in row] for row in rows)
+    yield text.getvalue().encode()
+
+
+def _format_cell(cell: object, decimal: str) -> str:
+    if isinstance(cell, datetime.timedelta):
+        cell = cell.total_seconds()
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0").replace(".", decimal)
+    return str(cell)
 
 
 @contextmanager
-def _workbook(stream: BinaryIO) -> Iterator[calamine.CalamineWorkbook]:
+def _load_workbook(stream: BinaryIO) -> Iterator[calamine.CalamineWorkbook]:
     try:
         with calamine.CalamineWorkbook.from_filelike(stream) as workbook:
             yield workbook

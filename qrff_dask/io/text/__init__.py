@@ -1,1 +1,1 @@
-"""Text formats: delimited tables, ARFF, libsvm and JSON Lines."""
+"""The readers of text formats: delimited tables, ARFF, libsvm and JSON Lines."""

@@ -1,10 +1,18 @@
-"""Parsing spans of delimited text with Arrow."""
+"""Parses delimited text once its dialect is known.
 
+`Syntax` says how lines are split into cells, and rewrites them in a form that parsers accept. The
+csv module parses the few lines that detection and messages need, because it allows rows of any
+width. `DelimitedInput` gives whole spans to Arrow, which is much faster.
+"""
+
+import csv
 import dataclasses
+import io
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Self
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -14,178 +22,370 @@ import pyarrow.csv
 from qrff_dask.columns.inputs import EMPTY_END, Loaded, Misread, Span, Wanted
 from qrff_dask.columns.options import spelt
 from qrff_dask.columns.wording import counted, shown
+from qrff_dask.compat.dialects import Legacy, trim_before_every_quote
 from qrff_dask.errors import InputError
 from qrff_dask.io.hints import Hints
-from qrff_dask.io.text.lines import Text
-from qrff_dask.io.text.syntax import BLANKS, Syntax
+from qrff_dask.io.text.lines import TextInput, as_arrow_binary
 
-_TELLING_ROWS = 5
+_BLANKS = " \t\r\n\x1a\0\u00a0"
+# The csv module limits a cell to 128 KiB, and the limit cannot be raised for one reader alone. So
+# the runs of plain text in a longer line than this are shortened before it sees them.
+_MAX_UNSHORTENED_LINE = 2**16
+# If a broken row follows this many good ones, its message does not suggest another dialect.
+_MIN_ROWS_TO_TRUST_DIALECT = 5
+
+
+class Record(NamedTuple):
+    """A row that is not blank. It takes the lines from `start` up to `stop`, counted from 0."""
+
+    start: int
+    stop: int
+    cells: list[str]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Delimited(Text):
-    """Rows of cells.
+class Syntax:
+    """How the lines of a text are split into cells.
+
+    Attributes
+    ----------
+    delimiter
+        One character. A space stands for any run of spaces and tabs.
+    both_quotes
+        Whether a cell within one line may also be in the kind of quote that is not `quote`.
+    escapes
+        Whether a backslash protects a delimiter, a quote or a backslash.
+    is_known
+        Whether this package wrote the text itself, so that there is no quoting to detect.
+    """
+
+    delimiter: str = ","
+    quote: str = '"'
+    both_quotes: bool = False
+    escapes: bool = False
+    is_known: bool = False
+    legacy: Legacy = field(default_factory=Legacy)
+
+    def normalize(self, data: bytes) -> bytes:
+        """Return the same lines as a parser needs them: unpadded, and with one kind of quote."""
+        if self.escapes and b"\\" in data:
+            data = self._escape_literal_backslashes(data)
+        if self.delimiter == " ":
+            data = _collapse_blanks(data)
+        if self.both_quotes and self._other_quote in data:
+            data = self.quoted_cell_pattern.sub(self._to_main_quote, data)
+        quote = self.quote.encode()
+        if self.delimiter != " " and quote in data and b" " + quote in data:
+            data = self._trim_before_quotes(data)
+        return data
+
+    def records(self, data: bytes, *, strict: bool = False) -> Iterator[Record]:
+        """Yield the rows, up to one that cannot be split or, if `strict`, has a stray quote."""
+        lines = io.StringIO(self.normalize(data).decode(), newline="")
+        plain_run = re.compile(rf"[^{re.escape(self.delimiter)}\"'\r\n]+")
+
+        def shorten(line: str) -> str:
+            is_short = len(line) < _MAX_UNSHORTENED_LINE
+            return line if is_short else plain_run.sub(lambda run: run[0][:999], line)
+
+        reader = csv.reader(
+            map(shorten, lines),
+            delimiter=self.delimiter,
+            quotechar=self.quote,
+            escapechar="\\" if self.escapes else None,
+            strict=strict,
+        )
+        start = 0
+        try:
+            for row in reader:
+                if any(cells := [cell.strip(_BLANKS) for cell in row]):
+                    yield Record(start, reader.line_num, cells)
+                start = reader.line_num
+        except csv.Error:
+            return
+
+    def ends_in_quotes(self, data: bytes, starts_in_quotes: bool = False) -> bool:
+        """Return whether `data` ends within a cell in double quotes."""
+        if b'"' not in data:
+            return starts_in_quotes
+        data = self.normalize(b'"' + data if starts_in_quotes else data)
+        if self.escapes:
+            data = re.sub(rb"\\.", b"_", data)
+        # Counting quotes would not do, since one within a cell, as in 5" nail, opens nothing. So
+        # the whole text is matched as a series of complete cells.
+        ends = rf"\x{ord(self.delimiter):02x}\r\n"
+        bare = rf'[^"{ends}][^{ends}]*'
+        cell = rf'(?:"(?:[^"]|"")*"(?:{bare})?|{bare})?'
+        whole = pc.match_substring_regex(as_arrow_binary(data), rf"\A(?:{cell}[{ends}])*{cell}\z")
+        return not whole[0].as_py()
+
+    def with_quoting_of(self, data: bytes) -> Self:
+        """Return a copy that also accepts escapes and single quotes, if `data` uses them.
+
+        A backslash is an escape if that reveals cells in single quotes, or gives more rows of one
+        width. Single quotes count only if no cell is in double quotes.
+        """
+        if self.is_known:
+            return self
+        syntax, allows_single = self, not self.legacy.keeps_quotes
+        if not self.legacy.keeps_backslashes and re.search(rb"\\[%b\"']" % self._separator, data):
+            escaping = dataclasses.replace(self, escapes=True)
+            reveals_quotes = b"\\'" in data and _has_only_single_quotes(escaping, data)
+            if reveals_quotes or _count_even_rows(escaping, data) > _count_even_rows(self, data):
+                syntax = escaping
+        if allows_single and _has_only_single_quotes(syntax, data):
+            return dataclasses.replace(syntax, both_quotes=True)
+        return syntax
+
+    @property
+    def quoted_cell_pattern(self) -> re.Pattern[bytes]:
+        """Return the pattern of a whole cell in either kind of quote."""
+        main, other = self.quote.encode(), self._other_quote
+        cell = b"|".join([self._open_cell(main) + main, self._open_cell(other, rb"\r\n") + other])
+        text = rb"[^%b\r\n]" % self._separator
+        return re.compile(rb"(?<!%b) *(?:%b)(?= *(?!%b))" % (text, cell, text))
+
+    @property
+    def _separator(self) -> bytes:
+        """Return the pattern of the delimiter."""
+        return re.escape(self.delimiter.encode())
+
+    @property
+    def _other_quote(self) -> bytes:
+        return b"'" if self.quote == '"' else b'"'
+
+    def _open_cell(self, quote: bytes, ends: bytes = b"") -> bytes:
+        """Return the pattern of a quoted cell up to its closing quote, or to one of the `ends`."""
+        escaped, backslash = (rb"|\\.", rb"\\") if self.escapes else (b"", b"")
+        return rb"%b(?:[^%b]++|%b%b)*+" % (quote, quote + backslash + ends, 2 * quote, escaped)
+
+    def _trim_before_quotes(self, data: bytes) -> bytes:
+        """Remove the blanks before opening quotes, which would make a parser overlook them."""
+        quote = self.quote.encode()
+        if self.legacy.trims_in_quotes:
+            return trim_before_every_quote(data, self.delimiter.encode(), quote)
+        cell = self._open_cell(quote) + quote + b"?"
+        return re.sub(rb"(?<![^%b\r\n]) *(%b)" % (self._separator, cell), rb"\1", data)
+
+    def _to_main_quote(self, cell: re.Match[bytes]) -> bytes:
+        text, main, other = cell[0].lstrip(), self.quote.encode(), self._other_quote
+        if text.startswith(main):
+            return text
+        swaps = {2 * other: other, main: 2 * main}
+        marks = rb"%b%b|%b" % (rb"\\.|" if self.escapes else b"", 2 * other, main)
+        return main + re.sub(marks, lambda mark: swaps.get(mark[0], mark[0]), text[1:-1]) + main
+
+    def _escape_literal_backslashes(self, data: bytes) -> bytes:
+        """Double each backslash that protects nothing, as in C:\\data, so that parsers keep it."""
+        return re.sub(rb"(\\[%b\"'\\])|\\" % self._separator, lambda m: m[1] or rb"\\", data)
+
+
+def _collapse_blanks(data: bytes) -> bytes:
+    """Replace each run of spaces and tabs by one space, and by nothing at the ends of a line."""
+    data = data.replace(b"\t", b" ")
+    while b"  " in data:
+        data = data.replace(b"  ", b" ")
+    for newline in (b"\n", b"\r"):
+        data = data.replace(b" " + newline, newline).replace(newline + b" ", newline)
+    return data.strip(b" ")
+
+
+def _has_only_single_quotes(syntax: Syntax, data: bytes) -> bool:
+    cells = syntax.quoted_cell_pattern.finditer(data) if b"'" in data else ()
+    return {cell[0].lstrip()[:1] for cell in cells} == {b"'"}
+
+
+def _count_even_rows(syntax: Syntax, data: bytes) -> int:
+    """Return how many well-formed rows have the commonest number of cells."""
+    widths = Counter(len(record.cells) for record in syntax.records(data, strict=True))
+    return max(widths.values(), default=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DelimitedInput(TextInput):
+    """A text table whose dialect is known.
 
     Attributes
     ----------
     preamble
-        The lines above the data as they are stored, if another file may share them and its dialect.
-    header
-        The line of names, if it cannot be a row. It is skipped wherever it stands if `repeated`.
+        The stored bytes above the first row, if another file that starts so may share the dialect.
+    header_line
+        The line of names, if it cannot be mistaken for a row.
+    repeats_header
+        Whether that line also occurs among the rows, as in joined files. It is then skipped.
     lenient
-        Bytes that are no text matter only in the columns that are read.
+        Whether bytes that are not text are allowed in the columns that are not read.
     """
 
     syntax: Syntax
     preamble: bytes | None = None
-    header: bytes = b""
-    repeated: bool = False
+    header_line: bytes = b""
+    repeats_header: bool = False
     lenient: bool = False
 
-    def inside_quotes(self, data: bytes, continued: bool = False) -> bool:
-        return self.syntax.inside_quotes(data, continued)
+    def ends_in_quotes(self, data: bytes, starts_in_quotes: bool = False) -> bool:
+        return self.syntax.ends_in_quotes(data, starts_in_quotes)
 
-    def adapted(self, data: bytes, offset: int, hints: Hints) -> Self:
-        data = self.utf8(data, offset, "replace")
-        table = self.skipping_headers(data)
-        syntax = self.syntax.with_markup(data, hints.legacy)
-        if syntax != self.syntax and (self.inside_quotes(data) or not self.parses(data, ())):
+    def with_layout_of(self, data: bytes, offset: int, hints: Hints) -> Self:
+        data = self.to_utf8(data, offset, "replace")
+        table, syntax = self.with_repeated_headers_of(data), self.syntax.with_quoting_of(data)
+        # The earlier lines needed no other quoting, so it changes only if these lines fail without.
+        if syntax != self.syntax and (self.ends_in_quotes(data) or not self.can_parse(data, ())):
             return table.with_syntax(syntax)
         return table
 
-    def skipping_headers(self, data: bytes) -> Self:
-        """Skipping the header where it is repeated, if `data` shows that it is."""
-        if self.repeated or not self._has_header(data):
+    def with_repeated_headers_of(self, data: bytes) -> Self:
+        """Return a copy that skips the header among the rows, if it occurs in `data`."""
+        if self.repeats_header or not self._contains_header(data):
             return self
-        return self.noting(": skipped the lines that repeat the header.", repeated=True)
+        return self.with_notice(": skipped the lines that repeat the header.", repeats_header=True)
 
     def with_syntax(self, syntax: Syntax) -> Self:
-        """With a notice for each kind of markup that is new."""
-        table, old = self, self.syntax
-        syntax = dataclasses.replace(
-            syntax,
-            both_quotes=syntax.both_quotes or old.both_quotes,
-            escapes=syntax.escapes or old.escapes,
-        )
-        if syntax.both_quotes and not old.both_quotes:
-            table = table.noting(": took single quotes around cells as quoting.", requoted=True)
-        if syntax.escapes and not old.escapes:
-            table = table.noting(": took backslashes as escapes.", requoted=True)
+        """Return a copy with this syntax, and a notice for each kind of quoting that it adds."""
+        table = self
+        if syntax.both_quotes and not self.syntax.both_quotes:
+            table = table.with_notice(
+                ": took single quotes around cells as quoting.", requoted=True
+            )
+        if syntax.escapes and not self.syntax.escapes:
+            table = table.with_notice(": took backslashes as escapes.", requoted=True)
         return dataclasses.replace(table, syntax=syntax)
 
-    def parses(self, data: bytes, numeric: Collection[int]) -> bool:
-        """Whether all rows have the table's width, and numbers in these columns."""
+    def can_parse(self, data: bytes, numeric: Collection[int]) -> bool:
+        """Return whether all rows have the table's width, and numbers in the `numeric` columns."""
         try:
-            self._parse(self.syntax.tidied(data), numeric or [0], numeric)
+            self._read_csv(self.syntax.normalize(data), numeric or [0], numeric)
         except pa.ArrowInvalid:
             return False
         return True
 
     def load(self, span: Span, wanted: Wanted) -> Loaded:
-        offset, stored = self.block(span)
-        ends = [position for position, reason in self.ignored.items() if reason == EMPTY_END]
-        table = self._table(offset, self._lines(offset, stored), wanted, ends)
-        for position in ends:
-            if not (blank := _blank_rows(table.select([str(position)]))).all():
+        offset, stored = self.read_span(span)
+        # A delimiter that ends each line seems to add a column, which must be empty throughout.
+        trailing = [position for position, reason in self.ignored.items() if reason == EMPTY_END]
+        data = self._to_rows(stored, offset)
+        table = self._parse(data, offset, {*wanted.columns, *trailing}, wanted.numeric)
+        for position in trailing:
+            if not (blank := _is_blank_row(table.select([str(position)]))).all():
                 raise InputError(
                     f"{self.place(span, int(blank.argmin()))} has a value in column {position}, "
                     "which has no name and begins empty. Name it in a header, or remove the value."
                 )
         columns = {position: table.column(str(position)) for position in wanted.columns}
-        if self.lenient and any(map(_is_garbled, columns.values())):
-            self.utf8(stored, offset)
+        if self.lenient and any(map(_has_undecoded_bytes, columns.values())):
+            self.to_utf8(stored, offset)  # This raises the error that locates the byte.
         return Loaded(len(table), columns)
 
     def place(self, span: Span, row: int) -> str:
-        offset, stored = self.block(span)
-        records = enumerate(self.syntax.records(self._lines(offset, stored)))
-        return self.line_at(offset, next((record.before for i, record in records if i == row), row))
+        offset, stored = self.read_span(span)
+        records = enumerate(self.syntax.records(self._to_rows(stored, offset)))
+        return self.name_line(offset, next((r.start for i, r in records if i == row), row))
 
-    def _lines(self, offset: int, stored: bytes) -> bytes:
-        data = self.utf8(stored, offset, "replace" if self.lenient else "strict")
-        return self._headers.sub(b"", data) if self.repeated else data
+    def _to_rows(self, stored: bytes, offset: int) -> bytes:
+        """Return a span's lines in UTF-8, with a blank line for each repeated header."""
+        data = self.to_utf8(stored, offset, "replace" if self.lenient else "strict")
+        return self._header_pattern.sub(b"", data) if self.repeats_header else data
 
     @property
-    def _headers(self) -> re.Pattern[bytes]:
-        return re.compile(rb"(?<![^\r\n])(?:\xef\xbb\xbf)?%b(?![^\r\n])" % re.escape(self.header))
+    def _header_pattern(self) -> re.Pattern[bytes]:
+        header = re.escape(self.header_line)
+        return re.compile(rb"(?<![^\r\n])(?:\xef\xbb\xbf)?%b(?![^\r\n])" % header)
 
-    def _has_header(self, data: bytes) -> bool:
-        return bool(self.header and self.header in data and self._headers.search(data))
+    def _contains_header(self, data: bytes) -> bool:
+        header = self.header_line
+        return bool(header and header in data and self._header_pattern.search(data))
 
-    def _table(self, offset: int, data: bytes, wanted: Wanted, ends: list[int]) -> pa.Table:
-        """At least the wanted columns and the `ends`, without blank rows."""
-        if self.inside_quotes(data):
-            raise Misread(f"{self.line_at(offset)}: a quote below does not close. Close it.")
-        tidy = self.syntax.tidied(data)
+    def _parse(
+        self, data: bytes, offset: int, columns: Collection[int], numeric: Collection[int]
+    ) -> pa.Table:
+        """Return at least the given columns, without blank rows.
+
+        Arrow first converts only those columns, and the `numeric` ones straight to floats. If that
+        fails or leaves a doubt, every column is parsed again as text.
+        """
+        if self.ends_in_quotes(data):
+            raise Misread(f"{self.name_line(offset)}: a quote below does not close. Close it.")
+        normalized = self.syntax.normalize(data)
         try:
-            quick = self._parse(tidy, {*wanted.columns, *ends}, wanted.numeric)
+            table = self._read_csv(normalized, columns, numeric)
         except pa.ArrowInvalid:
-            quick = None  # The text shows what it was: another spelling, a word or a broken row.
-        if not (quick is not None and wanted.numeric) and self._has_header(data):
-            raise Misread(f"{self.line_at(offset)} or a line below repeats the header. Remove it.")
-        # Whether a row is blank throughout shows only in all its cells, as they are spelt.
-        if quick is not None and not _blank_rows(quick).any() and not self._spells_nan(quick):
-            return quick
+            table = None  # The cause may be a number such as $5, a word or a broken row.
+        # Where numbers were converted, the words of a header cannot have been among them.
+        if (table is None or not numeric) and self._contains_header(data):
+            raise Misread(
+                f"{self.name_line(offset)} or a line below repeats the header. Remove it."
+            )
+        # A row that is blank in these columns is skipped only if it is blank in the others too.
+        if (
+            table is not None
+            and not _is_blank_row(table).any()
+            and not self._has_unlisted_nan(table)
+        ):
+            return table
         try:
-            table = self._parse(tidy, range(len(self.names)), (), whole=True)
+            table = self._read_csv(normalized, range(len(self.names)), (), one_block=True)
         except pa.ArrowInvalid as error:
-            raise self._broken(offset, data, error) from None
-        return table.filter(pa.array(~_blank_rows(table)))
+            raise self._broken_row_error(data, offset, error) from None
+        return table.filter(pa.array(~_is_blank_row(table)))
 
-    def _spells_nan(self, table: pa.Table) -> bool:
-        """Whether Arrow took "NaN" for a number, though it is not among the caller's markers."""
+    def _has_unlisted_nan(self, table: pa.Table) -> bool:
+        """Return whether Arrow read "NaN" as a float, though the caller's markers leave it out."""
         floats = (column for column in table.itercolumns() if column.type == pa.float64())
         return self.markers is not None and any(pc.any(pc.is_nan(c)).as_py() for c in floats)
 
-    def _parse(
-        self, data: bytes, columns: Collection[int], numeric: Collection[int], whole: bool = False
+    def _read_csv(
+        self,
+        data: bytes,
+        columns: Collection[int],
+        numeric: Collection[int],
+        one_block: bool = False,
     ) -> pa.Table:
         syntax, names = self.syntax, [str(position) for position in range(len(self.names))]
         types = {str(i): pa.float64() if i in numeric else pa.string() for i in sorted(columns)}
-        # Arrow's own block size fits the cache, but only a row that is shorter fits in it.
-        size = len(data) + 2 if whole else max(2**20, 64 * len(names))
-        blanks = BLANKS + syntax.delimiter + syntax.quote
+        # Arrow is faster with blocks that fit the cache, but fails on a row that is longer.
+        block_size = len(data) + 2 if one_block else max(2**20, 64 * len(names))
+        filler = _BLANKS + syntax.delimiter + syntax.quote
         return pyarrow.csv.read_csv(
             pa.BufferReader(data or b"\n"),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=size),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=block_size),
             pyarrow.csv.ParseOptions(
                 delimiter=syntax.delimiter,
                 quote_char=syntax.quote,
                 escape_char=syntax.escapes and "\\",
                 newlines_in_values=syntax.quote.encode() in data,
-                invalid_row_handler=lambda row: "error" if row.text.strip(blanks) else "skip",
+                invalid_row_handler=lambda row: "error" if row.text.strip(filler) else "skip",
             ),
             pyarrow.csv.ConvertOptions(
                 column_types=types,
                 include_columns=list(types),
                 null_values=self.notation.missing,
-                # While the mark is unknown, only whole numbers may take the fast way.
+                # While the decimal mark is unknown, a byte that no number has stands in for it, so
+                # that only whole numbers are converted.
                 decimal_point=self.decimal or "\x01",
                 check_utf8=False,
             ),
         )
 
-    def _broken(self, offset: int, data: bytes, error: Exception) -> Misread:
+    def _broken_row_error(self, data: bytes, offset: int, error: Exception) -> Misread:
         delimiter = self.syntax.delimiter
-        for number, (before, _, row) in enumerate(self.syntax.records(data)):
-            if len(row) != len(self.names):
-                # After a few good rows, the dialect is not the cause.
-                early = offset == self.start and number < _TELLING_ROWS and self.format == "csv"
+        for index, (line, _, cells) in enumerate(self.syntax.records(data)):
+            if len(cells) != len(self.names):
+                is_early = offset == self.start and index < _MIN_ROWS_TO_TRUST_DIALECT
                 options = f"; or set {spelt('delimiter', 'CHAR')} or {spelt('skip_rows', 'N')}"
                 return Misread(
-                    f"{self.line_at(offset, before)} has {counted(len(row), 'cell')} where the "
-                    f"table has {len(self.names):,}: {shown(delimiter.join(row))}. Mend or "
+                    f"{self.name_line(offset, line)} has {counted(len(cells), 'cell')} where the "
+                    f"table has {len(self.names):,}: {shown(delimiter.join(cells))}. Mend or "
                     f"remove the line, and quote cells that hold {delimiter!r}"
-                    f"{options if early else ''}."
+                    f"{options if is_early and self.format == 'csv' else ''}."
                 )
-        return Misread(f"{self.line_at(offset)} or a line below is broken: {shown(str(error))}.")
+        return Misread(f"{self.name_line(offset)} or a line below is broken: {shown(str(error))}.")
 
 
-def _blank_rows(table: pa.Table) -> np.ndarray:
+def _is_blank_row(table: pa.Table) -> np.ndarray:
     blank = np.ones(len(table), bool)
     for column in table.itercolumns():
         if column.type == pa.string():
-            blank &= np.asarray(pc.equal(pc.utf8_trim(column, BLANKS), ""), bool)
+            blank &= np.asarray(pc.equal(pc.utf8_trim(column, _BLANKS), ""), bool)
         else:
             blank &= np.asarray(column.is_null(), bool)
         if not blank.any():
@@ -193,5 +393,5 @@ def _blank_rows(table: pa.Table) -> np.ndarray:
     return blank
 
 
-def _is_garbled(column: pa.ChunkedArray) -> bool:
+def _has_undecoded_bytes(column: pa.ChunkedArray) -> bool:
     return column.type == pa.string() and bool(pc.any(pc.match_substring(column, "\ufffd")).as_py())

@@ -1,209 +1,257 @@
-"""Finding a text table's dialect from its first lines."""
+"""Detects the dialect of delimited text from its first lines.
+
+Each usual delimiter is tried, and the one that gives rows of one width with values in them wins.
+Then the header is found. The rows below it show the decimal mark and the columns of numbers.
+"""
 
 import dataclasses
 import itertools
 import re
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from qrff_dask import limits
-from qrff_dask.columns.inputs import EMPTY_END, TABLE_COLUMNS, Input
-from qrff_dask.columns.kinds.number import SAVED_INDEX
+from qrff_dask.columns.cells import MISSING
+from qrff_dask.columns.inputs import EMPTY_END, FRACTIONAL_CLASSES, TABLE_COLUMNS, Input
+from qrff_dask.columns.kinds.number import SAVED_INDEX, parse_numbers
 from qrff_dask.columns.matching import lookup
 from qrff_dask.columns.names import distinct
 from qrff_dask.columns.options import DELIMITER_NAMES, spelt
+from qrff_dask.columns.texts import Texts
+from qrff_dask.compat.dialects import is_changed_by_trimming
 from qrff_dask.errors import InputError
-from qrff_dask.io.hints import Hints, Legacy
-from qrff_dask.io.text import samples
-from qrff_dask.io.text.delimited import Delimited
-from qrff_dask.io.text.footer import without_footer
-from qrff_dask.io.text.header import Top, find_top
-from qrff_dask.io.text.lines import Text
-from qrff_dask.io.text.samples import VALUE, WORD, CellColumns, Row, decimal_votes, looks
-from qrff_dask.io.text.syntax import Record, Syntax
+from qrff_dask.io.hints import Hints
+from qrff_dask.io.text import boundaries
+from qrff_dask.io.text.boundaries import VALUE, WORD, Row, TableStart, classify_cells
+from qrff_dask.io.text.delimited import DelimitedInput, Record, Syntax
+from qrff_dask.io.text.lines import TextInput
 
-_ROWS = 200
-_JUDGED_ROWS = 20
+_CellColumns: TypeAlias = Sequence[Sequence[str]]
+
+# In a tie the earlier wins, since commas also stand in numbers, and spaces in almost any text.
 _DELIMITERS = "\t;|, "
+_MAX_SAMPLE_ROWS = 200
+_MAX_CLASSIFIED_ROWS = 20  # Only so many rows are searched for values, under each delimiter.
+# A delimiter fits, or fits well, if these shares of the rows then have one width.
+_MIN_FAIR_SHARE = 0.5
+_MIN_GOOD_SHARE = 0.9
 
 
-def open_delimited(text: Text, hints: Hints) -> Delimited:
-    below = _skipped(text, hints.options.skip_rows or 0)
-    table = _described(below, text.start, hints)
-    if hints.first_release:
-        return table
-    cut = without_footer(table)
-    if cut.stop is None:
-        return table
-    # The remarks may have been among the first lines, and have misled.
-    table = _described(dataclasses.replace(below, stop=cut.stop), text.start, hints)
-    return dataclasses.replace(table, notices=(*table.notices, cut.notices[-1]))
+def open_delimited(text: TextInput, hints: Hints, syntax: Syntax | None = None) -> DelimitedInput:
+    """Return the table in a text file. Its syntax is detected too, unless it is given."""
+    file_start, text = text.start, _skip_lines(text, hints.options.skip_rows or 0)
+    table = boundaries.without_footer(_detect(text, hints, syntax))
+    if table.stop is not None:
+        # In a short file the footer was part of the sample, and may have misled the detection.
+        footer_notice = table.notices[-1]
+        table = _detect(dataclasses.replace(text, stop=table.stop), hints, syntax)
+        table = dataclasses.replace(table, notices=(*table.notices, footer_notice))
+    # Only columns of numbers can show that another file has the same dialect.
+    is_irregular = table.repeats_header or EMPTY_END in table.ignored.values()
+    if table.numeric and table.decimal and not is_irregular:
+        preamble = text.origin.read(table.start - file_start, file_start)
+        table = dataclasses.replace(table, preamble=preamble)
+    return table
 
 
-def open_like(first: Input, text: Text, hints: Hints) -> Delimited | None:
-    """The file in the dialect of the `first`, if its first lines show that this fits them.
+def open_in_same_dialect(first: Input | None, text: TextInput) -> DelimitedInput | None:
+    """Return the table in `text` if it begins as `first` does and parses alike, or else None.
 
-    That takes a small part of the time of finding a dialect.
+    This check takes far less time than detecting a dialect, which counts with many small files.
     """
-    if not isinstance(first, Delimited) or first.preamble is None or hints.first_release:
+    if not isinstance(first, DelimitedInput) or first.preamble is None:
         return None
-    sample = text.sample()
+    sample = text.read_sample()
     if not sample.startswith(first.preamble) or text.encoding not in (None, "utf-8"):
         return None
-    start = text.start + len(first.preamble)
     table = dataclasses.replace(
         first,
         origin=text.origin,
         newline=text.newline,
         encoding=text.encoding,
-        start=start,
+        start=text.start + len(first.preamble),
         stop=None,
         notices=text.notices,
     )
-    rows = text.utf8(sample[len(first.preamble) :], start, "replace")
-    if first.syntax.with_markup(rows, hints.legacy) != first.syntax:
-        return None
-    return without_footer(table) if table.parses(rows, first.numeric) else None
+    rows = text.to_utf8(sample.removeprefix(first.preamble), table.start, "replace")
+    if first.syntax.with_quoting_of(rows) == first.syntax and table.can_parse(rows, first.numeric):
+        return boundaries.without_footer(table)
+    return None
 
 
-def _described(text: Text, file_start: int, hints: Hints) -> Delimited:
-    sample, lenient = text.sample(), hints.careful and bool(hints.drop or hints.names)
-    data = text.utf8(sample, text.start, "replace" if lenient else "strict")
-    syntax, records = _split(text, data, hints)
-    top = find_top(records, syntax.delimiter, text, hints)
-    table = text.as_format(
-        Delimited,
-        syntax=dataclasses.replace(syntax, both_quotes=False, escapes=False),
-        start=text.after(sample, top.lines),
-        names=distinct(top.names),
-        named=top.header is not None,
-        lenient=lenient,
-    ).with_syntax(syntax)
-    # The first release would cut blanks from such cells, and then not find their categories.
-    if dataclasses.replace(syntax, trims_in_quotes=True).tidied(data) != syntax.tidied(data):
-        table = dataclasses.replace(table, requoted=True)
-    for notice in top.notices:
-        table = table.noting(notice)
-    if (
-        top.header
-        and top.body
-        and not hints.first_release
-        and samples.valued_columns(top.body).any()
-    ):
-        lines = data.splitlines(keepends=True)
-        header = b"".join(lines[top.header.before : top.header.end]).rstrip(b"\r\n")
-        table = dataclasses.replace(table, header=header)
-        table = table.skipping_headers(b"".join(lines[top.lines :]))
-        top = top._replace(body=[row for row in top.body if row != top.header.cells])
-    table = _with_columns(table, top, hints)
-    # Only numbers can show that another file has the same dialect.
-    if (
-        table.numeric
-        and table.decimal
-        and not table.repeated
-        and EMPTY_END not in table.ignored.values()
-    ):
-        with text.origin.open() as stream:
-            stream.seek(file_start)
-            preamble = stream.read(table.start - file_start)
-        return dataclasses.replace(table, preamble=preamble)
-    return table
-
-
-def _with_columns(table: Delimited, top: Top, hints: Hints) -> Delimited:
-    """With what the first rows show of each column."""
-    columns = list(zip(*top.body, strict=True)) or [()] * len(top.names)
-    dropped = {name for item in hints.drop for name in lookup(item, table.names)}
-    # The rows may have another width than the header, which is refused later.
-    named = zip(itertools.chain(table.names, itertools.repeat("")), columns, strict=False)
-    read = [column for name, column in named if hints.first_release or name not in dropped]
-    delimiter = table.syntax.delimiter
-    decimal = hints.options.decimal or _decimal(read, delimiter, hints)
-    if decimal == "." and not hints.options.decimal and delimiter == "," and _may_be_decimal(read):
-        table = table.noting(
-            ": commas in numbers were read as thousands separators. If they are decimal marks: "
-            f"{spelt('decimal', ',')}."
-        )
-    numeric = samples.plain_numbers(columns, decimal)
-    return dataclasses.replace(
-        table,
-        numeric=numeric,
-        continuous=frozenset(i for i in numeric if samples.is_continuous(columns[i], decimal)),
-        ignored=_ignored(top, columns),
-        decimal=decimal,
-        habits=table.habits | {"delimiter": delimiter, "decimal": decimal},
-    )
-
-
-def _skipped(text: Text, count: int) -> Text:
-    while count and (sample := text.sample()):
-        taken = min(count, len(sample.splitlines()))
-        text, count = dataclasses.replace(text, start=text.after(sample, taken)), count - taken
+def _skip_lines(text: TextInput, n_lines: int) -> TextInput:
+    while n_lines > 0 and (sample := text.read_sample()):
+        text = dataclasses.replace(text, start=text.offset_after(sample, n_lines))
+        n_lines -= len(sample.splitlines())
     return text
 
 
-def _split(text: Text, data: bytes, hints: Hints) -> tuple[Syntax, list[Record]]:
-    """The syntax that makes the most even rows, and the first of them."""
-    given = hints.options.delimiter
-    usual = dict.fromkeys(_DELIMITERS + (hints.habits.delimiter or ""))
+def _detect(text: TextInput, hints: Hints, syntax: Syntax | None) -> DelimitedInput:
+    """Return the table that the first lines show: its syntax, its header and its columns."""
+    # A wrong byte may stand in a column that is left out, which only the parser can tell.
+    lenient = hints.careful and bool(hints.drop or hints.training_names)
+    sample = text.read_sample()
+    data = text.to_utf8(sample, text.start, "replace" if lenient else "strict")
+    syntax, records = _choose_syntax(text, data, hints, syntax)
+    start = boundaries.find_start(records, syntax.delimiter, text, hints)
+    table = text.as_format(
+        DelimitedInput,
+        syntax=Syntax(),
+        start=text.offset_after(sample, start.n_lines),
+        names=distinct(start.names),
+        named=start.header is not None,
+        lenient=lenient,
+        requoted=is_changed_by_trimming(syntax, data),
+    ).with_syntax(syntax)
+    for notice in start.notices:
+        table = table.with_notice(notice)
+    # In a table of words alone, a line that equals the header may be a row.
+    if start.header and start.rows and boundaries.is_value_column(start.rows).any():
+        header, lines = start.header, data.splitlines(keepends=True)
+        header_line = b"".join(lines[header.start : header.stop]).rstrip(b"\r\n")
+        table = dataclasses.replace(table, header_line=header_line)
+        table = table.with_repeated_headers_of(b"".join(lines[start.n_lines :]))
+        start = start._replace(rows=[row for row in start.rows if row != header.cells])
+    return _with_column_types(table, start, hints)
+
+
+def _choose_syntax(
+    text: TextInput, data: bytes, hints: Hints, known: Syntax | None
+) -> tuple[Syntax, list[Record]]:
+    """Return the syntax whose delimiter has the best score, and the first records that it gives."""
+    if given := hints.options.delimiter:
+        delimiters = [DELIMITER_NAMES.get(given, given)]
+    else:
+        delimiters = list(dict.fromkeys(_DELIMITERS + (hints.training_dialect.delimiter or "")))
+    candidates = (
+        Syntax(delimiter=d, legacy=hints.legacy).with_quoting_of(data) for d in delimiters
+    )
     trials = []
-    for delimiter in [DELIMITER_NAMES.get(given, given)] if given else usual:
-        plain = Syntax(delimiter=delimiter, trims_in_quotes=Legacy.PADDING in hints.legacy)
-        syntax = plain.with_markup(data, hints.legacy)
-        if records := list(itertools.islice(syntax.records(data), _ROWS)):
-            width = samples.usual_width(records)
+    for syntax in [known] if known else candidates:
+        if records := list(itertools.islice(syntax.records(data), _MAX_SAMPLE_ROWS)):
+            width = boundaries.table_width(records)
             what = f"columns in {text.origin}"
             limits.within(what, width, TABLE_COLUMNS, "Save it as .npy or Zarr.")
-            trials.append((_rank(records, width, delimiter, hints), syntax, records))
+            score = _score_delimiter(syntax.delimiter, records, width, hints)
+            trials.append((score, syntax, records))
     if not trials:
         raise InputError(f"{text.origin} holds no rows. Check the file and any skip_rows.")
     return max(trials, key=lambda trial: trial[0])[1:]
 
 
-def _rank(records: list[Record], width: int, delimiter: str, hints: Hints) -> tuple[bool, ...]:
-    """Blanks also stand in text and after delimiters, and commas in numbers.
+def _score_delimiter(
+    delimiter: str, records: list[Record], width: int, hints: Hints
+) -> tuple[bool, ...]:
+    """Return the evidence for a delimiter, strongest first, as a tuple that is greater if better.
 
-    So the first delimiter that fits wins, unless a later one alone leaves values in the cells.
+    The strongest is that it leaves numbers or dates in cells of their own. Next come the share of
+    the rows that have one width, and whether the training file used it.
     """
     if width == 1:
         return ()
-    even = [record.cells for record in records if len(record.cells) == width]
-    share, judged = len(even) / len(records), even[-_JUDGED_ROWS:]
-    values = share >= 0.5 and bool((looks(judged) == VALUE).any())
-    if delimiter == "," and values and _cut_in_numbers(judged):
-        values = False
+    even_rows = [record.cells for record in records if len(record.cells) == width]
+    share, rows = len(even_rows) / len(records), even_rows[-_MAX_CLASSIFIED_ROWS:]
+    has_values = share >= _MIN_FAIR_SHARE and bool((classify_cells(rows) == VALUE).any())
+    if delimiter == "," and has_values and _is_split_at_decimal_commas(rows):
+        has_values = False
     if delimiter == " " and not hints.options.delimiter:
-        glued = any(cell[-1:] in ",;|" for cell in even[-1])
-        if hints.lone or glued or not (values or share == 1):
+        # Spaces also stand within labels and after other delimiters, so they need more evidence.
+        follows_other_delimiter = any(cell[-1:] in ",;|" for cell in even_rows[-1])
+        if hints.targets_only or follows_other_delimiter or not (has_values or share == 1):
             return ()
-    return values, share >= 0.9, share >= 0.5, delimiter == hints.habits.delimiter
+    as_in_training = delimiter == hints.training_dialect.delimiter
+    return has_values, share >= _MIN_GOOD_SHARE, share >= _MIN_FAIR_SHARE, as_in_training
 
 
-def _cut_in_numbers(rows: list[Row]) -> bool:
-    """Whether most rows look like "1,5 2,5" cut at its commas, which leaves the cell "5 2"."""
-    halves = [[bool(re.fullmatch(r"\d+\s+[-+]?\d+", cell)) for cell in row] for row in rows]
-    return bool((np.array(halves) & (looks(rows) == WORD)).any(axis=1).mean() >= 0.5)
+def _is_split_at_decimal_commas(rows: list[Row]) -> bool:
+    """Return whether most rows look like "1,5 2,5" split at its commas, which leaves "5 2"."""
+    two_halves = [[bool(re.fullmatch(r"\d+\s+[-+]?\d+", cell)) for cell in row] for row in rows]
+    return bool((np.array(two_halves) & (classify_cells(rows) == WORD)).any(axis=1).mean() >= 0.5)
 
 
-def _decimal(columns: CellColumns, delimiter: str, hints: Hints) -> str | None:
-    point, comma, _ = decimal_votes(columns)
-    if point or comma:
-        return "." if point >= comma else ","
-    if hints.habits.decimal and delimiter == hints.habits.delimiter:
-        return hints.habits.decimal
-    commas = any("," in cell and cell[-1].isdigit() for column in columns for cell in column)
-    return "." if delimiter == "," or (delimiter != ";" and not commas) else None
+def _with_column_types(table: DelimitedInput, start: TableStart, hints: Hints) -> DelimitedInput:
+    """Return the table with its decimal mark, its columns of numbers and those that it ignores."""
+    columns = list(zip(*start.rows, strict=True)) or [()] * len(start.names)
+    dropped_names = {name for item in hints.drop for name in lookup(item, table.names)}
+    dropped = {i for i, name in enumerate(table.names) if name in dropped_names}
+    kept = [column for i, column in enumerate(columns) if i not in dropped]
+    delimiter = table.syntax.delimiter
+    decimal = hints.options.decimal or _detect_decimal(kept, delimiter, hints)
+    if (
+        decimal == "."
+        and not hints.options.decimal
+        and delimiter == ","
+        and _has_unclear_commas(kept)
+    ):
+        table = table.with_notice(
+            ": commas in numbers were read as thousands separators. If they are decimal marks: "
+            f"{spelt('decimal', ',')}."
+        )
+    numeric = frozenset(i for i, cells in enumerate(columns) if _are_plain_numbers(cells, decimal))
+    return dataclasses.replace(
+        table,
+        numeric=numeric,
+        continuous=frozenset(i for i in numeric if _is_continuous(columns[i], decimal)),
+        ignored=_ignored_columns(start, columns),
+        decimal=decimal,
+        habits=table.habits | {"delimiter": delimiter, "decimal": decimal},
+    )
 
 
-def _may_be_decimal(columns: CellColumns) -> bool:
-    """Whether cells such as 1,234 have no number with a point beside them."""
-    grouped = [[cell for cell in column if "," in cell] for column in columns]
-    return any(grouped) and bool(decimal_votes(grouped)[2]) and not decimal_votes(columns)[0]
+def _detect_decimal(columns: _CellColumns, delimiter: str, hints: Hints) -> str | None:
+    """Return the decimal mark, or None if nothing shows it.
+
+    A cell such as 1.5, which is a number with one mark only, is a vote for that mark. Without any
+    votes, the training file or else the delimiter decides.
+    """
+    point_votes, comma_votes, _ = _count_decimal_votes(columns)
+    if point_votes or comma_votes:
+        return "." if point_votes >= comma_votes else ","
+    training = hints.training_dialect
+    if training.decimal and delimiter == training.delimiter:
+        return training.decimal
+    has_commas = any("," in cell and cell[-1].isdigit() for column in columns for cell in column)
+    return "." if delimiter == "," or (delimiter != ";" and not has_commas) else None
 
 
-def _ignored(top: Top, columns: CellColumns) -> dict[int, str]:
-    names, ignored = top.names, {}
-    if top.header and len(names) > 1 and names[0] in ("", "Unnamed: 0"):
+def _has_unclear_commas(columns: _CellColumns) -> bool:
+    """Return whether there are cells such as 1,234, and no cell shows that the mark is a point."""
+    with_commas = [cell for column in columns for cell in column if "," in cell]
+    is_ambiguous = bool(with_commas and _count_decimal_votes([with_commas])[2])
+    return is_ambiguous and not _count_decimal_votes(columns)[0]
+
+
+def _count_decimal_votes(columns: _CellColumns) -> tuple[int, int, int]:
+    """Count the cells that are numbers only with a point, only with a comma, and differ by mark."""
+    texts = Texts.of(cell for column in columns for cell in column)
+    point, comma = parse_numbers(texts, "."), parse_numbers(texts, ",")
+    no_point, no_comma = np.isnan(point), np.isnan(comma)
+    with np.errstate(invalid="ignore"):
+        differ = abs(point - comma) > 0
+    return int((no_comma & ~no_point).sum()), int((no_point & ~no_comma).sum()), int(differ.sum())
+
+
+def _are_plain_numbers(cells: Sequence[str], decimal: str | None) -> bool:
+    """Return whether Arrow can convert these cells to numbers by itself."""
+    fraction = rf"(\{decimal}\d*)?" if decimal else ""
+    number = re.compile(rf"[-+]?\d*{fraction}([eE][-+]?\d+)?")
+    return any(cells) and all(cell in MISSING or number.fullmatch(cell) for cell in cells)
+
+
+def _is_continuous(cells: Sequence[str], decimal: str | None) -> bool:
+    """Return whether a column of numbers has too many distinct fractions to be classes."""
+    if len(cells) <= FRACTIONAL_CLASSES:
+        return False
+    values = parse_numbers(Texts.of(cells), decimal)
+    return len(np.unique(values[np.floor(values) < values])) > FRACTIONAL_CLASSES
+
+
+def _ignored_columns(start: TableStart, columns: _CellColumns) -> dict[int, str]:
+    """Return the reasons for ignoring an index that pandas saved, and empty columns at the end."""
+    names, ignored = start.names, {}
+    if start.header and len(names) > 1 and names[0] in ("", "Unnamed: 0"):
         ignored[0] = SAVED_INDEX
     for position in range(min(len(names), len(columns)) - 1, 0, -1):
         if names[position] or any(columns[position]):

@@ -1,4 +1,4 @@
-"""JSON Lines: an object on each line, whose keys are the columns."""
+"""Reads JSON Lines, in which each line is an object whose keys are the columns."""
 
 import dataclasses
 import json
@@ -18,122 +18,129 @@ from qrff_dask.columns.texts import ArrowColumn
 from qrff_dask.columns.wording import shown
 from qrff_dask.errors import InputError
 from qrff_dask.io.hints import Hints
-from qrff_dask.io.text.lines import Text
+from qrff_dask.io.text.lines import TextInput
 
 _BLANKS = b" \t\r\n\x1a"
+_TYPE_SAMPLE_BYTES = 2**12
 
 
 @dataclass(frozen=True, kw_only=True)
-class JsonLines(Text, Typed):
-    """`keys` are the flat fields in the order of first use, with a dot for a nested object's.
+class JsonLinesInput(TextInput, Typed):
+    """A JSON Lines file.
 
-    `examples` has a few values of each, which showed its type.
+    `keys` are in the order of their first use, and a nested object's are joined with a dot.
+    `examples` has up to two values of each key, from which its type is decided.
     """
 
     keys: tuple[str, ...] = ()
     examples: tuple[tuple[ArrowColumn, ...], ...] = dataclasses.field(default=(), compare=False)
 
-    def adapted(self, data: bytes, offset: int, hints: Hints) -> Self:
+    def with_layout_of(self, data: bytes, offset: int, hints: Hints) -> Self:
         examples = dict(zip(self.keys, self.examples, strict=True))
-        for key, column in self._fields(self.utf8(data, offset), offset)[1].items():
-            examples[key] = _telling([*examples.get(key, ()), column])
-        # A key may also have been null where it later holds an object.
+        for key, column in self._parse(data, offset)[1].items():
+            examples[key] = _pick_examples([*examples.get(key, ()), column])
+        # A key that was only null is no column of its own if it holds an object elsewhere.
         keys = [
             k for k in examples if examples[k] or not any(o.startswith(f"{k}.") for o in examples)
         ]
         fields = [pa.field(k, examples[k][0].type if examples[k] else pa.null()) for k in keys]
-        layout = layout_of(fields, lambda number: examples[keys[number]], trained=hints.names)
+        layout = layout_of(fields, lambda i: examples[keys[i]], trained=hints.training_names)
         return dataclasses.replace(
             self, **layout._asdict(), keys=tuple(keys), examples=tuple(examples[k] for k in keys)
         )
 
     def load(self, span: Span, wanted: Wanted) -> Loaded:
-        offset, stored = self.block(span)
-        rows, fields = self._fields(self.utf8(stored, offset), offset)
+        offset, stored = self.read_span(span)
+        n_rows, fields = self._parse(stored, offset)
         for key in fields.keys() - set(self.keys):
-            if fields[key].null_count < rows:
+            if fields[key].null_count < n_rows:
                 raise Misread(
-                    f"{self.line_at(offset)} or a line below has the new key {shown(key)}."
+                    f"{self.name_line(offset)} or a line below has the new key {shown(key)}."
                 )
 
-        def field(number: int) -> ArrowColumn:
-            return fields.get(self.keys[number], pa.nulls(rows))
+        def get_field(index: int) -> ArrowColumn:
+            return fields.get(self.keys[index], pa.nulls(n_rows))
 
-        return Loaded(rows, self.columns_of(span, wanted.columns, field))
+        return Loaded(n_rows, self.columns_of(span, wanted.columns, get_field))
 
     def place(self, span: Span, row: int) -> str:
-        offset, stored = self.block(span)
+        offset, stored = self.read_span(span)
         lines = [i for i, line in enumerate(stored.splitlines()) if line.strip(_BLANKS)]
-        return self.line_at(offset, lines[min(row, len(lines) - 1)])
+        return self.name_line(offset, lines[min(row, len(lines) - 1)])
 
-    def _fields(self, data: bytes, offset: int) -> tuple[int, dict[str, ArrowColumn]]:
-        """The number of rows and their flat fields."""
+    def _parse(self, stored: bytes, offset: int) -> tuple[int, dict[str, ArrowColumn]]:
+        """Return the number of rows in some lines, and a column for each key."""
+        data = self.to_utf8(stored, offset)
         try:
-            table = _parsed(data)
-        except pa.ArrowException:  # A broken line, or a key with values of several types.
-            rows = list(self._objects(data, offset))
+            table = _parse_with_arrow(data)
+        except pa.ArrowException:
+            # Python is slower, but it accepts values of mixed types and can name a broken line.
+            rows = list(self._parse_with_python(data, offset))
             keys = dict.fromkeys(key for row in rows for key in row)
             return len(rows), {key: column_of([row.get(key) for row in rows]) for key in keys}
         flat = flattened(table)
         return len(table), dict(zip(flat.column_names, flat.columns, strict=True))
 
-    def _objects(self, data: bytes, offset: int) -> Iterator[dict[str, Json]]:
+    def _parse_with_python(self, data: bytes, offset: int) -> Iterator[dict[str, Json]]:
         for number, line in enumerate(data.splitlines()):
             if line := line.strip(_BLANKS):
                 try:
-                    yield dict(_flat_items(json.loads(line)))
+                    yield dict(_flatten_object(json.loads(line)))
                 except (ValueError, AttributeError, RecursionError):
                     raise InputError(
-                        f"{self.line_at(offset, number)}: {shown(line.decode())} is not one whole "
-                        "JSON object. Correct or remove the line."
+                        f"{self.name_line(offset, number)}: {shown(line.decode())} is not one "
+                        "whole JSON object. Correct or remove the line."
                     ) from None
 
 
-def open_jsonl(text: Text, hints: Hints) -> JsonLines:
-    """From its first lines. A key that shows only later has the file read again, with care."""
-    return text.as_format(JsonLines, format="jsonl", leaves=()).adapted(
-        text.sample(), text.start, hints
-    )
+def open_jsonl(text: TextInput, hints: Hints) -> JsonLinesInput:
+    """Return the table with the keys of the first lines. A later key raises `Misread` in a task."""
+    empty = text.as_format(JsonLinesInput, format="jsonl", leaves=())
+    return empty.with_layout_of(text.read_sample(), text.start, hints)
 
 
-def _telling(columns: list[ArrowColumn]) -> tuple[ArrowColumn, ...]:
-    """The first value, and one that differs from it in its type or its length, if any does."""
-    found: dict[tuple[bool, int], ArrowColumn] = {}
+def _pick_examples(columns: list[ArrowColumn]) -> tuple[ArrowColumn, ...]:
+    """Return the first value, and any one that differs in being a list or in its length."""
+    examples: dict[tuple[bool, int], ArrowColumn] = {}
     for column in (column.drop_null() for column in columns):
-        listed = pa.types.is_list(column.type)
-        lengths = np.asarray(pc.list_value_length(column)) if listed else np.zeros(len(column[:1]))
+        is_list = pa.types.is_list(column.type)
+        lengths = np.asarray(pc.list_value_length(column)) if is_list else np.zeros(len(column[:1]))
         for row in np.sort(np.unique(lengths, return_index=True)[1])[:2].tolist():
-            found.setdefault((listed, int(lengths[row])), column.take([row]))
-    return tuple(found.values())[:2]
+            examples.setdefault((is_list, int(lengths[row])), column.take([row]))
+    return tuple(examples.values())[:2]
 
 
-def _parsed(data: bytes) -> pa.Table:
-    whole = pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1)
-    # Arrow takes some strings for times. They must keep their spelling, so the types of the first
-    # lines are imposed.
-    first = data[: data.find(b"\n", 2**12) + 1] or data
-    schema = pyarrow.json.read_json(pa.BufferReader(first), whole).schema
-    known = pa.schema([])
+def _parse_with_arrow(data: bytes) -> pa.Table:
+    """Parse whole lines, keeping every string as it is written.
+
+    Arrow turns strings that look like times into timestamps, unless it is told their type. So the
+    first lines are parsed to find such keys, and the whole is parsed again if more show later.
+    """
+    one_block = pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1)
+    first_lines = data[: data.find(b"\n", _TYPE_SAMPLE_BYTES) + 1] or data
+    schema = pyarrow.json.read_json(pa.BufferReader(first_lines), one_block).schema
+    fixed = pa.schema([])
     while True:
-        known = pa.schema(new for old in schema if (new := _as_text(old)) != old or old in known)
-        options = pyarrow.json.ParseOptions(explicit_schema=known)
-        table = pyarrow.json.read_json(pa.BufferReader(data), whole, options)
-        order = dict.fromkeys([*schema.names, *table.column_names])
-        table = table.select(list(order))
-        if not any(pa.types.is_timestamp(kind) for kind in flattened(table[:0]).schema.types):
+        fixed = pa.schema(new for old in schema if (new := _as_text(old)) != old or old in fixed)
+        options = pyarrow.json.ParseOptions(explicit_schema=fixed)
+        table = pyarrow.json.read_json(pa.BufferReader(data), one_block, options)
+        # Arrow puts the keys with fixed types first, so the order of first use is restored.
+        table = table.select(list(dict.fromkeys([*schema.names, *table.column_names])))
+        if not any(map(pa.types.is_timestamp, flattened(table[:0]).schema.types)):
             return table
         schema = table.schema
 
 
 def _as_text(field: pa.Field) -> pa.Field:
+    """Return the field with strings in place of its timestamps."""
     if pa.types.is_struct(field.type):
-        return field.with_type(pa.struct(_as_text(inner) for inner in field.type))
+        return field.with_type(pa.struct(_as_text(child) for child in field.type))
     return field.with_type(pa.string()) if pa.types.is_timestamp(field.type) else field
 
 
-def _flat_items(row: dict[str, Json], prefix: str = "") -> Iterator[tuple[str, Json]]:
+def _flatten_object(row: dict[str, Json], prefix: str = "") -> Iterator[tuple[str, Json]]:
     for key, value in row.items():
         if isinstance(value, dict):
-            yield from _flat_items(value, f"{prefix}{key}.")
+            yield from _flatten_object(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value

@@ -1,34 +1,51 @@
-"""Text files as spans of whole lines, in UTF-8 whatever they were saved in."""
+"""What all text formats share: finding the encoding, and cutting a file into spans of whole lines.
+
+A plain file is cut at regular offsets without being read, and its encoding is guessed from its
+start. If a cut falls within a quoted cell, or a later byte does not fit, the task that meets it
+raises `Misread`. The file is then opened again with `Hints.careful`, which reads it through.
+"""
 
 import codecs
 import dataclasses
-import io
 import itertools
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, BinaryIO, Self, TypeVar
 
+import pyarrow as pa
+
 from qrff_dask.columns.inputs import Divided, Input, Misread
 from qrff_dask.columns.options import spelt
+from qrff_dask.columns.wording import shown
 from qrff_dask.errors import InputError
-from qrff_dask.io.files import File
+from qrff_dask.io.files import File, read_segments
 from qrff_dask.io.hints import Hints
-from qrff_dask.io.text import encodings
 
-BLOCK_BYTES = 2**23
-LINE_BYTES = 2**23
+SPAN_BYTES = 2**23
+MAX_LINE_BYTES = 2**23
 _SAMPLE_BYTES = 2**17
-_SAMPLE_LINES = 8
+_MIN_SAMPLE_LINES = 8
+_MAX_CONTROL_SHARE = 0.01  # A file with a greater share of the bytes 0 to 8 is not text.
 
-Format = TypeVar("Format", bound="Text")
+# UTF-16 and UTF-32 show by a byte-order mark, or by the zero that goes with each ASCII character.
+_WIDE_SIGNATURES = {
+    "utf-32": rb"\xff\xfe\0\0|\0\0\xfe\xff",
+    "utf-16": rb"\xff\xfe|\xfe\xff",
+    "utf-16-le": rb"([^\0]\0){2}",
+    "utf-16-be": rb"(\0[^\0]){2}",
+}
+_COMMON_CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "shift_jis", "gbk")
+
+_Subclass = TypeVar("_Subclass", bound="TextInput")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Text(Input):
-    """The data lies from byte `start` to `stop`, or to the end.
+class TextInput(Input):
+    """A text file. A span is a pair of offsets, and holds the lines that begin between them.
 
-    A span holds the lines that begin within its two offsets. `encoding` is None while only ASCII
-    has been seen, and `legacy` is what to take then for bytes that are not UTF-8.
+    The data lies from byte `start` to byte `stop`, or to the end. `encoding` is None while only
+    ASCII has been seen, and becomes `fallback_encoding` if bytes then appear that are not UTF-8.
     """
 
     origin: File
@@ -36,171 +53,220 @@ class Text(Input):
     stop: int | None = None
     newline: bytes = b"\n"
     encoding: str | None = None
-    legacy: str = "cp1252"
+    fallback_encoding: str = "cp1252"
 
-    def as_format(self, subclass: type[Format], **changes: Any) -> Format:
-        """The same file as an object of a subclass."""
-        own = {item.name: getattr(self, item.name) for item in dataclasses.fields(Text)}
-        return subclass(**own | changes)
+    def as_format(self, subclass: type[_Subclass], **changes: Any) -> _Subclass:
+        """Return the same file as an instance of the subclass that reads its format."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(TextInput)}
+        return subclass(**fields | changes)
 
-    def noting(self, notice: str, **changes: Any) -> Self:
-        """With some changes, and a notice about them."""
+    def with_notice(self, notice: str, **changes: Any) -> Self:
+        """Return a copy with these changes, and with a notice that follows the file's name."""
         notices = (*self.notices, f"{self.origin}{notice}")
         return dataclasses.replace(self, notices=notices, **changes)
 
-    def inside_quotes(self, data: bytes, continued: bool = False) -> bool:
-        """Whether `data` ends within a quoted cell; `continued` says that it begins within one."""
-        return False
+    def with_encoding_of(self, data: bytes) -> Self:
+        """Return a copy with the encoding that `data` shows, unless one is known already."""
+        if self.encoding or data.isascii():
+            return self
+        if _is_utf8(data) or _is_mostly_utf8(data):
+            return dataclasses.replace(self, encoding="utf-8")
+        return self.with_notice(
+            f" is not UTF-8, and was read as {self.fallback_encoding}. If that is wrong: "
+            f"{spelt('encoding', 'NAME')}.",
+            encoding=self.fallback_encoding,
+        )
 
-    def adapted(self, data: bytes, offset: int, hints: Hints) -> Self:
-        """This file, with whatever a careful look at more of its lines shows."""
+    def with_layout_of(self, data: bytes, offset: int, hints: Hints) -> Self:
+        """Return a copy whose layout also fits `data`, which are the lines from `offset` on."""
         return self
 
-    def end(self) -> int:
-        """The offset at which the data stops."""
-        with self.origin.open() as stream:
-            return stream.seek(0, io.SEEK_END) if self.stop is None else self.stop
+    def ends_in_quotes(self, data: bytes, starts_in_quotes: bool = False) -> bool:
+        """Return whether `data` ends within a quoted cell, where the file must not be cut."""
+        return False
 
-    def divided(self, hints: Hints) -> Divided:
-        """A plain file is cut anywhere, unless care is needed. Any other is read through anyway."""
-        end = self.end()
-        if not (hints.careful or self.origin.wrappings):
-            starts = range(self.start, end, BLOCK_BYTES)
-            return Divided(self, [(cut, min(cut + BLOCK_BYTES, end)) for cut in starts])
+    def split_into_spans(self, hints: Hints) -> Divided:
+        """Return the input and its spans, with its layout revised if the file is read through."""
+        end = self.end_offset()
+        # A packed file has to be read through in any case.
+        if not (hints.careful or self.origin.filters):
+            starts = range(self.start, end, SPAN_BYTES)
+            return Divided(self, [(start, min(start + SPAN_BYTES, end)) for start in starts])
         text, cuts = self, [self.start]
         with self.origin.open() as stream:
             stream.seek(self.start)
-            while data := stream.read(max(0, min(BLOCK_BYTES, end - cuts[-1]))):
-                data += self._rest_of_line(stream) if stream.tell() < end else b""
-                text, block_end = text.decided(data), stream.tell()
-                text = text.adapted(data, cuts[-1], hints) if hints.careful else text
-                quoted = text.inside_quotes(data)
-                while quoted:
-                    line = self._rest_of_line(stream)
-                    if not line or stream.tell() - block_end > LINE_BYTES:
-                        raise _unclosed(text, cuts[-1], data)
-                    quoted = text.inside_quotes(line, continued=True)
+            while data := stream.read(max(0, min(SPAN_BYTES, end - cuts[-1]))):
+                if stream.tell() < end:
+                    data += self._read_to_newline(stream)
+                text = text.with_encoding_of(data)
+                if hints.careful:
+                    text = text.with_layout_of(data, cuts[-1], hints)
+                # The cut moves down until no quoted cell is open.
+                in_quotes, limit = text.ends_in_quotes(data), stream.tell() + MAX_LINE_BYTES
+                while in_quotes:
+                    line = self._read_to_newline(stream)
+                    if not line or stream.tell() > limit:
+                        raise _unclosed_quote_error(text, cuts[-1], data)
+                    in_quotes = text.ends_in_quotes(line, starts_in_quotes=True)
                 cuts.append(stream.tell())
         return Divided(text, list(itertools.pairwise(cuts)))
 
-    def decided(self, data: bytes) -> Self:
-        """This file, with the encoding that `data` shows if none was known."""
-        if self.encoding or data.isascii():
-            return self
-        if encodings.is_utf8(data) or encodings.mostly_utf8(data):
-            return dataclasses.replace(self, encoding="utf-8")
-        return self.noting(
-            f" is not UTF-8, and was read as {self.legacy}. If that is wrong: "
-            f"{spelt('encoding', 'NAME')}.",
-            encoding=self.legacy,
-        )
+    def end_offset(self) -> int:
+        return self.origin.length() if self.stop is None else self.stop
 
-    def block(self, span: tuple[int, int]) -> tuple[int, bytes]:
-        """The offset of the span's first line, and its lines as they are stored."""
+    def read_span(self, span: tuple[int, int]) -> tuple[int, bytes]:
+        """Return the offset of the span's first line, and its lines in the file's own encoding."""
         start, stop = span
         with self.origin.open() as stream:
             if start > self.start:
-                stream.seek(start - 1)
-                start += len(self._rest_of_line(stream)) - 1
+                start = self._next_line_start(stream, start)
             if start >= stop:
                 return start, b""
-            stream.seek(stop - 1)
-            stop += len(self._rest_of_line(stream)) - 1
+            stop = self._next_line_start(stream, stop)
             stream.seek(start)
             return start, stream.read(stop - start)
 
-    def utf8(self, data: bytes, offset: int, errors: str = "strict") -> bytes:
+    def read_sample(self, size: int = _SAMPLE_BYTES) -> bytes:
+        """Return the data's first whole lines: about `size` bytes, but at least a few lines."""
+        with self.origin.open() as stream:
+            stream.seek(self.start)
+            data = stream.read(size) + self._read_to_newline(stream)
+            for _ in range(_MIN_SAMPLE_LINES - data.count(self.newline)):
+                if len(data) < 2 * MAX_LINE_BYTES:
+                    data += self._read_to_newline(stream)
+        return data if self.stop is None else data[: self.stop - self.start]
+
+    def decode_lines(self, sample: bytes, errors: str = "strict") -> list[str]:
+        return [line.decode() for line in self.to_utf8(sample, self.start, errors).splitlines()]
+
+    def offset_after(self, sample: bytes, n_lines: int) -> int:
+        """Return the offset in the file that follows the first `n_lines` of a sample."""
+        return self.start + sum(map(len, sample.splitlines(keepends=True)[:n_lines]))
+
+    def to_utf8(self, data: bytes, offset: int, errors: str = "strict") -> bytes:
+        """Convert `data` to UTF-8. Its `offset` in the file serves to locate a wrong byte."""
         encoding = self.encoding or "utf-8"
-        if encoding == "utf-8" and encodings.is_utf8(data):
+        if encoding == "utf-8" and _is_utf8(data):
             return data
         try:
             return data.decode(encoding, errors).encode()
         except UnicodeDecodeError as error:
             raise Misread(
-                f"{self.line_at(offset + error.start)}: the byte {data[error.start]:#x} is not "
+                f"{self.name_line(offset + error.start)}: the byte {data[error.start]:#x} is not "
                 f"{encoding} text. Correct it, or set {spelt('encoding', 'NAME')}: "
-                f"{encodings.readings_of(data, error.start)}."
+                f"{_suggest_code_pages(data, error.start)}."
             ) from None
 
     def line_number(self, offset: int) -> int:
-        """Of the line that holds byte `offset`."""
+        """Return the number of the line that holds byte `offset`, counted from 1."""
         with self.origin.open() as stream:
-            sizes = (min(BLOCK_BYTES, offset - start) for start in range(0, offset, BLOCK_BYTES))
+            sizes = (min(SPAN_BYTES, offset - start) for start in range(0, offset, SPAN_BYTES))
             return 1 + sum(stream.read(size).count(self.newline) for size in sizes)
 
-    def line_at(self, offset: int, further: int = 0) -> str:
-        """The file and the line, `further` lines below the one that holds byte `offset`."""
-        return f"{self.origin}, line {self.line_number(offset) + further}"
+    def name_line(self, offset: int, lines_below: int = 0) -> str:
+        """Return "FILE, line N" for the line that is `lines_below` the one at byte `offset`."""
+        return f"{self.origin}, line {self.line_number(offset) + lines_below}"
 
-    def sample(self, size: int = _SAMPLE_BYTES) -> bytes:
-        """The data's first whole lines: about `size` bytes, and at least a few lines."""
-        with self.origin.open() as stream:
-            stream.seek(self.start)
-            data = stream.read(size) + self._rest_of_line(stream)
-            for _ in range(_SAMPLE_LINES - data.count(self.newline)):
-                data += self._rest_of_line(stream) if len(data) < 2 * LINE_BYTES else b""
-        return data if self.stop is None else data[: self.stop - self.start]
+    def _next_line_start(self, stream: BinaryIO, offset: int) -> int:
+        """Return the first offset from `offset` on at which a line begins or the file ends."""
+        stream.seek(offset - 1)
+        return offset - 1 + len(self._read_to_newline(stream))
 
-    def lines(self, data: bytes, errors: str = "strict") -> list[str]:
-        """A sample's lines, with their ends."""
-        lines = self.utf8(data, self.start, errors).splitlines(keepends=True)
-        return [line.decode() for line in lines]
-
-    def after(self, data: bytes, count: int) -> int:
-        """The offset that follows the first `count` lines of a sample."""
-        return self.start + sum(map(len, data.splitlines(keepends=True)[:count]))
-
-    def _rest_of_line(self, stream: BinaryIO) -> bytes:
-        start, data, size = stream.tell(), b"", 256
-        while (end := data.find(self.newline)) < 0 and len(data) <= LINE_BYTES:
-            if not (more := stream.read(size := min(4 * size, 2**20))):
+    def _read_to_newline(self, stream: BinaryIO) -> bytes:
+        # The stream's own readline would not stop at a lone carriage return.
+        start, data, size = stream.tell(), b"", 2**10
+        while (end := data.find(self.newline)) < 0 and len(data) <= MAX_LINE_BYTES:
+            if not (more := stream.read(size)):
                 return data
-            data += more
-        if not 0 <= end <= LINE_BYTES:
+            data, size = data + more, min(4 * size, 2**20)
+        if not 0 <= end <= MAX_LINE_BYTES:
             raise InputError(
-                f"{self.line_at(start)} is longer than the limit of {LINE_BYTES:,} bytes. Check "
-                "that this is a text table; save very wide rows as .npy, Zarr or HDF5."
+                f"{self.name_line(start)} is longer than the limit of {MAX_LINE_BYTES:,} bytes. "
+                "Check that this is a text table; save very wide rows as .npy, Zarr or HDF5."
             )
         stream.seek(start + end + 1)
         return data[: end + 1]
 
 
-def _unclosed(text: Text, offset: int, data: bytes) -> Misread:
-    opened, quoted = 0, False
+def _unclosed_quote_error(text: TextInput, offset: int, data: bytes) -> Misread:
+    opening_line, in_quotes = 0, False
     for number, line in enumerate(data.split(text.newline)):
-        opened = opened if quoted else number
-        quoted = text.inside_quotes(line, continued=quoted)
+        if not in_quotes:
+            opening_line = number
+        in_quotes = text.ends_in_quotes(line, in_quotes)
     return Misread(
-        f"{text.line_at(offset, opened)} opens a quote that does not close within the file or "
-        f"the limit of {LINE_BYTES:,} bytes. Close the quote or remove it."
+        f"{text.name_line(offset, opening_line)} opens a quote that does not close within the file "
+        f"or the limit of {MAX_LINE_BYTES:,} bytes. Close the quote or remove it."
     )
 
 
-def open_text(file: File, hints: Hints) -> Text:
-    """Find the encoding and the line ends. A byte-order mark overrules the options."""
-    encoding = hints.options.encoding
-    habits = {"encoding": encoding} if encoding else {}
-    encoding = encoding and codecs.lookup(encoding).name.removesuffix("-sig")
-    if wide := encodings.wide_encoding(file.head(4), encoding):
-        file, encoding, habits = file.within(encodings.Recoding(wide)), "utf-8", {}
-    head = file.head(_SAMPLE_BYTES)
+def open_text(file: File, hints: Hints) -> TextInput:
+    """Find a text file's encoding and line ends. A byte-order mark overrules the options."""
+    given = hints.options.encoding
+    encoding = given and codecs.lookup(given).name.removesuffix("-sig")
+    # Lines are found by a single byte, so UTF-16 and UTF-32 are converted as a whole.
+    if wide := _wide_encoding(file.read(4), encoding):
+        file, encoding, given = file.through(_recode_to_utf8, wide), "utf-8", None
+    head = file.read(_SAMPLE_BYTES)
     unpadded = head.rstrip(b"\0")
-    if len(unpadded) - len(unpadded.translate(None, bytes(range(9)))) > max(1, len(head) / 100):
+    n_control_bytes = len(unpadded) - len(unpadded.translate(None, bytes(range(9))))
+    if n_control_bytes > max(1, _MAX_CONTROL_SHARE * len(head)):
         raise InputError(
             f"{file} is neither text nor in a known format. Save it as CSV or Parquet, or name "
             f"its format or encoding, as in {spelt('format', 'hdf5')}."
         )
-    marks = re.match(rb"(\xef\xbb\xbf)*", head)
-    start = marks.end() if marks else 0
-    text = Text(
+    byte_order_marks = re.match(rb"(\xef\xbb\xbf)+", head)
+    text = TextInput(
         origin=file,
         format="csv",
         names=(),
-        start=start,
+        start=byte_order_marks.end() if byte_order_marks else 0,
         newline=b"\r" if head.count(b"\r") > 2 * head.count(b"\n") + 1 else b"\n",
-        encoding="utf-8" if start else encoding,
-        legacy=hints.habits.encoding or "cp1252",
-        markers=hints.markers,
-        habits=habits,
+        encoding="utf-8" if byte_order_marks else encoding,
+        fallback_encoding=hints.training_dialect.encoding or "cp1252",
+        markers=hints.missing_markers,
+        habits={"encoding": given} if given else {},
     )
-    return text.decided(text.sample())
+    return text.with_encoding_of(text.read_sample())
+
+
+def as_arrow_binary(data: bytes) -> pa.Array:
+    """Return `data` as an Arrow array of one value, without copying it."""
+    offsets = pa.array([0, len(data)], pa.int64()).buffers()[1]
+    return pa.Array.from_buffers(pa.large_binary(), 1, [None, offsets, pa.py_buffer(data)])
+
+
+def _wide_encoding(head: bytes, given: str | None) -> str | None:
+    """Return the form of UTF-16 or UTF-32 that the first bytes show or the caller gave, if any."""
+    for encoding, signature in _WIDE_SIGNATURES.items():
+        if re.match(signature, head):
+            return encoding
+    return given if given and given.startswith(("utf-16", "utf-32")) else None
+
+
+def _recode_to_utf8(stream: BinaryIO, encoding: str) -> Iterator[bytes]:
+    return (text.encode() for text in codecs.iterdecode(read_segments(stream), encoding))
+
+
+def _is_utf8(data: bytes) -> bool:
+    try:
+        as_arrow_binary(data).view(pa.large_string()).validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Return whether `data` is UTF-8 with a few flaws, of which a code page would make nonsense."""
+    text = data.decode(errors="replace")
+    n_non_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    return text.count("\ufffd") <= n_non_ascii / 2
+
+
+def _suggest_code_pages(data: bytes, position: int) -> str:
+    """Return how the word around a byte reads in each common code page that can decode it."""
+    separator = re.compile(rb"[\s,;|\"]")
+    before, after = data[max(0, position - 20) : position], data[position : position + 20]
+    word = separator.split(before)[-1] + separator.split(after)[0]
+    texts = {page: word.decode(page, "replace") for page in _COMMON_CODE_PAGES}
+    return ", ".join(f"{page} gives {shown(t)}" for page, t in texts.items() if "\ufffd" not in t)

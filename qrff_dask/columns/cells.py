@@ -1,4 +1,4 @@
-"""The cells of one column in one part of the input, and which of them are missing."""
+"""One column in one part of the input, seen as texts, numbers or dates, with its missing cells."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,12 +8,18 @@ from typing import Generic, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from qrff_dask.columns.kinds.date import parse_dates
-from qrff_dask.columns.kinds.number import parse_numbers
-from qrff_dask.columns.texts import ArrowColumn, Texts, distinct_texts
+from qrff_dask.columns.parsing import (
+    NUMBER_HINT,
+    ArrowColumn,
+    Texts,
+    dictionary_encode,
+    month_like,
+    parse_dates,
+    parse_numbers,
+)
 
 MISSING = ("", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "\\N")
-# These are fair categories and labels too, so they are missing only among numbers and dates.
+# These are fair categories and labels too, so they count as missing only among numbers and dates.
 DASHES = ("-", "--", "–", "—", ".", "None", "none", "na", "n.a.", "NAN", "Null")
 
 _TICKS_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
@@ -23,10 +29,10 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class Notation:
-    """How an input writes its cells.
+    """How an input writes its numbers and its missing values.
 
-    `decimal` is None while the mark is unknown. `markers` are the caller's, which replace both
-    `MISSING` and `DASHES`. One that is a number stands for that number however it is spelt.
+    `decimal` is None while the decimal mark is unknown. `markers` are the caller's markers of
+    missing values, which replace both `MISSING` and `DASHES`.
     """
 
     decimal: str | None = "."
@@ -42,14 +48,15 @@ class Notation:
 
     @cached_property
     def missing_numbers(self) -> np.ndarray:
-        texts = Texts.of(self.markers or ())
-        own = parse_numbers(texts, self.decimal or ".")
-        values = np.where(np.isnan(own), parse_numbers(texts, None), own)
+        """Return the markers that are numbers. These are missing however they are written."""
+        texts = Texts.from_strings(self.markers or ())
+        values = parse_numbers(texts, self.decimal or ".")
+        values = np.where(np.isnan(values), parse_numbers(texts, None), values)
         return values[~np.isnan(values)]
 
 
-class _once(Generic[Value]):
-    """A cached property. Until Python 3.12, that of functools has one lock for all objects."""
+class _cached(Generic[Value]):
+    """A cached property without a lock. Before Python 3.12, functools has one for all objects."""
 
     def __init__(self, method: Callable[["Cells"], Value]) -> None:
         self._method, self.__doc__ = method, method.__doc__
@@ -60,36 +67,37 @@ class _once(Generic[Value]):
 
 
 class Cells:
-    """A column is typed if it came as numbers or times. Any column can also be seen as text.
+    """An Arrow column, with lazy views of it as texts, numbers and dates.
 
-    `texts` holds each text about once, and `index` points into it for each row. `missing`,
-    `dashes` and `numbers` run parallel to `texts`.
+    Each distinct text is parsed only once. So `missing`, `dashes`, `numbers` and `dates` have an
+    entry for each of `texts`, and indexing them with `index` gives an entry for each row. A column
+    that arrived as numbers or times also has its `native_values`, which need no parsing.
     """
 
     def __init__(self, column: ArrowColumn, notation: Notation) -> None:
         self.column, self.notation = column, notation
-        self.temporal = pa.types.is_temporal(column.type)
+        self.is_temporal = pa.types.is_temporal(column.type)
 
-    @_once
-    def typed(self) -> np.ndarray | None:
-        """Float64 (for times, seconds since 1970) with NaN where missing, or None for text."""
-        values = _seconds(self.column) if self.temporal else _floats(self.column)
+    @_cached
+    def native_values(self) -> np.ndarray | None:
+        """Return each row's number or seconds since 1970, or None for a column of text."""
+        values = _seconds(self.column) if self.is_temporal else _floats(self.column)
         if values is None or not self.notation.markers:
             return values
-        return np.where(np.isin(values, self._missing_values()), np.nan, values)
+        return np.where(np.isin(values, self._native_markers()), np.nan, values)
 
-    def _missing_values(self) -> np.ndarray:
-        if self.temporal:
-            return parse_dates(Texts.of(self.notation.missing), day_first=False)
+    def _native_markers(self) -> np.ndarray:
+        if self.is_temporal:
+            return parse_dates(Texts.from_strings(self.notation.missing), day_first=False)
         values = self.notation.missing_numbers
-        if pa.types.is_floating(self.column.type):
+        if pa.types.is_floating(self.column.type):  # Round the markers as the column was rounded.
             with np.errstate(over="ignore"):
                 return values.astype(f"f{self.column.type.byte_width}")
         return values
 
-    @_once
+    @_cached
     def _encoded(self) -> tuple[Texts, np.ndarray]:
-        return distinct_texts(self.column)
+        return dictionary_encode(self.column)
 
     @property
     def texts(self) -> Texts:
@@ -99,48 +107,64 @@ class Cells:
     def index(self) -> np.ndarray:
         return self._encoded[1]
 
-    @_once
+    @_cached
     def _parsed(self) -> np.ndarray:
         return parse_numbers(self.texts, self.notation.decimal)
 
-    @_once
+    @_cached
     def missing(self) -> np.ndarray:
         missing = self.texts.among(self.notation.missing)
         if self.notation.markers is None:
             return missing
-        if self.typed is not None:
-            missing[self.index[np.isnan(self.typed)]] = True
+        if self.native_values is not None:
+            missing[self.index[np.isnan(self.native_values)]] = True
         elif len(self.notation.missing_numbers):
             missing |= np.isin(self._parsed, self.notation.missing_numbers)
         return missing
 
-    @_once
+    @_cached
     def dashes(self) -> np.ndarray:
         return self.texts.among(self.notation.dashes)
 
-    @_once
+    @_cached
     def numbers(self) -> np.ndarray:
         return np.where(self.missing, np.nan, self._parsed)
 
+    def dates(self, day_first: bool) -> np.ndarray:
+        return np.where(self.missing, np.nan, parse_dates(self.texts, day_first))
+
+    def is_month(self) -> np.ndarray:
+        """Return a mask of the texts that have the form of a year and a month."""
+        return month_like(self.texts)
+
+    def is_number_with_some_mark(self) -> np.ndarray:
+        """Return a mask of the texts that are finite numbers with one decimal mark or the other."""
+        if not self.texts.any_match(NUMBER_HINT):
+            return np.zeros(len(self.texts), bool)
+        point, comma = parse_numbers(self.texts, "."), parse_numbers(self.texts, ",")
+        return np.isfinite(point) | np.isfinite(comma)
+
     def missing_rows(self) -> np.ndarray:
-        return self.missing[self.index] if self.typed is None else np.isnan(self.typed)
+        values = self.native_values
+        return self.missing[self.index] if values is None else np.isnan(values)
 
     def row_numbers(self) -> np.ndarray:
-        """Each row's number, with NaN where there is none."""
-        return self.numbers[self.index] if self.typed is None else self.typed
+        """Return each row's value as a number, with NaN where it has none."""
+        return self.numbers[self.index] if self.native_values is None else self.native_values
 
-    def spelling(self, row: int) -> str:
-        if self.typed is None:
+    def text_at(self, row: int) -> str:
+        """Return one row's value as text, for a message."""
+        if self.native_values is None:
             return self.texts.array[self.index[row]].as_py()
-        if np.isnan(self.typed[row]):
+        if np.isnan(self.native_values[row]):
             return ""
-        if self.temporal:
-            # Python's own times end in the year 9999, and may lack the time zone's rules.
+        if self.is_temporal:
+            # Arrow writes it, as Python's times end in the year 9999 and may lack a zone's rules.
             unit = getattr(self.column.type, "unit", "ms")
             zoned = getattr(self.column.type, "tz", None)
             cell = self.column.slice(row, 1)
             return (cell.cast(pa.timestamp(unit)) if zoned else cell).cast(pa.string())[0].as_py()
-        return str(self.typed[row])
+        return str(self.native_values[row])
 
 
 def _seconds(column: ArrowColumn) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What every file and frame offers: its columns, and spans of rows that load by themselves."""
+"""What the scan is given: the caller's request, and files and frames behind one interface."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,42 +9,82 @@ import numpy as np
 import scipy.sparse
 
 from qrff_dask.columns.cells import Notation
-from qrff_dask.columns.options import TABLE_FORMATS
-from qrff_dask.columns.texts import ArrowColumn
+from qrff_dask.columns.options import TABLE_FORMATS, Options
+from qrff_dask.columns.parsing import ArrowColumn
+from qrff_dask.columns.schema import Schema
 from qrff_dask.errors import InputError
 
-CHUNK_BYTES = 2**24
-FRACTIONAL_CLASSES = 100
-TABLE_COLUMNS = 100_000
-# Two of the reasons for which a column is ignored.
+CHUNK_BYTES = 2**24  # This is the size that spans of binary inputs, and blocks of X, aim at.
+MAX_TABLE_COLUMNS = 100_000
+MAX_FRACTIONAL_LABELS = 100  # A target with more distinct fractions than this keeps no labels.
+
+# These are two of the reasons in `Input.ignored`, which the selection of columns tells apart.
 UNREADABLE = "it holds values of the type"
 EMPTY_END = "it is empty, after a delimiter that ends each line"
 
 Span: TypeAlias = Any
-"""Some consecutive rows, in a form that only their `Input` understands."""
+"""Some consecutive rows that a task can load, in a form that only their `Input` understands."""
 
 Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
 
-class Misread(InputError):
-    """A span made no sense, perhaps only because its file's layout was guessed from the start."""
+@dataclass(frozen=True, kw_only=True)
+class ReadRequest:
+    """What the caller of `read` asked for.
+
+    Attributes
+    ----------
+    target
+        A column's name or position, False for no target, or None for the target that training or
+        the file's format has.
+    trained
+        The training schema, if this is a later input that must be read in the same way.
+    targets_only
+        Whether the input holds nothing but the targets of another input.
+    """
+
+    options: Options = field(default_factory=Options)
+    target: str | int | Literal[False] | None = None
+    drop: Sequence[str | int] = ()
+    trained: Schema | None = None
+    targets_only: bool = False
+    first_release: ClassVar[bool] = False  # FORWARD
+
+    @property  # FORWARD
+    def lone(self) -> bool:  # FORWARD
+        return self.targets_only  # FORWARD
+
+    @property
+    def named_target(self) -> str | int | None:
+        return None if self.target is False else self.target
+
+    @property
+    def markers(self) -> Sequence[str] | None:
+        """Return the markers of missing values given now or in training, or None for the usual."""
+        if self.options.missing is None and self.trained:
+            return self.trained.dialect.missing
+        return self.options.missing
+
+
+class MisreadError(InputError):
+    """A span made no sense, perhaps only because its file's layout was guessed from its start."""
 
 
 class Origin(Protocol):
-    """The file or frame behind an input. Its `str` begins messages."""
+    """The file or frame behind an input. Its `str` names it in messages."""
 
     @property
     def size(self) -> float:
-        """In bytes as stored, or infinite if that is not known."""
+        """Return the number of bytes that it takes as stored, or infinity if that is unknown."""
 
     def check(self) -> None:
-        """Refuse to go on if it has changed since it was found."""
+        """Raise an error if it has changed since it was found."""
 
 
-class Wanted(NamedTuple):
-    """The positions of the columns to load, and whether a ready matrix is needed too.
+class LoadRequest(NamedTuple):
+    """The positions of the columns to load, and whether the input's matrix is needed too.
 
-    Those in `numeric` may come as numbers. The rest keep their spelling, if they have one.
+    The columns in `numeric` may be loaded as numbers. The others keep their text, if they have any.
     """
 
     columns: Collection[int]
@@ -52,8 +92,8 @@ class Wanted(NamedTuple):
     matrix: bool = False
 
 
-class Loaded(NamedTuple):
-    """A span's number of rows, the wanted columns by position, and any ready matrix."""
+class LoadedSpan(NamedTuple):
+    """A span's number of rows, its requested columns by position, and its matrix if it has one."""
 
     rows: int
     columns: Mapping[int, ArrowColumn]
@@ -62,30 +102,33 @@ class Loaded(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Input:
-    """A file or frame whose layout is known. Columns are referred to by their place in `names`.
+    """A file or frame whose layout is known. A column is identified by its position in `names`.
 
     Attributes
     ----------
     format
-        One of those that `Options` names, or "frame".
-    width, dtype
-        Of features that are a ready matrix. The only column of such an input is the target.
+        One of the formats that `Options` lists, or "frame".
     named
-        Whether `names` come from the input, and are not just positions.
+        Whether `names` come from the input, rather than being the positions as text.
     numeric, continuous, categorical
-        The columns worth trying as numbers, those of them with too many fractions to be classes,
-        and those that the input declares to be categories.
+        The columns worth trying to load as numbers, those among them with too many fractions to be
+        classes, and those that the input itself declares to be categories.
     ignored
-        Why some columns are no features.
+        The reason why each of some columns cannot be a feature.
     others
-        The further arrays or sheets of the same file.
-    habits
-        The options that fitted, to be saved with the schema.
+        The names of the other arrays or sheets in the same file.
+    decimal, markers
+        The input's `Notation`.
+    width, dtype
+        The number and the type of the features, if the input is a matrix. The only column of such
+        an input is its target.
+    dialect
+        The options, given or inferred, with which it is read. They are saved in the schema.
     requoted
-        Whether it quotes cells in a way that schemas of the first version do not provide for.
+        Whether it quotes cells in a way that a schema of version 1 does not provide for.
     """
 
-    in_memory: ClassVar[bool] = False  # Whether the spans hold the rows themselves.
+    in_memory: ClassVar[bool] = False  # This is true if the spans hold the rows themselves.
 
     origin: Origin
     names: tuple[str, ...]
@@ -104,6 +147,10 @@ class Input:
     requoted: bool = False
     notices: tuple[str, ...] = ()
 
+    @property  # FORWARD
+    def dialect(self) -> dict[str, Any]:  # FORWARD
+        return self.habits  # FORWARD
+
     @property
     def kind(self) -> Literal["table", "array", "libsvm"]:
         if self.format == "libsvm":
@@ -116,20 +163,28 @@ class Input:
 
     @cached_property
     def real_names(self) -> tuple[str, ...]:
-        """Without the columns that a delimiter at the end of each line only seems to make."""
+        """Return the names without the empty columns that a delimiter at each line's end makes."""
         return tuple(name for i, name in enumerate(self.names) if self.ignored.get(i) != EMPTY_END)
 
-    def load(self, span: Span, wanted: Wanted) -> Loaded:
+    def load(self, span: Span, wanted: LoadRequest) -> LoadedSpan:
         raise NotImplementedError
 
     def place(self, span: Span, row: int) -> str:
-        """Where a span's row is, for a message. It may be slow."""
+        """Return where a row of a span is, for a message. This may be slow."""
         return f"{self.origin}, row {span[0] + row + 1:,}"
 
 
-class Divided(NamedTuple):
-    """An input, all its spans, and the graph of any tasks that they refer to."""
+class SplitInput(NamedTuple):
+    """An input, all its spans, and the graph of any Dask tasks that the spans refer to."""
 
     input: Input
     spans: Sequence[Span]
     graph: Mapping = {}
+
+
+Divided = SplitInput  # FORWARD
+FRACTIONAL_CLASSES = MAX_FRACTIONAL_LABELS  # FORWARD
+Loaded = LoadedSpan  # FORWARD
+Misread = MisreadError  # FORWARD
+TABLE_COLUMNS = MAX_TABLE_COLUMNS  # FORWARD
+Wanted = LoadRequest  # FORWARD

@@ -1,8 +1,17 @@
-"""The options that settle what a file leaves ambiguous. Only the standard library is imported."""
+"""The options of `read` that decide what a file leaves ambiguous, and their checks.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+The command line builds its flags from this module, so it imports only the standard library.
+"""
+
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
 from typing import Any
+
+from qrff_dask.columns.messages import listed
+from qrff_dask.columns.messages import option_hint as spelt  # noqa: F401  # FORWARD
+from qrff_dask.errors import InputError, whole_number
 
 FORMATS = (
     "csv",
@@ -20,6 +29,21 @@ FORMATS = (
 TABLE_FORMATS = ("csv", "arff", "jsonl", "excel", "parquet", "frame")
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
+# The formats that use each option. Every format either uses or refuses the other options.
+_FORMATS_USING = {
+    "delimiter": ("csv",),
+    "decimal": ("csv", "excel", "frame"),
+    "encoding": ("csv", "arff", "libsvm", "jsonl"),
+    "header": ("csv", "excel"),
+    "skip_rows": ("csv", "excel"),
+    "categorical": TABLE_FORMATS,
+    "missing": TABLE_FORMATS,
+    "day_first": TABLE_FORMATS,
+    "index_base": ("libsvm",),
+    "array": ("npz", "hdf5", "zarr"),
+}
+_DELIMITER_PATTERN = r"[\x01-\t -!#-~]"  # This is ASCII without line ends and the double quote.
+
 
 def _option(kind: type, text: str, choices: tuple | None = None, metavar: str | None = None) -> Any:
     about = {"type": kind, "help": text, "choices": choices, "metavar": metavar}
@@ -28,7 +52,7 @@ def _option(kind: type, text: str, choices: tuple | None = None, metavar: str | 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """None means "find out from the file".
+    """The options for reading a file. One that is None is inferred from the file.
 
     Each field's metadata has `help`, `type` (str, int, bool, or list for a list of str),
     `choices` (a tuple or None) and `metavar` (a word for the value, or None).
@@ -57,13 +81,59 @@ class Options:
     array: str | None = _option(str, "The array of features in an npz, HDF5 or Zarr group.")
     sheet: str | None = _option(str, "The sheet of a workbook, if not the first.", metavar="NAME")
 
+    def unused_by(self, formats: Collection[str]) -> list[str]:
+        """Return the names of the options that are set although none of these formats uses them."""
+        given = [name for name, value in vars(self).items() if value is not None]
+        return [
+            name for name in given if set(formats).isdisjoint(_FORMATS_USING.get(name, formats))
+        ]
 
-def spelt(name: str, value: object) -> str:
-    """An option for a message, in both spellings: "decimal=',' (--decimal ,)"."""
-    flag = name.replace("_", "-")
-    if isinstance(value, bool):
-        return f"{name}={value} (--{'' if value else 'no-'}{flag})"
-    word = str(value[0] if isinstance(value, list) else value)
-    plain = all(c.isalnum() or c in ",.-_/" for c in word)
-    blank = isinstance(value, str) and value.isupper()  # It stands for what the user fills in.
-    return f"{name}={value if blank else repr(value)} (--{flag} {word if plain else repr(word)})"
+
+def checked_options(given: Mapping[str, Any]) -> Options:
+    """Return keyword arguments as `Options`, after checking their names, types and values."""
+    known = {item.name: item.metadata for item in fields(Options)}
+    values = {name: value for name, value in given.items() if value is not None}
+    for name, value in values.items():
+        if name not in known:
+            raise TypeError(f"{name!r} is no option of read(). They are {', '.join(known)}.")
+        kind, choices = known[name]["type"], known[name]["choices"]
+        if name == "missing":
+            values[name] = _checked_markers(value)
+        elif kind is list:
+            values[name] = checked_column_keys(name, value)
+        elif type(value) is not kind or (choices and value not in choices):
+            wanted = f"one of {listed(choices)}" if choices else f"of type {kind.__name__}"
+            raise InputError(f"{name} must be {wanted}, got {value!r}.")
+    options = Options(**values)
+    whole_number("skip_rows", options.skip_rows or 0, 0)
+    if options.delimiter is not None and not (
+        options.delimiter in DELIMITER_NAMES or re.fullmatch(_DELIMITER_PATTERN, options.delimiter)
+    ):
+        raise InputError(
+            f"delimiter must be one ASCII character, 'tab' or 'space', got {options.delimiter!r}."
+        )
+    try:
+        "a".encode(options.encoding or "utf-8")
+    except LookupError:
+        raise InputError(
+            f"encoding must be one that Python knows, such as 'cp1252', got {options.encoding!r}."
+        ) from None
+    return options
+
+
+def checked_column_keys(name: str, value: object) -> tuple[str | int, ...]:
+    """Return the argument `name`, which gives one column or several, as names and positions."""
+    if isinstance(value, str | Integral):
+        value = [value]
+    if not isinstance(value, Iterable | None):
+        raise InputError(f"{name} must be columns' names or positions, got {value!r:.100}.")
+    items = () if value is None else value
+    return tuple(int(item) if isinstance(item, Integral) else str(item) for item in items)
+
+
+def _checked_markers(value: object) -> tuple[str, ...]:
+    several = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
+    markers = list(value) if several else [value]  # type: ignore[call-overload]
+    if not all(isinstance(m, str | Real) and not isinstance(m, bool) for m in markers):
+        raise InputError(f"missing must be a list of texts or numbers, got {value!r:.100}.")
+    return tuple(dict.fromkeys(str(marker).strip() for marker in markers))

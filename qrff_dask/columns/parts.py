@@ -1,6 +1,10 @@
-"""Loading one part of the input, without parsing it more often than needed."""
+"""Loads one part of the input and parses it into typed columns and targets.
 
-from collections.abc import Collection, Mapping
+The scan and every later pass load the same parts, so each process caches what it has loaded.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,22 +12,33 @@ import pyarrow as pa
 import scipy.sparse
 
 from qrff_dask.aliases import Argument
+from qrff_dask.columns.cache import LRUCache
 from qrff_dask.columns.cells import Cells
-from qrff_dask.columns.inputs import Input, Matrix, Span, Wanted
-from qrff_dask.columns.recent import Recent
+from qrff_dask.columns.inputs import Input, LoadRequest, Matrix, Span
+from qrff_dask.columns.kinds.base import Column
+from qrff_dask.columns.kinds.number import Number
+from qrff_dask.columns.targets import TargetParser
 from qrff_dask.engine.scheduler import share
 from qrff_dask.errors import InputError
 
-KEPT_BYTES = 2**26
-_COLUMN_BYTES = 1024  # What the objects around a column's buffers take.
-_FEW_ROWS = 1024
+KEPT_BYTES = 2**26  # This is the size of each process's cache of loaded parts.
+_COLUMN_OVERHEAD_BYTES = 1024  # The Python objects around a column's buffers take about this much.
+_MAX_ROWS_KEPT_PARSED = 1024  # The parsed forms of longer columns are not worth their memory.
 
 
 class Part(NamedTuple):
-    """A span of an input, in which `positions` finds the columns that are read.
+    """A span of an input, with all that a task needs to load it.
 
-    Rows with nothing in column `required` are skipped. The process that loads a part may keep the
-    columns in `keep` under `key`, and with `keep_matrix` its sparse matrix.
+    Attributes
+    ----------
+    positions
+        The position in the input of each column that is read.
+    required
+        The column, if any, whose missing cells make their rows be skipped.
+    key
+        A token for this reading of the input and the part's index, under which it is cached.
+    keep, keep_matrix
+        The columns that may be cached, and whether a sparse matrix may be.
     """
 
     input: Input
@@ -34,84 +49,127 @@ class Part(NamedTuple):
     keep: Collection[str] = ()
     keep_matrix: bool = False
 
-    def arguments(self) -> tuple["Part", Argument]:
-        """The part and, apart from it, its span: that may be large, or another task's result."""
+    def task_arguments(self) -> tuple["Part", Argument]:
+        """Return the part and its span apart, as a span may be large or another task's result."""
         return self._replace(span=None), share(self.span) if self.input.in_memory else self.span
 
 
-class Content(NamedTuple):
-    """A part's columns by name, and its ready matrix if it has one."""
+class LoadedPart(NamedTuple):
+    """A part's columns by name, and its matrix if it has one."""
 
     columns: dict[str, Cells]
     matrix: Matrix | None = None
 
-    def taken(self, rows: np.ndarray) -> "Content":
-        places = pa.array(rows)
-        columns = {k: Cells(c.column.take(places), c.notation) for k, c in self.columns.items()}
-        return Content(columns, None if self.matrix is None else self.matrix[rows])
+    def take(self, rows: np.ndarray) -> "LoadedPart":
+        indices = pa.array(rows)
+        columns = {k: Cells(c.column.take(indices), c.notation) for k, c in self.columns.items()}
+        return LoadedPart(columns, None if self.matrix is None else self.matrix[rows])
 
 
-kept: Recent[Content] = Recent(KEPT_BYTES)
+kept: LRUCache[LoadedPart] = LRUCache(KEPT_BYTES)
 
 
-def load_all(
+def load_part(
     part: Part, span: Span, names: Collection[str], numeric: Collection[str], matrix: bool
-) -> tuple[Content, np.ndarray]:
-    """The named columns in every row, and which rows are not to be skipped.
+) -> tuple[LoadedPart, np.ndarray]:
+    """Return all rows of the named columns, and a mask of the rows that are not to be skipped.
 
-    The columns in `numeric` may come as numbers.
+    The columns in `numeric` may be loaded as numbers.
     """
-    positions, input = part.positions, part.input
-    places = {name: positions[name] for name in [*names, *filter(None, [part.required])]}
+    input = part.input
+    positions = {name: part.positions[name] for name in [*names, *filter(None, [part.required])]}
     as_numbers = {positions[name] for name in numeric} & input.numeric
-    loaded = input.load(span, Wanted(set(places.values()), as_numbers, matrix))
-    columns = {name: Cells(loaded.columns[place], input.notation) for name, place in places.items()}
+    loaded = input.load(span, LoadRequest(set(positions.values()), as_numbers, matrix))
+    columns = {name: Cells(loaded.columns[i], input.notation) for name, i in positions.items()}
     used = ~columns[part.required].missing_rows() if part.required else np.ones(loaded.rows, bool)
-    return Content(columns, loaded.matrix), used
+    return LoadedPart(columns, loaded.matrix), used
 
 
-def without_skipped(part: Part, content: Content, used: np.ndarray) -> Content:
-    """The rows that are used, of which the process keeps what the part allows."""
-    content = content if used.all() else content.taken(np.flatnonzero(used))
-    columns = {name: _shared(cells) for name, cells in content.columns.items() if name in part.keep}
-    size = sum(map(_size, columns.values()))
-    matrix = content.matrix if part.keep_matrix else None
+def filter_and_cache(part: Part, loaded: LoadedPart, used: np.ndarray) -> LoadedPart:
+    """Return the `used` rows, after caching as much of them as the part allows."""
+    loaded = loaded if used.all() else loaded.take(np.flatnonzero(used))
+    columns = {name: _for_cache(c) for name, c in loaded.columns.items() if name in part.keep}
+    size = sum(map(_cached_bytes, columns.values()))
+    matrix = loaded.matrix if part.keep_matrix else None
     if isinstance(matrix, scipy.sparse.csr_array):
         size += matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
     if size:
-        kept.put(part.key, Content(columns, matrix), size)
-    return content
+        kept.put(part.key, LoadedPart(columns, matrix), size)
+    return loaded
 
 
-def load_again(
-    part: Part,
-    span: Span,
-    rows: int,
-    *,
-    names: Collection[str],
-    numeric: Collection[str] = (),
-    matrix: bool = False,
-) -> Content:
-    """The named columns of a part in which the scan found so many `rows`."""
-    columns, ready = kept.get(part.key) or ({}, None)
-    if all(name in columns for name in names) and (ready is not None or not matrix):
-        content = Content({n: _shared(columns[n]) for n in names}, ready)
-    else:
-        content, used = load_all(part, span, names, numeric, matrix)
-        if used.sum() != rows:
-            raise InputError(
-                f"{part.input.origin} has changed since it was first read. Read it again."
-            )
-        content = without_skipped(part, content, used)
-    part.input.origin.check()
-    return content
+def _for_cache(cells: Cells) -> Cells:
+    """Return short cells themselves, and for long ones a copy that shares no parsed forms."""
+    is_short = len(cells.column) <= _MAX_ROWS_KEPT_PARSED
+    return cells if is_short else Cells(cells.column, cells.notation)
 
 
-def _shared(cells: Cells) -> Cells:
-    """What is worked out of a few cells is kept with them, and of many is not worth its room."""
-    return cells if len(cells.column) <= _FEW_ROWS else Cells(cells.column, cells.notation)
+def _cached_bytes(cells: Cells) -> int:
+    forms = 3 if len(cells.column) <= _MAX_ROWS_KEPT_PARSED else 1
+    return forms * cells.column.get_total_buffer_size() + _COLUMN_OVERHEAD_BYTES
 
 
-def _size(cells: Cells) -> int:
-    forms = 3 if len(cells.column) <= _FEW_ROWS else 1
-    return forms * cells.column.get_total_buffer_size() + _COLUMN_BYTES
+class ParsedPart(NamedTuple):
+    """A part's block of typed columns, or its matrix if it is no table, and its targets."""
+
+    values: Matrix
+    targets: np.ndarray | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class PartParser:
+    """Parses the parts of an input that has been scanned.
+
+    `width` and `dtype` are those of X. `columns` is None if the input is a matrix, and `index_base`
+    is None unless it is in libsvm's format.
+    """
+
+    width: int
+    dtype: str
+    columns: Sequence[Column] | None = None
+    target: TargetParser | None = None
+    index_base: int | None = None
+
+    def parse(self, part: Part, span: Span, rows: int) -> ParsedPart:
+        """Parse a part in which the scan found this many rows to use."""
+        cells, matrix = self._load(part, span, rows)
+        values: Matrix
+        if matrix is None or self.columns is not None:
+            columns = self.columns or ()
+            values = np.empty((rows, len(columns)), order="F")
+            for column, out in zip(columns, values.T, strict=True):
+                out[:] = column.parse(cells[column.name])
+        elif self.index_base is not None:
+            values = _shift_columns(matrix, self.index_base, self.width)
+        else:
+            values = matrix.astype(self.dtype, copy=False)
+        return ParsedPart(values, self.target and self.target.parse(cells[self.target.name]))
+
+    def _load(self, part: Part, span: Span, rows: int) -> LoadedPart:
+        names = [column.name for column in self.columns or ()]
+        numeric = [column.name for column in self.columns or () if isinstance(column, Number)]
+        if self.target:
+            names.append(self.target.name)
+            if self.target.dtype != "object":
+                numeric.append(self.target.name)
+        needs_matrix = self.columns is None
+        cells, matrix = kept.get(part.key) or ({}, None)
+        if all(name in cells for name in names) and (matrix is not None or not needs_matrix):
+            loaded = LoadedPart({name: _for_cache(cells[name]) for name in names}, matrix)
+        else:
+            loaded, used = load_part(part, span, names, numeric, needs_matrix)
+            if used.sum() != rows:
+                raise InputError(
+                    f"{part.input.origin} has changed since it was first read. Read it again."
+                )
+            loaded = filter_and_cache(part, loaded, used)
+        part.input.origin.check()
+        return loaded
+
+
+def _shift_columns(rows: scipy.sparse.csr_array, base: int, width: int) -> scipy.sparse.csr_array:
+    """Return a copy whose first column is the index `base`, cut or padded to `width` columns."""
+    rows = rows[:, base : base + width]
+    # The parser's 64-bit indices take more memory, and parts of scikit-learn refuse them.
+    arrays = rows.data.copy(), rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
+    return scipy.sparse.csr_array(arrays, shape=(rows.shape[0], width))

@@ -1,4 +1,4 @@
-"""How a training table was read, kept so that later ones are read the same way.
+"""The schema, which records how a training table was read so that later ones are read alike.
 
 Nothing heavier than NumPy is imported, so that a store or a model opens quickly.
 """
@@ -7,22 +7,20 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self, TypeAlias
+from typing import Protocol, Self, TypeAlias, runtime_checkable
 
 import numpy as np
 
 from qrff_dask import limits
 from qrff_dask.aliases import Json
-from qrff_dask.columns.checks import checked_options, require_valid, saved, saved_list
 from qrff_dask.columns.kinds import KINDS
-from qrff_dask.columns.kinds.base import Column
-from qrff_dask.columns.options import Options
+from qrff_dask.columns.kinds.base import Column, require_valid, saved_list, saved_value
+from qrff_dask.columns.options import Options, checked_options
 
 Label: TypeAlias = str | int | float
 
 FIRST_VERSION = 1
-# For an input that a reader of version 1 would take for other values.
-SECOND_VERSION = 2
+SECOND_VERSION = 2  # It marks an input that a reader of version 1 would take for other values.
 
 _MAX_FEATURE = 1e25  # An extreme outlier must stay within the range that an encoder accepts.
 _TILE_CELLS = 2**16  # Features are made for this many cells at a time, so that they stay in cache.
@@ -95,8 +93,12 @@ class FeatureView:
 
 
 @dataclass(frozen=True)
-class Target:
-    """`name` is None for targets in a file of their own. `spellings` run parallel to `labels`."""
+class TargetColumn:
+    """The target of a training table.
+
+    `name` is None if the targets had a file of their own. `text` says whether the labels are
+    strings. `spellings` has each numeric label as the file wrote it, where Python's way differs.
+    """
 
     name: str | None
     task: str
@@ -109,29 +111,44 @@ class Target:
 
     @classmethod
     def from_json(cls, data: dict[str, Json]) -> Self:
-        text = saved(data["text"], bool)
+        text = saved_value(data["text"], bool)
         labels = saved_list(data["labels"], *((str,) if text else (int, float)))
         spellings = saved_list(data["spellings"], str)
         require_valid(data["task"] in ("classify", "regress"), "task")
         require_valid(spellings is None or len(spellings) == len(labels or ()), "list of spellings")
         require_valid(labels or not text, "list of labels")
-        name = saved(data["name"], str, None)
+        name = saved_value(data["name"], str, None)
         return cls(name, data["task"], text=text, labels=labels, spellings=spellings)
 
 
 @dataclass(frozen=True)
 class Schema:
-    """`width` counts the columns of X. `columns` is None where the features were a ready matrix.
+    """The columns, the target and the dialect of a training input.
 
-    `names` are all of a table's columns in the file's order, and `habits` the options that fitted.
+    Attributes
+    ----------
+    width
+        The number of columns of X.
+    columns
+        The feature columns, or None if the input was a matrix already.
+    names
+        The names of all the table's columns, features or not, in the file's order.
+    outcome
+        The target, if there was one.
+    dialect
+        The options, given or inferred, with which the file was read.
     """
 
     width: int
     columns: tuple[Column, ...] | None = None
     names: tuple[str, ...] | None = None
-    outcome: Target | None = None
-    habits: Options = field(default_factory=Options)
+    outcome: TargetColumn | None = None
+    dialect: Options = field(default_factory=Options)
     version: int = FIRST_VERSION
+
+    @property  # FORWARD
+    def habits(self) -> Options:  # FORWARD
+        return self.dialect  # FORWARD
 
     @property
     def target(self) -> str | None:
@@ -163,14 +180,16 @@ class Schema:
         """
         return self.feature_view(block)
 
-    def spell(self, labels: np.ndarray) -> np.ndarray:
-        """Class labels, of any shape, as the training file wrote them."""
+    def format_labels(self, labels: np.ndarray) -> np.ndarray:
+        """Return class labels, in an array of any shape, as the training file wrote them."""
         known = {}
         if self.outcome and self.outcome.labels and self.outcome.spellings:
             known = dict(zip(self.outcome.labels, self.outcome.spellings, strict=True))
         values, rows = np.unique(labels, return_inverse=True)
         texts = [known.get(value, str(value)) for value in values.tolist()]
         return np.array(texts, object)[rows].reshape(np.shape(labels))
+
+    spell = format_labels  # FORWARD
 
     def to_json(self) -> dict[str, Json]:
         return {
@@ -179,16 +198,16 @@ class Schema:
             "columns": None if self.columns is None else [c.to_json() for c in self.columns],
             "names": None if self.names is None else list(self.names),
             "target": self.outcome and self.outcome.to_json(),
-            "habits": {k: v for k, v in _as_json(self.habits).items() if v is not None},
+            "habits": {k: v for k, v in _as_json(self.dialect).items() if v is not None},
         }
 
     @classmethod
     def from_json(cls, data: dict[str, Json]) -> Self:
-        """Raises ValueError, KeyError or TypeError for what `to_json` cannot have written."""
+        """Return a saved schema. Raise ValueError, KeyError or TypeError if it is damaged."""
         version = data["version"]
         if version not in (FIRST_VERSION, SECOND_VERSION):
             raise ValueError(f"the schema has version {version!r:.20}, which needs a later release")
-        width, names = saved(data["width"], int), saved_list(data["names"], str)
+        width, names = saved_value(data["width"], int), saved_list(data["names"], str)
         require_valid(0 < width <= limits.COLUMNS, "width")
         columns = saved_list(data["columns"], dict)
         if columns is not None:
@@ -196,17 +215,25 @@ class Schema:
             columns = tuple(KINDS[column["kind"]].from_json(column) for column in columns)
             require_valid(sum(column.width for column in columns) == width, "width")
             require_valid({column.name for column in columns} <= set(names or ()), "list of names")
-        target = saved(data["target"], dict, None)
+        target = saved_value(data["target"], dict, None)
         return cls(
             width,
             columns=columns,
             names=names,
-            outcome=None if target is None else Target.from_json(target),
-            habits=checked_options(saved(data["habits"], dict)),
+            outcome=None if target is None else TargetColumn.from_json(target),
+            dialect=checked_options(saved_value(data["habits"], dict)),
             version=version,
         )
 
 
-def _as_json(record: Target | Options) -> dict[str, Json]:
+@runtime_checkable
+class HasSchema(Protocol):
+    """An encoder, store, model or reference, which can say what columns it was fitted on."""
+
+    def __qrff_schema__(self) -> Schema:
+        """Return the training schema. For bare arrays it has only their width and any names."""
+
+
+def _as_json(record: TargetColumn | Options) -> dict[str, Json]:
     fields = dataclasses.asdict(record).items()
     return {name: list(value) if isinstance(value, tuple) else value for name, value in fields}

@@ -1,37 +1,29 @@
-"""The one road by which a caller's rows, targets and weights come in."""
+"""Turns a caller's X, y and weights, in any form, into one `Dataset` of paired rows."""
 
-import warnings
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from qrff_dask.aliases import Data, Json, Values
-from qrff_dask.columns.fitted import Fitted
-from qrff_dask.columns.frames import (
-    column_names,
-    is_frame,
-    is_numeric,
-    numeric_values,
-    without_saved_index,
-)
-from qrff_dask.columns.from_frames import apply_schema, frame_table
-from qrff_dask.columns.schema import Schema
-from qrff_dask.columns.table import Table, contents_of, fits, row_range
-from qrff_dask.data.units import Units
+from qrff_dask.columns.schema import FeatureView, HasSchema, Schema
+from qrff_dask.data.units import warn_if_raw, warn_if_standardized_twice
 from qrff_dask.engine.inputs import companion_rows, is_lazy, matrix_rows, require_rows, unwrapped
-from qrff_dask.engine.ordering import in_fixed_order, is_dask_frame
-from qrff_dask.engine.rows import Rows, is_instance
+from qrff_dask.engine.ordering import in_fixed_order
+from qrff_dask.engine.rows import Rows
 from qrff_dask.engine.scheduler import place_job
 from qrff_dask.errors import InputError
+from qrff_dask.io.frame_types import column_names, is_frame, is_numeric, without_saved_index
+from qrff_dask.io.frames import read_frame, warn_of_notices
+from qrff_dask.io.table import Table, contents_of, matches_schema, row_range
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns of some rows: how many, their names, and how a table became them.
+    """The columns of X: their number, their names, and the schema of the table that they came from.
 
-    `keys` spell the labels of a frame's columns where those are not all text, and so no names.
+    `keys` are the labels of a frame's columns as text, where they are not all text and so are not
+    feature names.
     """
 
     count: int
@@ -39,45 +31,54 @@ class Layout:
     schema: Schema | None = None
     keys: tuple[str, ...] | None = None
 
-    @cached_property
-    def units(self) -> Units | None:
-        """None unless the rows were a table's columns."""
-        return Units.of(self.schema) if self.schema and self.schema.columns else None
+    @property
+    def feature_view(self) -> FeatureView | None:
+        """Return the view that makes X of a table's typed columns, or None if X was a matrix."""
+        return self.schema.feature_view if self.schema and self.schema.columns else None
 
     def require(self, rows: Rows) -> None:
+        """Raise an error unless the rows have this number of columns and, if named, these names."""
         if rows.tail != (self.count,):
             remedy = "Pass the columns that it was fitted on."
-            if self.units:
+            if self.feature_view:
                 remedy = "It was fitted on a table: pass a frame, or read(path, like=model)."
             raise InputError(
                 f"X has {rows.tail[0]} features, but qrff_dask is expecting {self.count} "
                 f"features as input. {remedy}"
             )
         if rows.names and self.names and rows.names != self.names:
-            place = next(i for i, name in enumerate(rows.names) if name != self.names[i])
+            index = next(i for i, name in enumerate(rows.names) if name != self.names[i])
             raise InputError(
                 "The feature names should match those that were passed during fit, but column "
-                f"{place} is {rows.names[place]!r} instead of {self.names[place]!r}. Select "
+                f"{index} is {rows.names[index]!r} instead of {self.names[index]!r}. Select "
                 "X[feature_names_in_] first."
             )
 
     def require_order(self, keys: tuple[str, ...] | None) -> None:
-        """Other labels may be mere positions, but the same in another order are a mistake."""
+        """Raise an error for the same keys in another order. Other keys may be mere positions."""
         if keys and self.keys and keys != self.keys and sorted(keys) == sorted(self.keys):
-            place = next(i for i, key in enumerate(keys) if key != self.keys[i])
+            index = next(i for i, key in enumerate(keys) if key != self.keys[i])
             raise InputError(
-                f"The columns are those of the fit in another order: column {place} is "
-                f"{keys[place]} instead of {self.keys[place]}. Put them in the fitted order."
+                f"The columns are those of the fit in another order: column {index} is "
+                f"{keys[index]} instead of {self.keys[index]}. Put them in the fitted order."
             )
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """Rows with what goes beside them.
+    """The rows of X with their targets and weights.
 
-    `labels` are y's distinct values, if already known. `columns` are the typed columns that X is
-    a view of (see `Schema.features`), or None if the rows came as a matrix or the caller replaced
-    a table's X. In that last case `columns_as_read` still has them.
+    Attributes
+    ----------
+    labels
+        The distinct values of y, if they are known already.
+    columns
+        The typed columns that X is a view of (see `Schema.features`). It is None if the rows came
+        as a matrix, or if the caller replaced a table's X.
+    columns_as_read
+        The typed columns of a table whose X the caller replaced, which they may no longer match.
+    keys
+        The same as in `Layout`.
     """
 
     X: Rows
@@ -95,14 +96,14 @@ class Dataset:
 
 
 def take_rows(X: Data, layout: Layout | None = None) -> Dataset:
-    """X alone and not yet counted, in the `layout` that something was fitted on, if any."""
-    if type(X) is np.ndarray and layout is not None:  # The short way, as for a single prediction.
-        return Dataset(_bare_rows(X, layout))
+    """Return X alone, without counting lazy rows. `layout` is that of an earlier fit, if any."""
+    if type(X) is np.ndarray and layout is not None:  # This keeps a single prediction quick.
+        return Dataset(_take_matrix(X, layout))
     X = unwrapped(X)
     if layout is None or not _in_memory(X):
         place_job(_in_memory(X))
     (X,) = in_fixed_order(X, stable=False)
-    return _take(X, layout, own_targets=False)[0]
+    return _take(X, layout, own_targets=False, count=False)[0]
 
 
 def take_data(
@@ -113,43 +114,43 @@ def take_data(
     layout: Layout | None = None,
     own_targets: bool = True,
 ) -> Dataset:
-    """X, y and weights, counted and paired.
+    """Return X, y and weights, counted and paired. `layout` is that of an earlier fit, if any.
 
-    With `own_targets` a table brings its own y, and so does a frame with the layout's target.
+    With `own_targets` and no y, the targets are a table's own, or the column of a frame that was
+    the target of that fit.
     """
     X, y, weights = unwrapped(X), unwrapped(y), unwrapped(weights)
     place_job(_in_memory(X, y, weights))
-    own_targets = own_targets and y is None
     X, y, weights = in_one_order(X, y, weights)
-    data, own = _take(X, layout, own_targets=own_targets, counted=True)
-    return _beside(replace(data, X=data.X.counted()), own if y is None else y, weights)
+    data, own_y = _take(X, layout, own_targets=own_targets and y is None, count=True)
+    return _attach(replace(data, X=data.X.counted()), own_y if y is None else y, weights)
 
 
-def in_one_order(X: Data, *beside: Values) -> tuple[Data, ...]:
-    """X and what goes beside it, still paired if they come from a shuffled Dask frame."""
+def in_one_order(X: Data, *companions: Values) -> tuple[Data, ...]:
+    """Return X and its targets or weights, still paired if they come from a shuffled Dask frame."""
     if not isinstance(X, Table):
-        return in_fixed_order(X, *beside)
-    if any(map(is_lazy, beside)):  # The table's own order was fixed when it was read.
-        return X, *in_fixed_order(X.X, *beside)[1:]
-    return X, *beside
+        return in_fixed_order(X, *companions)
+    if any(map(is_lazy, companions)):  # The table's own order was fixed when it was read.
+        return X, *in_fixed_order(X.X, *companions)[1:]
+    return X, *companions
 
 
 def take_samples(a: Data, b: Data) -> tuple[Dataset, Dataset]:
-    """Two counted samples that nothing was fitted on, the second in the columns of the first."""
+    """Return two counted samples with the same columns, for a comparison with no earlier fit."""
     place_job(_in_memory(unwrapped(a), unwrapped(b)))
     if isinstance(b, Table) and is_frame(a):
         return take_samples(b, a)[::-1]
     a, b = (without_saved_index(side) if is_frame(side) else side for side in (a, b))
     if is_frame(a) and is_frame(b) and not (is_numeric(a) and is_numeric(b)):
-        a, b = _pooled(a, b)
+        a, b = _read_together(a, b)
     first = take_data(a, own_targets=False)
-    if isinstance(a, Table) and isinstance(b, Table) and not fits(b, first.schema):
+    if isinstance(a, Table) and isinstance(b, Table) and not matches_schema(b, first.schema):
         raise InputError(
             "These tables were read apart, so their columns are not scaled and encoded alike. "
             "Read the second with read(path, like=first), or pass two frames."
         )
-    if first.layout.units and is_frame(b):
-        width = first.layout.count  # Its columns are found by name.
+    if first.layout.feature_view and is_frame(b):
+        width = first.layout.count  # The frame's columns will be found by name.
     elif is_frame(b):
         width = len(column_names(b))
     else:
@@ -163,24 +164,16 @@ def take_samples(a: Data, b: Data) -> tuple[Dataset, Dataset]:
 
 
 def with_companions(data: Dataset, y: Values, weights: Values) -> Dataset:
-    """The rows of a store with the given targets and weights beside them."""
-    return _beside(data, *in_fixed_order(unwrapped(y), unwrapped(weights)))
+    """Return the rows of a store with the given targets and weights."""
+    return _attach(data, *in_fixed_order(unwrapped(y), unwrapped(weights)))
 
 
-def _read(frames: Data, **options: Any) -> Table:
+def _read_together(a: Data, b: Data) -> tuple[Table, Table]:
+    """Return two frames as tables under a schema from both. Either one's own would favour it."""
     from qrff_dask.io.reading import read  # It is slow to import, and seldom needed here.
 
-    return read(frames, **options)
-
-
-def _pooled(a: Data, b: Data) -> tuple[Table, Table]:
-    """Under one schema, drawn from both: one sample's own would favour that sample."""
-    from qrff_dask.columns.settling import FILLED_IN
-
-    table = _read([a, b], target=False)
-    for notice in table.notices:
-        if not notice.startswith(FILLED_IN):
-            warnings.warn(notice, stacklevel=2)
+    table = read([a, b], target=False)
+    warn_of_notices(table.notices)
     cut = contents_of(table).file_rows[0]
     return row_range(table, 0, cut), row_range(table, cut, len(table))
 
@@ -189,7 +182,8 @@ def _in_memory(*values: Data) -> bool:
     return not any(isinstance(value, Table) or is_lazy(value) for value in values)
 
 
-def _beside(data: Dataset, y: Values, weights: Values) -> Dataset:
+def _attach(data: Dataset, y: Values, weights: Values) -> Dataset:
+    """Return the counted rows with these targets and weights, after checking their lengths."""
     n = len(data.X)
     require_rows(n)
     if y is not None:
@@ -203,43 +197,22 @@ def _beside(data: Dataset, y: Values, weights: Values) -> Dataset:
 
 
 def _take(
-    X: Data, layout: Layout | None, *, own_targets: bool, counted: bool = False
+    X: Data, layout: Layout | None, *, own_targets: bool, count: bool
 ) -> tuple[Dataset, Values]:
-    """X's rows, and with `own_targets` any targets that it brings."""
+    """Return X's rows, and with `own_targets` any targets that it brings."""
     if isinstance(X, Table):
         return _take_table(X, layout, own_targets)
-    if isinstance(X, Fitted):
+    if isinstance(X, HasSchema):
         raise InputError(f"X must be raw rows here, got a {type(X).__name__}. Pass the rows.")
-    if not is_frame(X):
-        return Dataset(_bare_rows(X, layout)), None
-    if not (layout and layout.count == len(column_names(X))):  # Release 1 fitted an index too.
-        X = without_saved_index(X)
-    if layout and layout.schema and layout.units and not _is_converted(X, layout.schema):
-        converted = apply_schema(X, layout.schema, target=own_targets, counted=counted)
-        rows = matrix_rows(converted.X).inspected(layout.units.notice_scaled)
-        columns = matrix_rows(converted.columns)
-        return Dataset(rows, layout.schema, labels=converted.labels, columns=columns), converted.y
-    if is_numeric(X):
-        labels = column_names(X)
-        spelt, named = tuple(map(str, labels)), all(isinstance(label, str) for label in labels)
-        names, keys = (spelt, None) if named else (None, spelt)
-        if layout:
-            layout.require_order(keys)
-        as_it_is = is_instance(X, "pandas", "DataFrame") or is_dask_frame(X)
-        rows = _bare_rows(X if as_it_is else numeric_values(X), layout, names)
-        return Dataset(rows, keys=keys), None
-    if layout:
-        raise InputError(
-            "X must hold numbers, as the rows of the fit did, but this frame has columns of text, "
-            "categories or dates. Select the fitted columns, or fit on this frame, as a table."
-        )
-    return _take_table(frame_table(X), None, own_targets=False)
+    if is_frame(X):
+        return _take_frame(X, layout, own_targets, count)
+    return Dataset(_take_matrix(X, layout)), None
 
 
 def _take_table(table: Table, layout: Layout | None, own_targets: bool) -> tuple[Dataset, Values]:
     rows, contents = matrix_rows(table.X), contents_of(table)
     if layout:
-        if not fits(table, layout.schema):
+        if not matches_schema(table, layout.schema):
             raise InputError(
                 "This table's columns are not scaled and encoded as the training input's were. "
                 "Read it with read(path, like=model), or like= the encoder or the store. If the "
@@ -256,21 +229,31 @@ def _take_table(table: Table, layout: Layout | None, own_targets: bool) -> tuple
     return replace(data, labels=contents.labels), contents.paired_y
 
 
-def _bare_rows(X: Data, layout: Layout | None, names: tuple[str, ...] | None = None) -> Rows:
+def _take_frame(
+    frame: Data, layout: Layout | None, own_targets: bool, count: bool
+) -> tuple[Dataset, Values]:
+    trained = (layout.schema or Schema(layout.count)) if layout else None
+    read = read_frame(frame, trained, target=own_targets, count=count)
+    if read.column_labels is None:
+        rows = matrix_rows(read.X)
+        if layout and (view := layout.feature_view):
+            rows = rows.inspected(partial(warn_if_standardized_twice, view))
+        columns = matrix_rows(read.columns)
+        return Dataset(rows, read.schema, labels=read.labels, columns=columns), read.y
+    texts = tuple(map(str, read.column_labels))
+    are_names = all(isinstance(label, str) for label in read.column_labels)
+    names, keys = (texts, None) if are_names else (None, texts)
+    if layout:
+        layout.require_order(keys)
+    return Dataset(_take_matrix(read.X, layout, names), keys=keys), None
+
+
+def _take_matrix(X: Data, layout: Layout | None, names: tuple[str, ...] | None = None) -> Rows:
     rows = matrix_rows(X, names)
     if layout is None:
         return rows
     layout.require(rows)
-    # Rows that have come this way before were looked at then.
-    return rows.inspected(layout.units.notice_raw) if layout.units and rows is not X else rows
-
-
-def _is_converted(frame: Data, schema: Schema) -> bool:
-    """Whether a frame only wraps a table's X: it has X's columns, and lacks the table's."""
-    names = column_names(frame)
-    if len(names) != schema.width or schema.habits.header is False:
-        return False
-    if {column.name for column in schema.columns or ()} <= set(map(str, names)):
-        return False
-    unnamed = not any(isinstance(name, str) for name in names)
-    return (unnamed or list(names) == schema.feature_names) and is_numeric(frame)
+    # If X is `Rows` already, its units were checked when it was first taken.
+    if rows is not X and (view := layout.feature_view):
+        return rows.inspected(partial(warn_if_raw, view))
+    return rows

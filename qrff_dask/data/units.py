@@ -1,83 +1,69 @@
-"""Noticing rows that are in the wrong units for something fitted on a table."""
+"""Warns of rows that are in the wrong units for something that was fitted on a table."""
 
 import sys
-import warnings
-from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
-from qrff_dask.columns.schema import Schema
+from qrff_dask.columns.schema import FeatureView
 from qrff_dask.engine.rows import Piece, is_sparse
 from qrff_dask.engine.scheduler import current_worker
+from qrff_dask.errors import warn
 
 _SAMPLE_ROWS = 256
+
+# These distances are in standard deviations. Half of any column lies within 1.5 of its mean, but
+# half of a few rows need not, so fewer than `_MANY_ROWS` must lie farther out to count.
+_MAX_USUAL_DISTANCE = 2.5
+_MAX_USUAL_DISTANCE_OF_FEW = 6.0
 _MANY_ROWS = 30
-# In standard deviations. Half of any column lies within 1.5 of its mean, but a few rows need not.
-_NEAR, _FAR_FOR_FEW = 2.5, 6.0
 
 
-@dataclass(frozen=True)
-class Units:
-    """The places in X of a table's standardized columns, with their raw means and scales."""
-
-    places: np.ndarray
-    means: np.ndarray
-    scales: np.ndarray
-
-    @classmethod
-    def of(cls, schema: Schema) -> Self:
-        columns = schema.columns or ()
-        starts = np.cumsum([0, *(column.width for column in columns)])
-        found = [(at, c) for at, c in zip(starts, columns, strict=False) if c.kind != "category"]
-        return cls(
-            places=np.array([at for at, _ in found], int),
-            means=np.array([column.mean for _, column in found]),
-            scales=np.array([column.scale for _, column in found]),
+def warn_if_raw(view: FeatureView, block: Piece) -> None:
+    """Warn if a bare array, which should hold standardized features, plainly does not."""
+    given = _unusual_sample(view, block)
+    if given is not None and _favours_other(view, given, (given - view.means) / view.scales):
+        _warn(
+            "X looks like a table's columns in their raw units, but the fit was on their "
+            "standardized form, and a bare array is taken as it is. Pass a frame with the "
+            "columns' names, or qd.read(data, like=model)."
         )
 
-    def notice_raw(self, block: Piece) -> None:
-        """Warn if a bare array, which should be standardized, plainly is not."""
-        if (given := self._far_sample(block)) is None:
-            return
-        if self._mistaken(given, (given - self.means) / self.scales):
-            _warn(
-                "X looks like a table's columns in their raw units, but the fit was on their "
-                "standardized form, and a bare array is taken as it is. Pass a frame with the "
-                "columns' names, or qd.read(data, like=model)."
-            )
 
-    def notice_scaled(self, block: Piece) -> None:
-        """Warn if the frame that became this block was plainly standardized already."""
-        if (converted := self._far_sample(block)) is None:
-            return
-        if self._mistaken(converted, converted * self.scales + self.means):
-            _warn(
-                "This frame looks standardized already, but a frame is taken to be in the training "
-                "table's raw units and is standardized again. Pass the raw columns, or table.X."
-            )
+def warn_if_standardized_twice(view: FeatureView, block: Piece) -> None:
+    """Warn if the frame that became this block of features was plainly standardized already."""
+    made = _unusual_sample(view, block)
+    if made is not None and _favours_other(view, made, made * view.scales + view.means):
+        _warn(
+            "This frame looks standardized already, but a frame is taken to be in the training "
+            "table's raw units and is standardized again. Pass the raw columns, or table.X."
+        )
 
-    def _far_sample(self, block: Piece) -> np.ndarray | None:
-        """Some rows from all over the block, unless every value is ordinary."""
-        sample = block[:: max(1, block.shape[0] // _SAMPLE_ROWS)]
-        sample = (sample.toarray() if is_sparse(sample) else np.asarray(sample))[:, self.places]
-        if sample.dtype.kind not in "iuf" or not sample.size:
-            return None
-        return sample.astype(float) if np.abs(sample).max() > _NEAR else None
 
-    def _mistaken(self, used: np.ndarray, other: np.ndarray) -> bool:
-        """Whether more columns speak for the `other` reading than for the one `used`."""
-        many = len(used) >= _MANY_ROWS
-        far = np.median(np.abs(used), axis=0) > (_NEAR if many else _FAR_FOR_FEW)
-        fits_other = np.median(np.abs(other), axis=0) <= _NEAR
-        # A column whose raw values are large anyway speaks for the reading used by being small.
-        telling = ~fits_other | (np.hypot(self.means, self.scales) > 2 * _FAR_FOR_FEW)
-        against, in_favour = np.sum(far & fits_other), np.sum(~far & telling)
-        return bool(against > in_favour or (many and against == in_favour > 0))
+def _unusual_sample(view: FeatureView, block: Piece) -> np.ndarray | None:
+    """Return the standardized features of some rows, or None if every value there is usual."""
+    sample = block[:: max(1, block.shape[0] // _SAMPLE_ROWS)]
+    sample = sample.toarray() if is_sparse(sample) else np.asarray(sample)
+    sample = sample[:, view.starts[view.scaled]]
+    if sample.dtype.kind not in "iuf" or not sample.size:
+        return None
+    return sample.astype(float) if np.abs(sample).max() > _MAX_USUAL_DISTANCE else None
+
+
+def _favours_other(view: FeatureView, used: np.ndarray, other: np.ndarray) -> bool:
+    """Return whether more columns look standardized in `other` than in the values `used`."""
+    many = len(used) >= _MANY_ROWS
+    limit = _MAX_USUAL_DISTANCE if many else _MAX_USUAL_DISTANCE_OF_FEW
+    used_is_far = np.median(np.abs(used), axis=0) > limit
+    other_is_near = np.median(np.abs(other), axis=0) <= _MAX_USUAL_DISTANCE
+    # If a column's raw values are large, small values also show that the units used are right.
+    raw_is_large = np.hypot(view.means, view.scales) > 2 * _MAX_USUAL_DISTANCE_OF_FEW
+    for_other = np.sum(used_is_far & other_is_near)
+    for_used = np.sum(~used_is_far & (~other_is_near | raw_is_large))
+    return bool(for_other > for_used or (many and for_other == for_used > 0))
 
 
 def _warn(message: str) -> None:
     if current_worker() is None:
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     else:  # This reaches the client as well.
         sys.modules["distributed"].warn(message)

@@ -1,8 +1,7 @@
-"""`read`: from files and frames to a table."""
+"""`read`, which turns files and frames into a table."""
 
 import contextlib
 import dataclasses
-import functools
 import os
 from collections.abc import Sequence
 from numbers import Integral
@@ -11,27 +10,24 @@ from typing import Any, Literal
 import pyarrow as pa
 
 from qrff_dask.aliases import PathLike, StorageOptions
-from qrff_dask.columns.assembly import table_of, with_targets
-from qrff_dask.columns.building import Reading, read_inputs
-from qrff_dask.columns.checks import as_columns, checked_options
-from qrff_dask.columns.fitted import Fitted, schema_of
-from qrff_dask.columns.frame_inputs import open_frame
-from qrff_dask.columns.frames import Frame, column_names, is_frame
-from qrff_dask.columns.idle import unheeded
-from qrff_dask.columns.inputs import Divided, Input, Misread
-from qrff_dask.columns.matching import NoSuchTarget
-from qrff_dask.columns.options import Options
-from qrff_dask.columns.request import ReadRequest
-from qrff_dask.columns.table import Table, contents_of
-from qrff_dask.columns.wording import shown
+from qrff_dask.columns.inference import Reading, read_inputs
+from qrff_dask.columns.inputs import Input, MisreadError, ReadRequest, SplitInput
+from qrff_dask.columns.messages import shown
+from qrff_dask.columns.options import Options, checked_column_keys, checked_options
+from qrff_dask.columns.schema import HasSchema
+from qrff_dask.columns.selection import NoSuchTarget
 from qrff_dask.engine.events import Stage, job
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.ordering import in_fixed_order
 from qrff_dask.errors import InputError
+from qrff_dask.io.assembly import build_table, join_targets
 from qrff_dask.io.files import File
-from qrff_dask.io.finding import find
+from qrff_dask.io.finding import GlobMatcher, find_files
 from qrff_dask.io.formats import open_file
+from qrff_dask.io.frame_input import open_frame
+from qrff_dask.io.frame_types import Frame, column_names, is_frame
 from qrff_dask.io.hints import Hints
+from qrff_dask.io.table import ReadArguments, Table, schema_of, with_contents
 
 
 @job()
@@ -40,7 +36,7 @@ def read(
     *,
     target: str | int | os.PathLike | Literal[False] | None = None,
     drop: Sequence[str | int] = (),
-    like: Fitted | Table | None = None,
+    like: HasSchema | Table | None = None,
     targets: PathLike | Sequence[PathLike] | None = None,
     storage_options: StorageOptions | None = None,
     **options: Any,
@@ -69,7 +65,7 @@ def read(
     **options
         `missing` is the whole list of markers of missing values; an empty cell always is one.
         `categorical` lists columns to read as categories. `format`, `delimiter`, `decimal`,
-        `encoding`, `header`, `skip_rows`, `day_first`, `index_base`, `array` and `sheet` settle
+        `encoding`, `header`, `skip_rows`, `day_first`, `index_base`, `array` and `sheet` decide
         what a file leaves ambiguous.
 
     Returns
@@ -98,37 +94,64 @@ def read(
     request = ReadRequest(
         options=checked_options(options),
         target=target,
-        drop=as_columns("drop", drop),
+        drop=checked_column_keys("drop", drop),
         trained=schema_of(like),
     )
-    items = list(map(_drained, paths if isinstance(paths, list | tuple) else [paths]))
+    items = list(map(_collect_stream, paths if isinstance(paths, list | tuple) else [paths]))
     if frames := [item for item in items if is_frame(item)]:
         if len(frames) == len(items):
             _refuse_file_options(request.options)
-        return _read(items, targets, storage_options, _by_labels(request, frames[0]))
-    table = _read(items, targets, storage_options, request)
-    earlier = dataclasses.replace(request, first_release=True)
-    reread = functools.partial(_read, items, targets, storage_options, earlier)
-    contents = dataclasses.replace(contents_of(table), reread=reread)
-    return Table(table.X, table.y, table.notices, contents)
+        request = _prefer_labels(request, frames[0])
+    arguments = ReadArguments(items, targets, storage_options, request)
+    table = read_table(arguments)
+    return table if frames else with_contents(table, arguments=arguments)
 
 
-def _drained(item: PathLike | Frame) -> PathLike | Frame:
-    """A stream of Arrow batches as a table, since it can be read only once."""
+def read_table(arguments: ReadArguments, match_glob: GlobMatcher | None = None) -> Table:
+    """Find, open and scan what a call of `read` names, and return its table."""
+    items, targets, storage_options, request = arguments
+
+    def files(paths: Any) -> list[File]:
+        return find_files(paths, storage_options, match_glob)
+
+    found: Sequence[File | Frame]
+    if any(map(is_frame, items)):
+        found = [each for item in items for each in ([item] if is_frame(item) else files(item))]
+    else:
+        found = files(items)
+    if targets is None or request.target is False:
+        try:
+            return build_table(_open_and_scan(found, request))
+        except NoSuchTarget as error:
+            try:
+                target_files = files(request.target)
+            except InputError:
+                raise InputError(str(error)) from None
+    else:
+        target_files = files(targets)
+    table = build_table(_open_and_scan(found, dataclasses.replace(request, target=False)))
+    return join_targets(table, _read_targets(target_files, request, len(table)))
+
+
+def _collect_stream(item: PathLike | Frame) -> PathLike | Frame:
+    """Return a stream of Arrow batches as a table, since it can be read only once."""
     if hasattr(item, "__arrow_c_stream__") and not is_frame(item):
-        with contextlib.suppress(pa.ArrowInvalid):  # It may be a single column.
+        with contextlib.suppress(pa.ArrowInvalid):  # The stream may be of a single column.
             return pa.table(item)
     return item
 
 
 def _refuse_file_options(options: Options) -> None:
     given = [name for name in ("format", "sheet") if getattr(options, name) is not None]
-    for name in given + unheeded(options, ["frame"]):
-        raise InputError(f"{name} applies to files, and not to a frame. Leave it out.")
+    if unused := given + options.unused_by(["frame"]):
+        raise InputError(f"{unused[0]} applies to files, and not to a frame. Leave it out.")
 
 
-def _by_labels(request: ReadRequest, frame: Frame) -> ReadRequest:
-    """A whole number that is the label of a frame's column means that one, and no position."""
+def _prefer_labels(request: ReadRequest, frame: Frame) -> ReadRequest:
+    """Return the request with whole numbers that label the frame's columns turned into names.
+
+    They would otherwise be taken for positions.
+    """
     labels = {label for label in column_names(frame) if isinstance(label, Integral)}
 
     def named(column: Any) -> Any:
@@ -143,47 +166,20 @@ def _by_labels(request: ReadRequest, frame: Frame) -> ReadRequest:
     )
 
 
-def _read(
-    items: list[PathLike | Frame],
-    targets: PathLike | Sequence[PathLike] | None,
-    storage_options: StorageOptions | None,
-    request: ReadRequest,
-) -> Table:
-    def files(paths: Any) -> list[File]:
-        return find(paths, storage_options, first_release=request.first_release)
-
-    found: Sequence[File | Frame]
-    if any(map(is_frame, items)):
-        found = [each for item in items for each in ([item] if is_frame(item) else files(item))]
-    else:
-        found = files(items)
-    if targets is None or request.target is False:
-        try:
-            return table_of(_reading(found, request))
-        except NoSuchTarget as error:
-            try:
-                own = files(request.target)
-            except InputError:
-                raise InputError(str(error)) from None
-    else:
-        own = files(targets)
-    table = table_of(_reading(found, dataclasses.replace(request, target=False)))
-    return with_targets(table, _read_targets(own, request, len(table)))
-
-
-def _reading(found: Sequence[File | Frame], request: ReadRequest) -> Reading:
-    """A file's layout is first guessed from its start, since few files need more care."""
-    try:
+def _open_and_scan(found: Sequence[File | Frame], request: ReadRequest) -> Reading:
+    """Guess each file's layout from its start, and look at all of it only if that guess fails."""
+    with contextlib.suppress(MisreadError):
         return read_inputs(_open(found, request, careful=False), request)
-    except Misread:
-        pass
     try:
         return read_inputs(_open(found, request, careful=True), request)
-    except Misread as error:
+    except MisreadError as error:
         raise InputError(str(error)) from None
 
 
-def _open(found: Sequence[File | Frame], request: ReadRequest, *, careful: bool) -> list[Divided]:
+def _open(
+    found: Sequence[File | Frame], request: ReadRequest, *, careful: bool
+) -> list[SplitInput]:
+    """Open the files in tasks, the first before the others so that they can share its dialect."""
     hints, opened = Hints.of(request, careful=careful), []
     if files := [item for item in found if isinstance(item, File)]:
         with Stage("open input", len(files), "files") as stage:
@@ -204,23 +200,24 @@ def _open(found: Sequence[File | Frame], request: ReadRequest, *, careful: bool)
 
 def _open_files(
     files: list[File], hints: Hints, first: Input | None, stage: Stage
-) -> list[Divided]:
+) -> list[SplitInput]:
     graph = Graph()
     calls = [graph.add(open_file, file, hints, first, count=1) for file in files]
     return graph.compute(calls, stage) if calls else []
 
 
 def _read_targets(files: list[File], request: ReadRequest, rows: int) -> Reading:
+    """Read files that hold only the targets of a table with this many rows."""
     given = request.options
     options = Options(encoding=given.encoding, decimal=given.decimal, missing=given.missing)
-    request = dataclasses.replace(request, options=options, target=None, drop=(), lone=True)
-    reading = _reading(files, request)
-    first, labelling = reading.scan.first, reading.conversion.labelling
-    # A column of words shows no sign of a header, but the number of rows does.
-    worded = "delimiter" in first.habits and labelling and labelling.dtype == "object"
-    if worded and first.named and sum(reading.scan.found.rows) == rows - len(files):
+    request = dataclasses.replace(request, options=options, target=None, drop=(), targets_only=True)
+    reading = _open_and_scan(files, request)
+    first, target = reading.scan.first, reading.parser.target
+    # A column of words does not show whether it has a header, but the number of rows does.
+    holds_words = "delimiter" in first.dialect and target and target.dtype == "object"
+    if holds_words and first.named and sum(reading.scan.totals.rows) == rows - len(files):
         options = dataclasses.replace(options, header=False)
-        reading = _reading(files, dataclasses.replace(request, options=options))
+        reading = _open_and_scan(files, dataclasses.replace(request, options=options))
         reading.scan.notices.append(
             f"{files[0]}: {shown(first.names[0])} occurs only in the first line, and was read as "
             "a label, since the rows need one more. If it is a header, a target is missing."

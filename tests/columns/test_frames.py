@@ -15,9 +15,9 @@ import pyarrow as pa
 import pytest
 
 import qrff_dask as qd
-from qrff_dask.columns import frames
-from qrff_dask.columns.from_frames import apply_schema, frame_table
-from qrff_dask.columns.table import contents_of, row_range
+from qrff_dask.io import frame_types
+from qrff_dask.io.frames import read_frame
+from qrff_dask.io.table import contents_of, row_range
 from qrff_dask.stats.columns.cells import with_hashed_categories
 
 LIBRARIES = {
@@ -79,23 +79,23 @@ def test_a_saved_schema_applies_by_name(convert, frame):
     trained = qd.read(frame, target="sold")
     later = frame.assign(extra=1)[["extra", *frame.columns[::-1]]]
     with pytest.warns(UserWarning, match="rows with no target"):
-        X, _, y, labels = apply_schema(convert(later), schema_of(trained), target=True)
+        X, _, _, y, labels, _ = read_frame(convert(later), schema_of(trained), target=True)
     np.testing.assert_array_equal(X, trained.X)
     np.testing.assert_array_equal(y, trained.y)
     assert labels == ["down", "up"]
-    X, _, y, _ = apply_schema(convert(later), schema_of(trained), target=False)
+    X, _, _, y, _, _ = read_frame(convert(later), schema_of(trained), target=False)
     assert y is None
-    assert isinstance(X, da.Array if frames.is_dask(convert(later)) else np.ndarray)
+    assert isinstance(X, da.Array if frame_types.is_dask(convert(later)) else np.ndarray)
     np.testing.assert_array_equal(np.asarray(X)[frame.sold.notna()], trained.X)
 
 
 def test_a_few_plain_rows_skip_the_scan(frame, monkeypatch):
     trained = qd.read(frame)
     X = trained.X.compute()
-    monkeypatch.setattr("qrff_dask.columns.building.read_inputs", None)
+    monkeypatch.setattr("qrff_dask.columns.inference.read_inputs", None)
     plain = frame.dropna().assign(town=lambda rows: rows.town.str.strip())
     for rows in plain, pl.from_pandas(plain), pa.Table.from_pandas(plain, preserve_index=False):
-        found = apply_schema(rows, schema_of(trained), target=False).X
+        found = read_frame(rows, schema_of(trained), target=False).X
         np.testing.assert_array_equal(found, X[plain.index])
 
 
@@ -103,7 +103,7 @@ def test_what_does_not_fit_the_schema_is_named(convert):
     schema = schema_of(qd.read(pd.DataFrame({"x": [1, 3], "kind": ["a", "b"]})))
 
     def applied(**columns):
-        return np.asarray(apply_schema(convert(pd.DataFrame(columns)), schema, target=False).X)
+        return np.asarray(read_frame(convert(pd.DataFrame(columns)), schema, target=False).X)
 
     with pytest.warns(UserWarning, match="never saw, such as 'c'"):
         assert applied(X=[4], kind=["c"]).tolist() == [[2, 0, 0]]
@@ -116,7 +116,7 @@ def test_what_does_not_fit_the_schema_is_named(convert):
 def test_a_dask_frame_under_a_schema_is_not_computed(frame):
     schema, lazy = schema_of(qd.read(frame)), dd.from_pandas(frame, npartitions=4)
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
-        X = apply_schema(lazy.query("index >= 30"), schema, target=False).X
+        X = read_frame(lazy.query("index >= 30"), schema, target=False).X
     np.testing.assert_allclose(X.compute(), qd.read(frame).X[30:])
 
 
@@ -157,7 +157,7 @@ def test_columns_of_any_type(values, names):
 
 def test_arrow_streams_and_repeated_names():
     rows = pa.table([[1, 3], [4, 2]], names=["a", "a"])
-    assert frames.is_numeric(rows)
+    assert frame_types.is_numeric(rows)
     for source in rows, rows.to_reader():
         assert qd.read(source).X.compute().tolist() == [[-1, 1], [1, -1]]
 
@@ -200,7 +200,7 @@ def test_an_index_counts_only_when_it_is_named(library):
 def test_numbers_as_categories_read_as_a_file_would():
     rows = pd.DataFrame({"k": pd.Categorical([1, 3])})
     with pytest.warns(UserWarning, match=r"categorical=\['k'\]"):
-        assert frame_table(rows).feature_names == ["k"]
+        assert read_frame(rows).schema.feature_names == ["k"]
     assert qd.read(rows, categorical="k").feature_names == ["k=1", "k=3"]
 
 
@@ -243,13 +243,13 @@ def test_refusals(rows, options, message):
 
 
 def test_looking_at_frames(convert, frame):
-    assert frames.is_frame(convert(frame))
-    assert frames.column_names(convert(frame)) == list(frame)
-    assert not frames.is_numeric(convert(frame))
-    assert frames.is_numeric(convert(frame[["size", "rooms"]].dropna().astype(float)))
-    assert not any(map(frames.is_frame, [np.eye(2), [[1]], frame.town, pl.Series([1]), None]))
+    assert frame_types.is_frame(convert(frame))
+    assert frame_types.column_names(convert(frame)) == list(frame)
+    assert not frame_types.is_numeric(convert(frame))
+    assert frame_types.is_numeric(convert(frame[["size", "rooms"]].dropna().astype(float)))
+    assert not any(map(frame_types.is_frame, [np.eye(2), [[1]], frame.town, pl.Series([1]), None]))
     nullable = pl.DataFrame({"a": [1, None], "b": [True, False]})
-    np.testing.assert_array_equal(frames.numeric_values(nullable), [[1, 1], [np.nan, 0]])
+    np.testing.assert_array_equal(frame_types.numeric_values(nullable), [[1, 1], [np.nan, 0]])
 
 
 @pytest.mark.slow

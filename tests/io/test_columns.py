@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import qrff_dask as qd
-from qrff_dask.columns.table import contents_of
+from qrff_dask.io.table import contents_of
 
 
 def column(name, values):
@@ -75,7 +75,7 @@ def test_one_stray_word_is_an_error_even_in_a_short_column(save):
         qd.read(save(column("x", [1, "two", 3])))
 
 
-def test_types_are_settled_on_the_whole_input(save, small_blocks, unscaled):
+def test_types_are_inferred_on_the_whole_input(save, small_blocks, unscaled):
     rows = ["1,,2"] * 300 + ["1.5,a,more"] * 100
     table = qd.read(save("x,late,doors\n" + "\n".join(rows)))
     assert table.feature_names == ["x", "late=a", "doors=2", "doors=more"]
@@ -122,9 +122,9 @@ def test_targets(values, dtype, task, labels, save):
     )
 
 
-def test_labels_are_spelt_as_in_training(save):
+def test_labels_are_written_as_in_training(save):
     schema = contents_of(qd.read(save(column("y", ["+1", "-1.0", "+1"])), target="y")).schema
-    assert schema.spell(np.array([-1, 1, 1])).tolist() == ["-1.0", "+1", "+1"]
+    assert schema.format_labels(np.array([-1, 1, 1])).tolist() == ["-1.0", "+1", "+1"]
 
 
 def test_labels_that_look_alike_are_reported(save):

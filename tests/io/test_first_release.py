@@ -7,7 +7,9 @@ import pytest
 
 import qrff_dask as qd
 from qrff_dask.columns.schema import Schema
-from qrff_dask.columns.table import contents_of, earlier_reading
+from qrff_dask.compat.readings import earlier_readings
+from qrff_dask.io.table import contents_of
+from tests.columns.release_1 import with_outliers_counted
 from tests.io import misread
 
 THEN = json.loads((Path(__file__).parents[1] / "fixtures/release-1/misread.json").read_text())
@@ -17,12 +19,26 @@ def seen(table):
     return misread.values(table) | {"schema": contents_of(table).schema.to_json()}
 
 
+def as_release_1_read(table, name):
+    readings = earlier_readings(table, Schema.from_json(THEN[name]["schema"]))
+    return next(reading for reading in readings if len(reading) == THEN[name]["rows"])
+
+
+def interrupted_store(table, path):
+    """Write a store and remove a shard. Return the shard's path and its former contents."""
+    qd.write_codes(table, path, encoder=qd.QuantizedRFF(16))
+    shard = max(file for file in (path / "codes/c").rglob("*") if file.is_file())
+    codes = shard.read_bytes()
+    shard.unlink()
+    return shard, codes
+
+
 @pytest.mark.parametrize("name", misread.NAMES)
 def test_the_old_reading_is_corrected_but_can_be_had(name, tmp_path):
     path = misread.write(name, tmp_path)
     table = qd.read(path, target=-1)
     assert seen(table) != THEN[name]
-    assert seen(earlier_reading(table)) == THEN[name]
+    assert seen(as_release_1_read(table, name)) == THEN[name]
     if name != "double star":  # A schema says nothing of how files are found.
         assert seen(qd.read(path, like=Schema.from_json(THEN[name]["schema"]))) == THEN[name]
 
@@ -38,13 +54,77 @@ def test_a_new_schema_reads_its_own_file(name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["single quotes", "header of years", "far cell", "double star"])
+@pytest.mark.parametrize("name", misread.NAMES)
 def test_a_store_of_the_old_reading_resumes(name, tmp_path):
     table, path = qd.read(misread.write(name, tmp_path), target=-1), tmp_path / "codes"
-    old = qd.write_codes(earlier_reading(table), path, encoder=qd.QuantizedRFF(16))
-    shard = next(file for file in (path / "codes/c").rglob("*") if file.is_file())
-    codes = shard.read_bytes()
-    shard.unlink()
+    shard, codes = interrupted_store(as_release_1_read(table, name), path)
     with pytest.warns(UserWarning, match="overwrite"):
-        assert len(qd.write_codes(table, path, encoder=qd.QuantizedRFF(16))) == len(old)
+        store = qd.write_codes(table, path, encoder=qd.QuantizedRFF(16))
+    assert len(store) == THEN[name]["rows"]
+    assert shard.read_bytes() == codes
+
+
+ROWS = "x,k,kind,y\n" + "".join(f"{i % 11},{i % 3},{'ab'[i % 2]},{i % 2}\n" for i in range(40))
+WITH_OUTLIER = ROWS + "999999,1,a,0\n"
+
+
+@pytest.mark.parametrize("begun_by", ["release 1", "this release"])
+@pytest.mark.parametrize(
+    ("first", "again"),
+    [
+        ({}, {"drop": ["k"]}),
+        ({}, {"drop": [1]}),
+        ({"drop": ["k"]}, {}),
+        ({}, {"categorical": ["k"]}),
+        ({"categorical": ["k"]}, {}),
+        ({}, {"missing": ["2"]}),
+        ({"missing": ["2"]}, {}),
+        ({}, {"target": "k"}),
+        ({}, {"target": None}),
+        ({}, {"target": False}),
+    ],
+)
+def test_a_rerun_with_other_options_is_refused(first, again, begun_by, save, tmp_path):
+    source = save(WITH_OUTLIER)
+    table = qd.read(source, **{"target": "y"} | first)
+    interrupted_store(
+        with_outliers_counted(table) if begun_by == "release 1" else table, tmp_path / "s"
+    )
+    rerun = qd.read(source, **{"target": "y"} | again)
+    with pytest.raises(qd.StoreError, match="different input or settings"):
+        qd.write_codes(rerun, tmp_path / "s", encoder=qd.QuantizedRFF(16))
+
+
+def test_a_rerun_that_leaves_out_header_false_is_refused(save, tmp_path):
+    source = save("kind,town\n" + "a,Bonn\nb,Kiel\n" * 10)
+    interrupted_store(qd.read(source, header=False), tmp_path / "s")
+    with pytest.raises(qd.StoreError, match="different input or settings"):
+        qd.write_codes(qd.read(source), tmp_path / "s", encoder=qd.QuantizedRFF(16))
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        ROWS + "999998,1,a,0\n",
+        ROWS + "999999,2,a,0\n",
+        ROWS + "999999,1,c,0\n",
+        WITH_OUTLIER + "1,1,a,0\n",
+        WITH_OUTLIER.replace("\n", ",7\n").replace(",7", ",more", 1),
+    ],
+    ids=["outlier", "number", "category", "one more row", "one more column"],
+)
+def test_a_rerun_with_other_data_is_refused(other, save, tmp_path):
+    table = with_outliers_counted(qd.read(save(WITH_OUTLIER), target="y"))
+    interrupted_store(table, tmp_path / "s")
+    rerun = qd.read(save(other), target="y")
+    assert not list(earlier_readings(rerun, contents_of(table).schema))
+    with pytest.raises(qd.StoreError, match="different input or settings"):
+        qd.write_codes(rerun, tmp_path / "s", encoder=qd.QuantizedRFF(16))
+
+
+def test_a_store_of_the_old_reading_resumes_with_a_file_of_targets(save, tmp_path):
+    table = qd.read(save(WITH_OUTLIER), targets=save("label\n" + "1\n2\n" * 20 + "1\n"))
+    shard, codes = interrupted_store(with_outliers_counted(table), tmp_path / "s")
+    with pytest.warns(UserWarning, match="overwrite"):
+        qd.write_codes(table, tmp_path / "s", encoder=qd.QuantizedRFF(16))
     assert shard.read_bytes() == codes

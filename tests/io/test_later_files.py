@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 
 import qrff_dask as qd
-from qrff_dask.columns.idle import idle_options
 from qrff_dask.columns.schema import Schema
-from qrff_dask.columns.table import contents_of, fits
+from qrff_dask.io.table import contents_of, matches_schema, unused_options
 
 SAVED = {
     "version": 1,
@@ -71,12 +70,12 @@ def test_columns_are_matched_and_the_target_may_be_absent(text, labelled, traine
     assert table.X.compute().tolist() == [[2, 0, 1]]
     assert contents_of(table).labels == ([">50K"] if labelled else None)
     assert contents_of(table).schema == contents_of(trained).schema
-    assert fits(table, contents_of(trained).schema)
+    assert matches_schema(table, contents_of(trained).schema)
 
 
 def test_a_table_read_on_its_own_does_not_fit(trained, save):
-    assert not fits(qd.read(save("x,kind\n1,a\n5,b\n")), contents_of(trained).schema)
-    assert not fits(trained, None)
+    assert not matches_schema(qd.read(save("x,kind\n1,a\n5,b\n")), contents_of(trained).schema)
+    assert not matches_schema(trained, None)
 
 
 def test_without_the_target_every_row_is_kept(trained, save):
@@ -119,7 +118,7 @@ def test_a_model_of_bare_arrays_takes_the_numbers_as_they_are(save):
     model = qd.QuantizedRFF(8).fit(np.eye(2))
     table = qd.read(save("a,b,y\n10,20,p\n30,40,q\n"), like=model, target="y")
     assert table.X.compute().tolist() == [[10, 20], [30, 40]]
-    assert fits(table, None)
+    assert matches_schema(table, None)
     with pytest.raises(qd.InputError, match=r"line 3, column 'b'.* is missing"):
         qd.read(save("a,b\n1,2\n3,\n"), like=model)
     with pytest.raises(qd.InputError, match="3 features where the model was trained on 2"):
@@ -142,4 +141,4 @@ def test_a_model_of_a_data_frame_matches_names(save):
     ],
 )
 def test_options_without_an_effect_are_known(text, options, idle, trained, save):
-    assert set(idle_options(qd.read(save(text), like=trained, **options))) == idle
+    assert set(unused_options(qd.read(save(text), like=trained, **options))) == idle

@@ -4,14 +4,14 @@ import pytest
 
 import qrff_dask as qd
 from qrff_dask.columns.schema import Schema
-from qrff_dask.columns.table import contents_of
+from qrff_dask.io.table import contents_of
 
 TEXT = "x;kind;y\n1,0;a;0,5\n-200;-200;1,5\n3;b;2,5\n-200,0;a;3,5\n9;b;-200,00\n"
 X = [[-1, 1, 0], [0, 0, 0], [1, 0, 1], [0, 1, 0]]
 
 
 @pytest.mark.parametrize("missing", [["", "-200"], "-200", [-200], -200.0])
-def test_a_number_is_missing_however_it_is_spelt(missing, save):
+def test_a_number_is_missing_however_it_is_written(missing, save):
     table = qd.read(save(TEXT), target="y", missing=missing)
     assert table.X.compute().tolist() == X
     assert table.y.compute().tolist() == [0.5, 1.5, 2.5, 3.5]

@@ -1,4 +1,4 @@
-"""What every kind of column offers, and what numbers and dates share."""
+"""The interface of a kind of column, and what numbers and dates have in common."""
 
 from __future__ import annotations
 
@@ -9,25 +9,24 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import numpy as np
 
 from qrff_dask.aliases import Json
-from qrff_dask.columns.checks import require_valid, saved
-from qrff_dask.columns.number_stats import NumberStats
-from qrff_dask.columns.options import spelt
-from qrff_dask.columns.tally import Cell, Tally, Trait
-from qrff_dask.columns.wording import counted, shown
+from qrff_dask.columns.messages import counted, option_flag, option_hint, shown
+from qrff_dask.columns.summary import Cell, CellTrait, ColumnSummary, NumberSummary, ScannedColumn
 from qrff_dask.errors import InputError
 
 if TYPE_CHECKING:
     from qrff_dask.columns.cells import Cells
-    from qrff_dask.columns.scan import Scan
 
 
-class LeftOut(Exception):
-    """A column makes no feature. The message says why."""
+class NotAFeature(Exception):
+    """Raised for a column that is left out of the features. The message says why."""
 
 
 @dataclass(frozen=True)
 class Column:
-    """A feature column. It gives (value - mean) / scale, or a 0 or 1 for each of `categories`."""
+    """A feature column of a schema.
+
+    In X it becomes (value - mean) / scale, or else a 0 or 1 for each of its `categories`.
+    """
 
     kind: ClassVar[str]
 
@@ -45,24 +44,23 @@ class Column:
         return [f"{self.name}={value}" for value in self.categories] or [self.name]
 
     @classmethod
-    def settle(cls, name: str, scan: Scan) -> Self:
-        """The column as the training input shows it. May raise `LeftOut`, or add notices."""
+    def fit(cls, scanned: ScannedColumn) -> Self:
+        """Return the column that the training table shows, or raise `NotAFeature`."""
         raise NotImplementedError
 
-    def conform(self, scan: Scan) -> Self:
-        """Check a later input against this column, and return how to read it there."""
+    def adapt(self, scanned: ScannedColumn) -> Self:
+        """Check a later table's column against this one, and return the column to parse it with."""
         raise NotImplementedError
 
-    def filled_in(self, tally: Tally) -> int:
-        """How many of the cells count as missing."""
-        return tally.count[Trait.MISSING]
+    def count_missing(self, summary: ColumnSummary) -> int:
+        return summary.count[CellTrait.MISSING]
 
-    def values(self, cells: Cells) -> np.ndarray:
-        """Return the typed column: a float64 for each row, with NaN for a gap."""
+    def parse(self, cells: Cells) -> np.ndarray:
+        """Return the typed column: a float64 for each row, with NaN for a missing value."""
         raise NotImplementedError
 
-    def plain_value(self, value: object) -> float | None:
-        """Return what `values` gives for one Python value, or None if that needs the scan."""
+    def parse_value(self, value: object) -> float | None:
+        """Return what `parse` gives for one Python value, or None if it needs the scan's checks."""
         raise NotImplementedError
 
     def to_json(self) -> dict[str, Json]:
@@ -74,62 +72,88 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Scaled(Column):
-    """A column that gives one standardized feature, which is 0 where the value is missing."""
+class ScaledColumn(Column):
+    """A column that becomes one standardized feature, which is 0 where the value is missing."""
 
     @classmethod
-    def standardizing(cls, name: str, values: NumberStats, scan: Scan) -> Self:
+    def from_values(cls, values: NumberSummary, scanned: ScannedColumn) -> Self:
+        """Return the column with the mean and the scale of these values, outliers apart."""
+        name = scanned.name
         if values.low == values.high:
             return cls(name, mean=values.low)
-        usual = (None if scan.request.first_release else values.without_far_cells()) or values
+        usual = values.without_outliers() or values
         if usual.n < values.n:
             farthest = max(values.low, values.high, key=lambda value: abs(value - usual.mean))
-            text = cls.written(farthest)
-            scan.notices.append(
-                f"Column {shown(name)} has {counted(values.n - usual.n, 'value')} far from the "
-                f"rest, such as {text}: left out of its mean and scale. If that means missing: "
-                f"{spelt('missing', [text])}."
+            text = cls.format_value(farthest)
+            scanned.add_notice(
+                f"has {counted(values.n - usual.n, 'value')} far from the rest, such as {text}: "
+                "left out of its mean and scale. If that means missing: "
+                f"{option_hint('missing', [text])}."
             )
         scale = math.sqrt(usual.squares / usual.n)
         if not math.isfinite(scale):
             raise InputError(
                 f"Column {shown(name)} has values too large to standardize, from {values.low:g} "
-                f"to {values.high:g}. Rescale it, or set {spelt('drop', [name])}."
+                f"to {values.high:g}. Rescale it, or set {option_hint('drop', [name])}."
             )
         return cls(name, mean=usual.mean, scale=scale or 1.0)
 
     @staticmethod
-    def written(value: float) -> str:
-        """A value as a file would have it."""
+    def format_value(value: float) -> str:
+        """Return a value as a file would write it."""
         return repr(value).removesuffix(".0")
 
-    def filled_in(self, tally: Tally) -> int:
-        return tally.count[Trait.MISSING] + tally.count[Trait.DASH]
+    def count_missing(self, summary: ColumnSummary) -> int:
+        return summary.count[CellTrait.MISSING] + summary.count[CellTrait.DASH]
 
     def to_json(self) -> dict[str, Json]:
         return {"name": self.name, "kind": self.kind, "mean": self.mean, "scale": self.scale}
 
     @classmethod
     def from_json(cls, data: dict[str, Json]) -> Self:
-        mean, scale = (float(saved(data[key], float, int)) for key in ("mean", "scale"))
+        mean, scale = (float(saved_value(data[key], float, int)) for key in ("mean", "scale"))
         require_valid(scale > 0, "column")
-        return cls(saved(data["name"], str), mean=mean, scale=scale)
+        return cls(saved_value(data["name"], str), mean=mean, scale=scale)
 
 
 def is_null(value: object) -> bool:
     return value is None or (isinstance(value, float) and math.isnan(value))
 
 
-def other_readings(name: str) -> str:
-    """The end of a message about a cell that does not fit its column, in training."""
-    return f"; or set {spelt('categorical', [name])} or {spelt('drop', [name])}"
+def training_remedy(name: str) -> str:
+    """Return the further remedies for a cell that does not fit its column in a training table."""
+    return f"; or set {option_hint('categorical', [name])} or {option_hint('drop', [name])}"
 
 
-def stray(scan: Scan, name: str, cell: Cell, what: str, remedy: str) -> InputError:
-    """The error for a cell that is not `what` the rest of its column is."""
-    markers = [*(scan.request.markers or ()), cell.text]
-    flags = " ".join(spelt("missing", [marker]).partition(" (")[2][:-1] for marker in markers)
+def bad_cell_error(scanned: ScannedColumn, cell: Cell, expected: str, remedy: str) -> InputError:
+    """Return the error for a cell that is not what the rest of its column is."""
+    markers = [*(scanned.table.markers or ()), cell.text]
+    flags = " ".join(option_flag("missing", marker) for marker in markers)
     return InputError(
-        f"{scan.where(cell, name)} is not {what}. Correct it or leave it blank. If it means "
+        f"{scanned.describe(cell)} is not {expected}. Correct it or leave it blank. If it means "
         f"missing, list it with any other markers: missing={markers!r} ({flags}){remedy}."
     )
+
+
+def saved_value(value: Json, *types: type | None) -> Json:
+    """Return a value from a saved schema, after checking that it has one of these types."""
+    if type(value) not in [type(None) if kind is None else kind for kind in types]:
+        raise TypeError(f"the schema holds {value!r:.60} where another type belongs")
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError("the schema holds a number that is not finite")
+    return value
+
+
+def saved_list(values: Json, *types: type) -> Json:
+    """Return a list from a saved schema as a tuple, after checking its items. None stays None."""
+    if values is None:
+        return None
+    return tuple(saved_value(value, *types) for value in saved_value(values, list))
+
+
+def require_valid(condition: object, what: str) -> None:
+    if not condition:
+        raise ValueError(f"the schema has an invalid {what}")
+
+
+Scaled = ScaledColumn  # FORWARD

@@ -1,4 +1,4 @@
-"""Columns of text or booleans, which give a feature of 0 or 1 for each category."""
+"""Columns of text or booleans, whose values are categories."""
 
 from __future__ import annotations
 
@@ -13,96 +13,112 @@ import numpy as np
 
 from qrff_dask import limits
 from qrff_dask.aliases import Json
-from qrff_dask.columns.checks import require_valid, saved, saved_list
-from qrff_dask.columns.kinds.base import Column, LeftOut, is_null
-from qrff_dask.columns.names import folded
-from qrff_dask.columns.options import spelt
-from qrff_dask.columns.tally import Note, Tally, TallySpec, Trait
-from qrff_dask.columns.wording import counted, listed, shown
+from qrff_dask.columns.kinds.base import (
+    Column,
+    NotAFeature,
+    is_null,
+    require_valid,
+    saved_list,
+    saved_value,
+)
+from qrff_dask.columns.messages import counted, listed, option_hint, shown
+from qrff_dask.columns.names import fold_name
+from qrff_dask.columns.summary import (
+    CellTrait,
+    ColumnSummary,
+    RecordTrait,
+    ScannedColumn,
+    SummarySpec,
+)
 from qrff_dask.errors import InputError
 
 if TYPE_CHECKING:
     from qrff_dask.columns.cells import Cells
-    from qrff_dask.columns.scan import Scan
 
-MOST_CATEGORIES = 1000
-FEW_CATEGORIES = 20
-LONGEST_CATEGORY = 1000
-TRUTHS = {"true": "true", "yes": "true", "false": "false", "no": "false"}
+MAX_CATEGORIES = 1000  # A column with more is left out, unless it is declared categorical.
+FEW_CATEGORIES = 20  # Up to this many values may be categories even if they seldom repeat.
+_MIN_IDENTIFIER_ROWS = 10  # From this many rows on, values that never repeat are identifiers.
+_MAX_TEXT_LENGTH = 1000
 
-_TOTALS = [
-    spelling + end
+BOOLEAN_WORDS = {"true": "true", "yes": "true", "false": "false", "no": "false"}
+_WORDS_FOR_TOTAL = [
+    variant + end
     for word in ("Total", "Totals", "Grand total", "Subtotal", "Sum", "Summe", "Gesamt", "Totale")
-    for spelling in (word, word.title(), word.lower(), word.upper())
+    for variant in (word, word.title(), word.lower(), word.upper())
     for end in ("", ":")
 ]
 
 
 @dataclass(frozen=True)
 class Category(Column):
+    """A column of categories, each of which is parsed to a code.
+
+    The code is the index in `categories`, or -1 - the CRC-32 of a text that training never saw.
+    """
+
     kind = "category"
 
     @classmethod
-    def settle(cls, name: str, scan: Scan) -> Self:
-        tally, declared = scan.tallies[name], name in scan.selection.categorical
-        if declared and tally.texts is None:
+    def fit(cls, scanned: ScannedColumn) -> Self:
+        name, summary, declared = scanned.name, scanned.summary, scanned.declared_categorical
+        if declared and summary.texts is None:
             raise InputError(
                 f"Column {shown(name)} has more than {limits.CLASSES:,} categories, or very long "
-                f"ones. Group them, or set {spelt('drop', [name])}."
+                f"ones. Group them, or set {option_hint('drop', [name])}."
             )
-        if tally.texts is None or (not declared and _identifies(len(tally.texts), tally.filled)):
-            raise LeftOut(
+        if summary.texts is None or (
+            not declared and _are_identifiers(len(summary.texts), summary.filled)
+        ):
+            raise NotAFeature(
                 "its text is too varied for categories, like an identifier's. To keep it: "
-                + spelt("categorical", [name])
+                + option_hint("categorical", [name])
             )
-        categories = tuple(sorted(set(map(canonical, tally.texts))))
-        words = tuple(text for text in categories if text in TRUTHS)
-        # One frame of several may hold a flag as booleans, and another as numbers.
-        pooled = len(scan.inputs) > 1 and any(each.input.format == "frame" for each in scan.inputs)
-        if pooled and words and set(categories) <= set(positions_of(words)):
-            categories = words
-        elif tally.numbers.n and not declared:
-            scan.notices.append(
-                f"Column {shown(name)} mixes numbers and words: read as categories. If the words "
-                f"mean missing: {spelt('missing', 'WORD')}."
+        categories = tuple(sorted(set(map(canonical, summary.texts))))
+        booleans = tuple(text for text in categories if text in BOOLEAN_WORDS)
+        # One of several frames may hold a flag as booleans, and another as 0 and 1.
+        if scanned.table.pools_frames and booleans and set(categories) <= set(codes_of(booleans)):
+            categories = booleans
+        elif summary.numbers.n and not declared:
+            scanned.add_notice(
+                "mixes numbers and words: read as categories. If the words mean missing: "
+                f"{option_hint('missing', 'WORD')}."
             )
-        if alike := look_alike(categories, folded):
-            scan.notices.append(
-                f"Column {shown(name)} has values that differ only in case or spacing, such as "
-                f"{listed(alike)}: read as separate categories. To merge them, spell them alike."
+        if alike := find_look_alikes(categories, fold_name):
+            scanned.add_notice(
+                f"has values that differ only in case or spacing, such as {listed(alike)}: read "
+                "as separate categories. To merge them, spell them alike."
             )
         return cls(name, categories=categories)
 
-    def conform(self, scan: Scan) -> Self:
-        tally = scan.tallies[self.name]
-        if cell := tally.first.get(Trait.UNSEEN):
-            scan.notices.append(
-                f"Column {shown(self.name)} has {counted(tally.count[Trait.UNSEEN], 'value')} that "
-                f"training never saw, such as {shown(cell.text)}: read as no category."
+    def adapt(self, scanned: ScannedColumn) -> Self:
+        if cell := scanned.summary.first.get(CellTrait.UNSEEN):
+            scanned.add_notice(
+                f"has {counted(scanned.summary.count[CellTrait.UNSEEN], 'value')} that training "
+                f"never saw, such as {shown(cell.text)}: read as no category."
             )
         return self
 
-    def values(self, cells: Cells) -> np.ndarray:
-        return _codes(cells, self._positions)[cells.index]
+    def parse(self, cells: Cells) -> np.ndarray:
+        return _encode(cells, self._codes)[cells.index]
+
+    def parse_value(self, value: object) -> float | None:
+        if isinstance(value, str | bool):
+            return self._codes.get(canonical(str(value)))
+        return np.nan if is_null(value) else None
 
     def hashes(self, codes: np.ndarray) -> np.ndarray:
-        """Return the CRC-32 of the text behind each code, seen in training or not."""
+        """Return the CRC-32 of the text behind each code, whether or not training saw it."""
         hashes, seen = -1 - codes, codes >= 0
         hashes[seen] = self._hashes[codes[seen].astype(np.intp)]
         return hashes
 
     @cached_property
-    def _hashes(self) -> np.ndarray:
-        return np.array([zlib.crc32(text.encode()) for text in self.categories], float)
+    def _codes(self) -> dict[str, int]:
+        return codes_of(self.categories)
 
     @cached_property
-    def _positions(self) -> dict[str, int]:
-        return positions_of(self.categories)
-
-    def plain_value(self, value: object) -> float | None:
-        if isinstance(value, str | bool):
-            return self._positions.get(canonical(str(value)))
-        return np.nan if is_null(value) else None
+    def _hashes(self) -> np.ndarray:
+        return np.array([zlib.crc32(text.encode()) for text in self.categories], float)
 
     def to_json(self) -> dict[str, Json]:
         return {"name": self.name, "kind": self.kind, "categories": list(self.categories)}
@@ -111,61 +127,67 @@ class Category(Column):
     def from_json(cls, data: dict[str, Json]) -> Self:
         categories = saved_list(data["categories"], str)
         require_valid(categories and len(set(categories)) == len(categories), "list of categories")
-        return cls(saved(data["name"], str), categories=categories)
+        return cls(saved_value(data["name"], str), categories=categories)
+
+
+def summarize_texts(
+    cells: Cells, spec: SummarySpec, summary: ColumnSummary, record: RecordTrait
+) -> None:
+    """Fill in what the summary of a column of texts says about categories."""
+    present = ~cells.missing
+    if spec.categories:
+        record(CellTrait.UNSEEN, (_encode(cells, codes_of(spec.categories)) < 0)[cells.index])
+    if (totals := cells.texts.among(_WORDS_FOR_TOTAL)).any():
+        record(CellTrait.TOTAL, totals[cells.index])
+    summary.texts = None
+    if present.sum() <= 4 * spec.max_texts:  # A text is repeated for each way that it was padded.
+        counts: Counter[str] = Counter()
+        rows = np.bincount(cells.index, minlength=len(present))[present].tolist()
+        for text, count in zip(cells.texts.where(present).tolist(), rows, strict=True):
+            counts[text] += count
+        if len(counts) <= spec.max_texts and max(map(len, counts), default=0) <= _MAX_TEXT_LENGTH:
+            summary.texts = counts
 
 
 def canonical(text: str) -> str:
-    """The one spelling of a category that programs write in several: 1.0 is 1, and TRUE true."""
-    whole, point, rest = text.partition(".")
-    if point and whole.lstrip("-").isdigit() and not rest.strip("0"):
+    """Return the one form of a value that programs write in several: 1.0 is 1, and TRUE is true."""
+    whole, point, fraction = text.partition(".")
+    if point and whole.lstrip("-").isdigit() and not fraction.strip("0"):
         return whole
-    return text.lower() if text.lower() in TRUTHS else text
+    return text.lower() if text.lower() in BOOLEAN_WORDS else text
 
 
-def grouped(texts: Iterable[str], key: Callable[[str], str]) -> dict[str, list[str]]:
+def codes_of(categories: Sequence[str]) -> dict[str, int]:
+    """Return the code of each text that stands for one of the categories.
+
+    If the categories are words for yes and no, the other such words and 1 and 0 stand for them too.
+    """
+    codes = {name: code for code, name in enumerate(categories)}
+    if not set(categories) <= set(BOOLEAN_WORDS):
+        return codes
+    by_meaning = {BOOLEAN_WORDS[name]: code for name, code in codes.items()}
+    synonyms = BOOLEAN_WORDS | {"1": "true", "0": "false"}
+    return {word: by_meaning[m] for word, m in synonyms.items() if m in by_meaning} | codes
+
+
+def group_by(texts: Iterable[str], key: Callable[[str], str]) -> dict[str, list[str]]:
     groups: dict[str, list[str]] = {}
     for text in texts:
         groups.setdefault(key(text), []).append(text)
     return groups
 
 
-def look_alike(texts: Iterable[str], key: Callable[[str], str]) -> list[str]:
-    """The first few texts that share a key, or none."""
-    return next((group for group in grouped(texts, key).values() if len(group) > 1), [])
+def find_look_alikes(texts: Iterable[str], key: Callable[[str], str]) -> list[str]:
+    """Return the first group of texts that share a key, or an empty list."""
+    return next((group for group in group_by(texts, key).values() if len(group) > 1), [])
 
 
-def tally_texts(cells: Cells, spec: TallySpec, tally: Tally, note: Note) -> None:
-    present = ~cells.missing
-    if spec.known:
-        note(Trait.UNSEEN, (_codes(cells, positions_of(spec.known)) < 0)[cells.index])
-    if (totals := cells.texts.among(_TOTALS)).any():
-        note(Trait.TOTAL, totals[cells.index])
-    tally.texts = None
-    if present.sum() <= 4 * spec.cap:  # Padding can spell one text in several ways.
-        counts: Counter[str] = Counter()
-        rows = np.bincount(cells.index, minlength=len(present))[present].tolist()
-        for text, count in zip(cells.texts.where(present).tolist(), rows, strict=True):
-            counts[text] += count
-        if len(counts) <= spec.cap and max(map(len, counts), default=0) <= LONGEST_CATEGORY:
-            tally.texts = counts
-
-
-def positions_of(categories: Sequence[str]) -> dict[str, int]:
-    """By each text that means one. Among words for yes and no, the others and 1 and 0 do too."""
-    positions = {name: code for code, name in enumerate(categories)}
-    if not set(categories) <= set(TRUTHS):
-        return positions
-    meant = {TRUTHS[name]: code for name, code in positions.items()}
-    others = TRUTHS | {"1": "true", "0": "false"}
-    return {word: meant[truth] for word, truth in others.items() if truth in meant} | positions
-
-
-def _codes(cells: Cells, positions: dict[str, int]) -> np.ndarray:
-    """Return each text's code: its position, -1 - its CRC-32 if it is unseen, or NaN for a gap."""
+def _encode(cells: Cells, codes: dict[str, int]) -> np.ndarray:
+    """Return the code of each of the cells' distinct texts, with NaN for a missing one."""
     texts = map(canonical, cells.texts.tolist())
-    codes = [positions[t] if t in positions else -1 - zlib.crc32(t.encode()) for t in texts]
-    return np.where(cells.missing, np.nan, np.array(codes, float))
+    found = [codes[text] if text in codes else -1 - zlib.crc32(text.encode()) for text in texts]
+    return np.where(cells.missing, np.nan, np.array(found, float))
 
 
-def _identifies(different: int, filled: int) -> bool:
-    return different > max(FEW_CATEGORIES, filled / 2) or different == filled >= 10
+def _are_identifiers(distinct: int, filled: int) -> bool:
+    return distinct > max(FEW_CATEGORIES, filled / 2) or distinct == filled >= _MIN_IDENTIFIER_ROWS

@@ -1,4 +1,4 @@
-"""Samples seen as the cells of their own columns, beside the rows that the joint test encodes."""
+"""The values that the test of each column compares: a table's own columns, or those of a matrix."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -19,13 +19,16 @@ from qrff_dask.engine.rows import Rows
 from qrff_dask.errors import InputError
 from qrff_dask.stats.columns.features import NUMBER, ColumnFeatures, Name
 
-_MOST_COLUMNS = 2048
-_MOST_ROWS, _MOST_CELLS = 2**14, 2**22
-_STREAM = 2
+_MAX_COLUMNS = 2048
+
+# The features of the columns are fitted on a random sample of at most this size.
+_MAX_SAMPLE_ROWS = 2**14
+_MAX_SAMPLE_CELLS = 2**22
+_RANDOM_STREAM = 2  # This keeps the sample independent of other draws from the same seed.
 
 
 def own_columns(layout: Layout) -> tuple[Sequence[Name], Sequence[str]]:
-    """The names and the kinds. A table's category column is one, however many features it makes."""
+    """Return the columns' names and kinds. A column of categories counts once, however wide."""
     names: Sequence[Name]
     if columns := layout.schema and layout.schema.columns:
         names, kinds = [c.name for c in columns], [c.kind for c in columns]
@@ -33,7 +36,7 @@ def own_columns(layout: Layout) -> tuple[Sequence[Name], Sequence[str]]:
         given = layout.names or ()
         names = given if len(set(given)) == layout.count else range(layout.count)
         kinds = [NUMBER] * layout.count
-    limits.within("columns", len(names), _MOST_COLUMNS, "Test fewer, or set by_column=False.")
+    limits.within("columns", len(names), _MAX_COLUMNS, "Test fewer, or set by_column=False.")
     return names, kinds
 
 
@@ -42,9 +45,9 @@ def is_table(layout: Layout) -> bool:
 
 
 def cells_of(sample: Dataset, layout: Layout) -> Rows | None:
-    """A table's numbers in their own units and hashes of its categories, with NaN where missing.
+    """Return a table's typed columns, with a hash for each category and NaN for a gap.
 
-    None for other rows, which are their own cells.
+    Return None for a matrix, whose own values are compared.
     """
     if not is_table(layout):
         return None
@@ -70,14 +73,14 @@ def dense_cells(block: Data) -> np.ndarray:
     return as_numbers(block.toarray() if scipy.sparse.issparse(block) else block, "X")
 
 
-def drawn_rows(n: int, most: int, layout: Layout, seed: int) -> np.ndarray:
-    """The numbers, in order, of the rows from which the columns' features are drawn."""
-    count = min(most, _MOST_ROWS, _MOST_CELLS // len(own_columns(layout)[0]))
-    return np.sort(np.random.default_rng([seed, _STREAM]).choice(n, count, replace=False))
+def drawn_rows(n: int, max_rows: int, layout: Layout, seed: int) -> np.ndarray:
+    """Return the sorted indices of the rows on which the columns' features are fitted."""
+    count = min(max_rows, _MAX_SAMPLE_ROWS, _MAX_SAMPLE_CELLS // len(own_columns(layout)[0]))
+    return np.sort(np.random.default_rng([seed, _RANDOM_STREAM]).choice(n, count, replace=False))
 
 
 def fit_features(cells: Sequence[Rows], chosen: np.ndarray, layout: Layout) -> ColumnFeatures:
-    """From the `chosen` rows of the samples laid end to end."""
+    """Fit the columns' features on the `chosen` rows of the samples laid end to end."""
     names, kinds = own_columns(layout)
     parts, start = [np.empty((0, len(names)))], 0
     for rows in cells:
@@ -88,7 +91,7 @@ def fit_features(cells: Sequence[Rows], chosen: np.ndarray, layout: Layout) -> C
 
 
 def with_medians(sample: Dataset, features: ColumnFeatures) -> Dataset:
-    """For an encoder to be fitted although cells are missing. A table has filled in its own."""
+    """Return a matrix with medians in its gaps, to fit an encoder on. A table's X has no gaps."""
     if is_table(sample.layout):
         return sample
     return replace(sample, X=_mapped(sample.X, partial(filled, values=features.quantiles.medians)))
@@ -119,7 +122,7 @@ def _mapped(rows: Rows, function: Callable[[Data], Data]) -> Rows:
 
 
 def filled(block: Data, values: np.ndarray) -> Data:
-    """The block with each NaN replaced by its column's entry of `values`."""
+    """Return the block with each NaN replaced by its column's entry of `values`."""
     if not scipy.sparse.issparse(block):
         block = as_numbers(block, "X")
         return np.where(np.isnan(block), values, block) if np.isnan(block.min()) else block

@@ -1,13 +1,12 @@
-"""`write_codes`: start a store, resume it, or replace it."""
+"""`write_codes`, which starts a store, resumes it or replaces it."""
 
-import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from qrff_dask.aliases import Data, PathLike, StorageOptions, Values
-from qrff_dask.columns.table import Table, earlier_reading
 from qrff_dask.data.dataset import take_data
 from qrff_dask.encoders.base import Encoder, Recipe, adopt
 from qrff_dask.encoders.choice import checked_encoder, recipe_of
@@ -15,6 +14,7 @@ from qrff_dask.engine.events import job
 from qrff_dask.engine.rows import Rows, block_height
 from qrff_dask.engine.scheduler import resources
 from qrff_dask.errors import InputError, StoreError, flag
+from qrff_dask.io.table import Table
 from qrff_dask.maps.feature_map import LEARNED, FeatureMap
 from qrff_dask.store.format.documents import CODES, ROOT, kind_at, require_ours
 from qrff_dask.store.format.groups import write_group
@@ -26,8 +26,8 @@ from qrff_dask.store.write.lease import writing
 from qrff_dask.store.write.replacing import replace_store, stagings
 from qrff_dask.store.write.writer import Batch, begin_run, write_run
 
-_CHUNK_BYTES = 2**17
-_CHUNK_ROWS = 256
+_MAX_CHUNK_BYTES = 2**17
+_MAX_CHUNK_ROWS = 256
 
 
 @job()
@@ -78,10 +78,10 @@ def write_codes(
     flag("overwrite", overwrite)
     marked = require_ours(location, CODES)
     recipe = recipe_of(encoder)
-    places = stagings(location) if overwrite else [location]
-    replacing = overwrite and (marked or any(kind_at(place) for place in places))
-    # A rerun is offered the first attempt's map, which may be costly or come from older rules.
-    earlier = None if recipe.fitted else next(filter(None, map(_map_at, places)), None)
+    candidates = stagings(location) if overwrite else [location]
+    replacing = overwrite and (marked or any(map(kind_at, candidates)))
+    # A rerun may reuse the first attempt's map, which can be costly or impossible to fit again.
+    earlier = None if recipe.fitted else next(filter(None, map(_map_at, candidates)), None)
 
     def write_from(rows: Data) -> FeatureMap:
         data = take_data(rows, y, layout=recipe.layout)
@@ -92,40 +92,44 @@ def write_codes(
 
     try:
         fitted = write_from(X)
-    except Mismatch as mismatch:
-        fitted = _as_release_1_read(X, write_from, mismatch, location)
+    except Mismatch:
+        if (resumed := _resume_as_first_read(X, location, write_from)) is None:
+            raise
+        fitted = resumed
     if not recipe.fitted:
         adopt(encoder, fitted)
     return CodeStore(location)
 
 
-def _as_release_1_read(
-    X: Data, write_from: Callable[[Data], FeatureMap], mismatch: Mismatch, location: Location
-) -> FeatureMap:
-    """Some files are read better now, yet the call that began a store from them must resume it."""
-    table = earlier_reading(X) if isinstance(X, Table) else None
-    if table is None:
-        raise mismatch
-    try:
-        fitted = write_from(table)
-    except (Mismatch, InputError):
-        raise mismatch from None
-    warnings.warn(
-        f"{location.url} was begun by release 1, which read this input differently, and was "
-        "finished that way. Pass overwrite=True (--overwrite) for the corrected reading.",
-        stacklevel=4,
-    )
-    return fitted
+def _resume_as_first_read(
+    X: Data, location: Location, write_from: Callable[[Data], FeatureMap]
+) -> FeatureMap | None:
+    """Resume a store from a table's files as they were read when it was begun, if that fits.
+
+    Return the store's map, or None if the store has other input after all.
+    """
+    if not isinstance(X, Table) or not (stored := _map_at(location)) or not stored.schema:
+        return None
+    from qrff_dask.compat import readings  # This imports all the readers.
+
+    for table in readings.earlier_readings(X, stored.schema):
+        with suppress(Mismatch, InputError):
+            fitted = write_from(table)
+            readings.warn_of_earlier_reading(location.url)
+            return fitted
+    return None
 
 
 def shard_layout(rows: Rows, bytes_per_row: int) -> tuple[int, int]:
-    """The rows of a shard, which one task encodes, and of a chunk, which training draws."""
+    """Return the heights of a shard, which one task encodes, and of a chunk, which SGD draws."""
     shard_rows = block_height(rows.row_bytes + bytes_per_row, resources().block_bytes)
-    return shard_rows, min(shard_rows, _CHUNK_ROWS, block_height(bytes_per_row, _CHUNK_BYTES))
+    return shard_rows, min(
+        shard_rows, _MAX_CHUNK_ROWS, block_height(bytes_per_row, _MAX_CHUNK_BYTES)
+    )
 
 
 def _write(batch: Batch, fitted: FeatureMap, recipe: Recipe, location: Location) -> FeatureMap:
-    """Write under a lease. Returns the map that the store holds."""
+    """Start or resume a store whose lease is held, and return the map that the store has."""
     if location.size(ROOT) is not None:
         manifest = Manifest.read(location)
         fitted = _require_same(location, manifest, batch, fitted, recipe)
@@ -153,6 +157,7 @@ def _write(batch: Batch, fitted: FeatureMap, recipe: Recipe, location: Location)
 def _require_same(
     location: Location, manifest: Manifest, batch: Batch, fitted: FeatureMap, recipe: Recipe
 ) -> FeatureMap:
+    """Check that a rerun has the store's rows, settings and targets, and return the map to use."""
     first = manifest.runs[0] if manifest.runs else manifest.pending
     if first is None or first.stop != len(batch.X):
         rows = first.stop if first else 0
@@ -161,7 +166,8 @@ def _require_same(
         stored = load_map(location, manifest)
         if difference := _difference(stored, fitted, recipe):
             raise Mismatch.of(location.url, difference)
-        # The same recipe gave other draws: no fixed seed, or another release of NumPy.
+        # The same settings gave other random draws, as they do without a fixed seed or with
+        # another version of NumPy.
         fitted = stored
     kinds = [t and (t.dtype, t.tail) for t in (manifest.targets, batch.targets)]
     if kinds[0] != kinds[1] or batch.run(manifest, 0).name != first.name:
@@ -170,6 +176,7 @@ def _require_same(
 
 
 def _difference(stored: FeatureMap, wanted: FeatureMap, recipe: Recipe) -> str | None:
+    """Return in words how the stored map differs from the wanted one, apart from its draws."""
     if difference := recipe.difference(stored):
         return difference
     if stored.kind == LEARNED:
@@ -177,7 +184,7 @@ def _difference(stored: FeatureMap, wanted: FeatureMap, recipe: Recipe) -> str |
     (a, b), settings = (stored.state, wanted.state), stored.settings
     same = stored.layout.count == wanted.layout.count
     same = same and np.allclose(a["center"], b["center"], 1e-13, 1e-15)
-    # The median rule's sample follows the seed, so only its centre can be compared.
+    # The scale from the median rule depends on the seed, so only the centre can then be compared.
     if not same or not (
         settings["gamma"] == "median" or np.allclose(a["scale"], b["scale"], 1e-12, 0)
     ):
@@ -186,7 +193,7 @@ def _difference(stored: FeatureMap, wanted: FeatureMap, recipe: Recipe) -> str |
 
 
 def _map_at(location: Location) -> FeatureMap | None:
-    """The store's map, if there is one and it is sound."""
+    """Return the map of the store at a location, or None if it is absent or damaged."""
     try:
         return load_map(location, Manifest.read(location))
     except StoreError:

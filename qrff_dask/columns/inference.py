@@ -1,0 +1,188 @@
+"""Scans some inputs and infers their schema, or checks them against the training schema."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from qrff_dask import limits
+from qrff_dask.columns.inputs import ReadRequest, SplitInput
+from qrff_dask.columns.kinds import infer_kind
+from qrff_dask.columns.kinds.base import Column, NotAFeature
+from qrff_dask.columns.kinds.category import Category
+from qrff_dask.columns.kinds.number import Number, require_numbers
+from qrff_dask.columns.messages import counted, listed, option_hint, shown
+from qrff_dask.columns.options import Options
+from qrff_dask.columns.parts import PartParser
+from qrff_dask.columns.scan import Scan, index_base, scan_inputs
+from qrff_dask.columns.schema import FIRST_VERSION, SECOND_VERSION, Schema
+from qrff_dask.columns.summary import CellTrait, NumberSummary, ScannedColumn
+from qrff_dask.columns.targets import infer_target
+from qrff_dask.errors import InputError
+
+FILLED_IN = "Filled in"  # The notice about missing values starts with these words.
+_MIN_SUMMED_ROWS = 8  # Among fewer numbers, one is often the sum of the others by chance.
+
+
+class Reading(NamedTuple):
+    """Some inputs that are ready to be parsed: their scan, their schema and their parser."""
+
+    scan: Scan
+    schema: Schema
+    parser: PartParser
+
+
+def read_inputs(inputs: Sequence[SplitInput], request: ReadRequest) -> Reading:
+    """Scan the inputs, and return their schema with a parser for their parts."""
+    scan = scan_inputs(inputs, request)
+    scanned = scan.columns()
+    if request.targets_only:
+        schema, parser = Schema(0), PartParser(width=0, dtype="float32", columns=())
+    elif scan.first.kind == "table":
+        schema, parser = _infer_table(scan, scanned)
+    else:
+        schema, parser = _infer_matrix(scan)
+    limits.within("features", schema.width, limits.COLUMNS, "Select or hash them first.")
+    schema = request.trained or schema
+    if name := scan.selection.target:
+        outcome, target = infer_target(scanned[name], schema.outcome, scan.parts[0].input.decimal)
+        schema = dataclasses.replace(schema, outcome=schema.outcome or outcome)
+        parser = dataclasses.replace(parser, target=target)
+    return Reading(scan, schema, parser)
+
+
+def _new_schema(scan: Scan, width: int, **inferred: int | bool | None) -> Schema:
+    """Return a schema with the first input's dialect and the further options `inferred`."""
+    options: dict = scan.first.dialect | inferred
+    dialect = Options(**options, missing=scan.request.markers)
+    requoted = any(split.input.requoted for split in scan.inputs)
+    needs_second = requoted or dialect.missing is not None or dialect.sheet is not None
+    return Schema(width, dialect=dialect, version=SECOND_VERSION if needs_second else FIRST_VERSION)
+
+
+def _infer_table(scan: Scan, scanned: dict[str, ScannedColumn]) -> tuple[Schema, PartParser]:
+    first, trained, dtype = scan.first, scan.request.trained, "float32"
+    candidates = [column for name, column in scanned.items() if name != scan.selection.target]
+    if trained and trained.columns:
+        columns = [column.adapt(scanned[column.name]) for column in trained.columns]
+    elif trained:
+        _require_training_width(scan, len(candidates))
+        columns, dtype = list(map(_unscaled_column, candidates)), "float64"
+    else:
+        columns = list(filter(None, map(_fit_column, candidates)))
+    if not columns:
+        hint = f"If those were split wrongly, set {option_hint('delimiter', 'CHAR')}. "
+        raise InputError(
+            f"{first.origin} has no column that can be a feature, among {listed(first.names)}. "
+            f"{hint if 'delimiter' in first.dialect else ''}{' '.join(scan.notices[:3])}".strip()
+        )
+    _report_missing_values(scan, columns)
+    _report_row_of_totals(scan, scanned, columns)
+    width = sum(column.width for column in columns)
+    schema = _new_schema(scan, width, header=first.named)
+    schema = dataclasses.replace(schema, columns=tuple(columns), names=first.real_names)
+    return schema, PartParser(width=width, dtype=dtype, columns=columns)
+
+
+def _fit_column(scanned: ScannedColumn) -> Column | None:
+    """Return a training table's feature column, or add a notice and return None if it is none."""
+    kind = Category if scanned.declared_categorical else infer_kind(scanned.summary)
+    try:
+        if not scanned.summary.filled:
+            raise NotAFeature("it is empty")
+        return kind.fit(scanned)
+    except NotAFeature as reason:
+        scanned.table.notices.append(f"Left out column {shown(scanned.name)}: {reason}.")
+        return None
+
+
+def _unscaled_column(scanned: ScannedColumn) -> Column:
+    """Return a column of numbers to be taken as they are, for a model trained on a matrix."""
+    require_numbers(scanned, f"; or set {option_hint('drop', [scanned.name])}")
+    first = scanned.summary.first
+    if cell := first.get(CellTrait.MISSING) or first.get(CellTrait.DASH):
+        raise InputError(
+            f"{scanned.describe(cell)} is missing, and a model trained on a matrix has no mean "
+            "to fill in. Fill it in, or remove the row."
+        )
+    return Number(scanned.name)
+
+
+def _report_missing_values(scan: Scan, columns: Sequence[Column]) -> None:
+    summaries = scan.totals.summaries
+    counts = {column.name: column.count_missing(summaries[column.name]) for column in columns}
+    if names := [name for name, count in counts.items() if count]:
+        scan.notices.append(
+            f"{FILLED_IN} {counted(sum(counts.values()), 'missing value')} in {listed(names)}: "
+            "the training mean for numbers and dates, and no category for text."
+        )
+
+
+def _report_row_of_totals(
+    scan: Scan, scanned: dict[str, ScannedColumn], columns: Sequence[Column]
+) -> None:
+    """Add a notice if a row is labelled as a total, or holds the sums of several columns."""
+    remedy = "but was read like any other. If it is no observation, remove it."
+    # A word such as "Total" is an ordinary category if it is frequent or if training had it.
+    known = {c.name for c in columns if c.categories} if scan.request.trained else set()
+    for name, column in scanned.items():
+        summary = column.summary
+        cell = summary.first.get(CellTrait.TOTAL)
+        is_rare = 3 * summary.count[CellTrait.TOTAL] <= summary.filled
+        if cell and is_rare and (name not in known or CellTrait.UNSEEN in summary.first):
+            scan.notices.append(f"{column.describe(cell)} seems to mark a row of totals, {remedy}")
+            return
+    summed = [name for name, column in scanned.items() if _holds_its_sum(column.summary.numbers)]
+    if len(summed) > 1:
+        scan.notices.append(f"One row seems to hold the totals of {listed(summed)}, {remedy}")
+
+
+def _holds_its_sum(numbers: NumberSummary) -> bool:
+    """Return whether the largest of some positive numbers is the sum of the others."""
+    if numbers.n < _MIN_SUMMED_ROWS or numbers.low <= 0:
+        return False
+    return math.isclose(2 * numbers.high, numbers.n * numbers.mean, rel_tol=1e-6)
+
+
+def _infer_matrix(scan: Scan) -> tuple[Schema, PartParser]:
+    first = scan.first
+    width, base = _libsvm_width_and_base(scan) if first.kind == "libsvm" else (first.width, None)
+    if not width:
+        raise InputError(f"{first.origin} has no column but the target. Add features to it.")
+    _require_training_width(scan, width)
+    if scan.request.options.missing is not None:
+        scan.notices.append(
+            f"{first.origin} is a matrix, whose features come as they are: the markers of missing "
+            "values apply only to targets."
+        )
+    dtype = max(split.input.dtype for split in scan.inputs)
+    parser = PartParser(width=width, dtype=dtype, index_base=base)
+    return _new_schema(scan, width, index_base=base), parser
+
+
+def _libsvm_width_and_base(scan: Scan) -> tuple[int, int]:
+    (low, high), trained = scan.totals.index_range, scan.request.trained
+    base = index_base(scan.request, min(low, 1))
+    width = trained.width if trained else max(1, high + 1 - base)
+    if low < base:
+        raise InputError(
+            f"{scan.first.origin} or a file read with it has the index 0, but features are "
+            f"numbered from 1, in training or by option. Set {option_hint('index_base', 0)} for "
+            "every file that counts from 0."
+        )
+    if high >= base + width:
+        scan.notices.append(
+            f"Left out {counted(max(1, scan.totals.extra_indices), 'value')} with an index past "
+            f"{base + width - 1:,}, the last in training."
+        )
+    return width, base
+
+
+def _require_training_width(scan: Scan, width: int) -> None:
+    trained = scan.request.trained
+    if trained and trained.width != width:
+        raise InputError(
+            f"{scan.first.origin} has {counted(width, 'feature')} where the model was trained on "
+            f"{trained.width:,}. Give it the same columns; name a target among them with "
+            f"{option_hint('target', 'COL')}, and others with {option_hint('drop', 'COL')}."
+        )

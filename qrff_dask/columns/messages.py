@@ -1,0 +1,43 @@
+"""Formats values, counts and options for errors and notices."""
+
+from collections.abc import Sequence
+
+_MAX_CHARACTERS = 60
+_MAX_LISTED = 12
+
+
+def shown(value: object) -> str:
+    """Return the repr of a value, cut short if it is a long text."""
+    if isinstance(value, str) and len(value) > _MAX_CHARACTERS:
+        value = value[:_MAX_CHARACTERS] + "…"
+    return repr(value)
+
+
+def listed(values: Sequence[object]) -> str:
+    """Return the first few values, and how many more there are."""
+    more = f" and {len(values) - _MAX_LISTED:,} more" if len(values) > _MAX_LISTED else ""
+    return ", ".join(map(shown, values[:_MAX_LISTED])) + more
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 row" or "2,000 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def option_hint(name: str, value: object) -> str:
+    """Return an option as a keyword and as a flag, such as "decimal=',' (--decimal ,)".
+
+    A value in capitals, such as COL, is a placeholder for what the user fills in.
+    """
+    is_placeholder = isinstance(value, str) and value.isupper()
+    return f"{name}={value if is_placeholder else repr(value)} ({option_flag(name, value)})"
+
+
+def option_flag(name: str, value: object) -> str:
+    """Return an option as it is typed on the command line. A list gives its first item."""
+    flag = name.replace("_", "-")
+    if isinstance(value, bool):
+        return f"--{flag}" if value else f"--no-{flag}"
+    word = str(value[0] if isinstance(value, list) else value)
+    needs_quotes = not all(c.isalnum() or c in ",.-_/" for c in word)
+    return f"--{flag} {repr(word) if needs_quotes else word}"

@@ -1,0 +1,232 @@
+"""`Table`, which `read` returns, and what the rest of the package may ask of one."""
+
+import dataclasses
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from qrff_dask.aliases import Facts, PathLike, StorageOptions
+from qrff_dask.columns.kinds.number import Number
+from qrff_dask.columns.messages import counted, shown
+from qrff_dask.columns.names import match_names
+from qrff_dask.columns.schema import HasSchema, Label, Schema
+from qrff_dask.errors import InputError
+from qrff_dask.facts import Described
+
+if TYPE_CHECKING:
+    from dask.array import Array
+
+    from qrff_dask.columns.inputs import ReadRequest
+    from qrff_dask.columns.scan import Scan
+
+RowFilter = Callable[["Array"], "Array"]
+
+
+class ReadArguments(NamedTuple):
+    """The checked arguments of a call of `read`. `items` are its paths and frames."""
+
+    items: list[Any]
+    targets: PathLike | Sequence[PathLike] | None
+    storage_options: StorageOptions | None
+    request: "ReadRequest"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TableContents:
+    """What a table holds besides its public attributes.
+
+    Attributes
+    ----------
+    labels
+        The distinct targets, if they are known.
+    file_rows
+        The number of rows from each file or frame.
+    columns
+        The typed columns (see `Schema.features`), or None if the schema has no columns.
+    paired_y
+        The same values as `y`. They come from the tasks that parse X and `columns`, so a graph
+        that needs all three parses each part once.
+    load_text
+        Returns any columns of the input as a lazy array of text, chunked like X.
+    arguments
+        How to read the table again. It is None for frames, and once rows or arrays have changed.
+    replaced_X
+        Whether the caller has assigned another array to X, which `columns` may then not match.
+    """
+
+    schema: Schema
+    scan: "Scan"
+    labels: list[Label] | None
+    file_rows: list[int]
+    columns: "Array | None"
+    paired_y: "Array | None"
+    load_text: Callable[[Sequence[str]], "Array"]
+    arguments: ReadArguments | None = None
+    replaced_X: bool = False
+
+
+class Table(Described):
+    """Rows of numbers made from files or frames, as `read` returns them.
+
+    Attributes
+    ----------
+    X : dask.array.Array of shape (rows, features)
+        The lazy features. Its blocks are CSR matrices for libsvm.
+    y : dask.array.Array of shape (rows,) or None
+        The lazy targets, with the same row chunks.
+    notices : list of str
+        What was guessed, filled in or left out.
+    feature_names : list of str or None
+        The names of the columns of `X`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import qrff_dask as qd
+    >>> table = qd.read(pd.DataFrame({"size": [1, 3], "town": ["Bonn", "Kiel"]}))
+    >>> table
+    <Table of 2 rows and 3 features>
+    >>> table.X.compute().tolist()
+    [[-1.0, 1.0, 0.0], [1.0, 0.0, 1.0]]
+    """
+
+    def __init__(
+        self, X: "Array", y: "Array | None", notices: list[str], contents: TableContents
+    ) -> None:
+        self.X, self.y, self.notices = X, y, notices
+        self._contents, self._as_read = contents, (X, y)
+
+    def __len__(self) -> int:
+        return self.X.shape[0]
+
+    @property
+    def feature_names(self) -> list[str] | None:
+        """The names of X's columns, such as "size" and "town=Bonn". Arrays and libsvm have none."""
+        return self._contents.schema.feature_names
+
+    def __repr__(self) -> str:
+        return f"<Table of {counted(len(self), 'row')} and {counted(self.X.shape[1], 'feature')}>"
+
+    def _current_contents(self) -> TableContents:
+        """Allow for a caller who has replaced X or y, as in `table.y = table.y.persist()`."""
+        contents, (X, y) = self._contents, self._as_read
+        if self.X is X and self.y is y:
+            return contents
+        replaced_X = contents.replaced_X or self.X is not X
+        return dataclasses.replace(contents, paired_y=self.y, arguments=None, replaced_X=replaced_X)
+
+    def _facts(self) -> Facts:
+        schema, has_targets = self._contents.schema, self.y is not None
+        return {
+            "files": len(self._contents.file_rows),
+            "rows": len(self),
+            "features": self.X.shape[1],
+            "target": schema.target if has_targets else None,
+            "task": schema.task if has_targets else None,
+            "labels": self._contents.labels if schema.task == "classify" else None,
+        }
+
+
+def contents_of(table: Table) -> TableContents:
+    return table._current_contents()  # noqa: SLF001  (the one way into a public class)
+
+
+def with_contents(table: Table, **changes: Any) -> Table:
+    """Return the same table with some fields of its contents changed."""
+    contents = dataclasses.replace(contents_of(table), **changes)
+    return Table(table.X, table.y, table.notices, contents)
+
+
+def schema_of(like: HasSchema | Table | Schema | None) -> Schema | None:
+    """Return the schema that the argument `like` of `read` stands for."""
+    if like is None or isinstance(like, Schema):
+        return like
+    if isinstance(like, Table):
+        return contents_of(like).schema
+    if isinstance(like, HasSchema):
+        return like.__qrff_schema__()
+    raise InputError(
+        f"like must be a table or a fitted encoder, store or model, got {type(like).__name__}."
+    )
+
+
+def matches_schema(table: Table, trained: Schema | None) -> bool:
+    """Return whether X's columns mean what training's did. None stands for a fit on arrays."""
+    own = contents_of(table).schema
+    if trained and trained.columns:
+        return own.columns == trained.columns
+    bases = {own.dialect.index_base, trained.dialect.index_base if trained else None} - {None}
+    return len(bases) < 2 and all(column == Number(column.name) for column in own.columns or ())
+
+
+def filter_rows(table: Table, keep: RowFilter, file_rows: list[int]) -> Table:
+    """Return the table with `keep` applied to each of its arrays, under the same schema."""
+
+    def kept(array: "Array | None") -> "Array | None":
+        return None if array is None else keep(array)
+
+    old = contents_of(table)
+    contents = dataclasses.replace(
+        old,
+        file_rows=file_rows,
+        columns=kept(old.columns),
+        paired_y=kept(old.paired_y),
+        load_text=partial(_load_and_filter, old.load_text, keep),
+        arguments=None,
+    )
+    return Table(keep(table.X), kept(table.y), table.notices, contents)
+
+
+def _load_and_filter(load: Callable[..., "Array"], keep: RowFilter, names: list[str]) -> "Array":
+    return keep(load(names))
+
+
+def row_range(table: Table, start: int, stop: int) -> Table:
+    """Return a table of the rows from `start` to `stop`, under the same schema."""
+    rows = slice(start, stop)
+    part = filter_rows(table, operator.itemgetter(rows), [len(range(len(table))[rows])])
+    return with_contents(part, labels=None)
+
+
+def text_columns(table: Table, keys: Sequence[str | int]) -> "tuple[list[str], Array]":
+    """Return the names of some columns, and their cells as a lazy array of text, chunked like X."""
+    from qrff_dask.columns.selection import require_columns  # This imports Arrow.
+
+    contents = contents_of(table)
+    first, *others = (split.input for split in contents.scan.inputs)
+    if first.kind != "table":
+        raise InputError(f"keep applies to tables, and {first.origin} is a matrix. Leave it out.")
+    names = [name for key in keys for name in require_columns(key, first, "keep")]
+    for input in others:
+        for name in names:
+            require_columns(name, input, "keep")
+    return names, contents.load_text(names)
+
+
+def unused_options(table: Table) -> dict[str, str]:
+    """Return each option that was given but played no part in reading a table, with the reason."""
+    scan = contents_of(table).scan
+    options, trained = scan.request.options, scan.request.trained
+    formats = sorted({split.input.format for split in scan.inputs})
+    used_for_targets: tuple[str, ...] = ()
+    if scan.selection.target:
+        used_for_targets = ("missing", "categorical")
+    elif table.y is not None:  # The targets are in files of their own.
+        used_for_targets = ("missing", "decimal", "encoding")
+    reason = f"the input's format is {' and '.join(formats)}"
+    unused = {name: reason for name in options.unused_by(formats) if name not in used_for_targets}
+    for key in options.categorical or ():
+        if trained and trained.columns and (why := _why_not_categorical(str(key), trained)):
+            unused.setdefault("categorical", why)
+    return unused
+
+
+def _why_not_categorical(key: str, trained: Schema) -> str | None:
+    names = trained.names or ()
+    found = [names[position] for position in match_names([key], names).values()]
+    if not found:
+        return None if key.lstrip("-").isdigit() else f"training had no column {shown(key)}"
+    kinds = [c.kind for c in trained.columns or () if c.name in found and not c.categories]
+    return f"training read {shown(key)} as {kinds[0]}s" if kinds else None

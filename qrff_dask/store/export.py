@@ -1,9 +1,12 @@
-"""Writing results for other programs, so that a file is either the old one or the whole new one."""
+"""Writing results for other programs, as single files or as plain Zarr.
+
+A result is written under a temporary name and then moved into place, so that a reader finds either
+the earlier result or the whole new one.
+"""
 
 import os
 import shutil
 import uuid
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, TYPE_CHECKING
@@ -12,35 +15,29 @@ import dask.array
 import numpy as np
 from dask.task_spec import TaskRef
 
-from qrff_dask.aliases import StorageOptions
+from qrff_dask.aliases import Json, StorageOptions
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
-from qrff_dask.errors import InputError, StoreError
+from qrff_dask.errors import InputError, StoreError, warn
 from qrff_dask.facts import size_text
-from qrff_dask.store.format.documents import (
-    REPLACING,
-    ROOT,
-    Attributes,
-    attributes_at,
-    document_at,
-    is_vacant,
-)
-from qrff_dask.store.format.owned import keys_like, remove_from
+from qrff_dask.store.format.documents import REPLACING, ROOT, read_attributes, read_document
+from qrff_dask.store.format.ownership import is_vacant, matching_keys, remove_and_prune
 from qrff_dask.store.location import Local, Location, locate
 from qrff_dask.store.location.base import PARTIAL
 from qrff_dask.store.location.remote import Remote
-from qrff_dask.store.write.replacing import exchange
+from qrff_dask.store.write.replacing import swap_files
 
-if TYPE_CHECKING:  # It is slow to import, and most results are no Zarr.
+if TYPE_CHECKING:  # zarr is slow to import, and most results do not need it.
     import zarr
     from zarr.abc.store import Store
 
-MARK: Attributes = {"format": "qrff-results"}
+RESULT_ATTRIBUTES: dict[str, Json] = {"format": "qrff-results"}  # These mark a result as ours.
+MARK = RESULT_ATTRIBUTES  # FORWARD
 _ARRAY_FILES = r"zarr\.json|(c/)?\d+(/\d+)*"
 
 
 def require_space(path: str, size: int) -> None:
-    """An object store has no size to compare with."""
+    """Refuse a result of `size` bytes that the disk cannot hold. Object stores are not checked."""
     location = locate(path)
     if isinstance(location, Local):
         folder = location.url
@@ -53,68 +50,64 @@ def require_space(path: str, size: int) -> None:
             )
 
 
-def _unfinished_name() -> str:
-    return f".{uuid.uuid4().hex[:8]}.partial"
-
-
-def _aside(location: Location) -> Location:
-    """A new place from which files can move to `location`."""
-    name = _unfinished_name()
-    return (
-        location.sibling(name) if location.has_siblings() else location.below(f"{PARTIAL}/{name}")
-    )
-
-
-@contextmanager
-def _tidying() -> Iterator[None]:
-    try:
-        yield
-    except StoreError as error:
-        warnings.warn(f"A temporary file stays behind. {error}", stacklevel=1)
-
-
 @contextmanager
 def replacing_file(path: str, options: StorageOptions) -> Iterator[IO[bytes]]:
+    """Yield a new file, which replaces `path` if the block succeeds."""
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder, so it is left alone. Choose another path.")
     location = locate(path, options)
-    aside = location.sibling(_unfinished_name())
+    temporary = location.sibling(_temporary_suffix())
     try:
-        with aside.create() as file:
+        with temporary.open_for_writing() as file:
             yield file
-        location.adopt(aside, [""])
+        location.take_files(temporary, [""])
     finally:
-        with _tidying():
-            aside.remove("")
+        with _warning_of_leftovers():
+            temporary.remove("")
 
 
 @contextmanager
 def replacing_zarr(path: str, options: StorageOptions) -> Iterator["Store"]:
-    """A Zarr store to create one array or group in, with `MARK` as its attributes.
+    """Yield a Zarr store in which to create one array or group, with `RESULT_ATTRIBUTES`.
 
-    It replaces an earlier result's own files, and nothing else.
+    If the block succeeds, that replaces the files of an earlier result at `path`, and no others.
     """
-    location = locate(path, options)
-    earlier = attributes_at(location, ROOT) or {}
-    if earlier.get("format") != MARK["format"] and not is_vacant(location):
+    location, kind = locate(path, options), RESULT_ATTRIBUTES["format"]
+    earlier = read_attributes(location, ROOT)
+    if earlier.get("format") != kind and not is_vacant(location):
         raise InputError(f"{path} exists and is not an earlier result. Choose another path.")
-    aside = _aside(location)
+    if location.can_have_siblings():
+        temporary = location.sibling(_temporary_suffix())
+    else:
+        temporary = location.below(f"{PARTIAL}/{_temporary_suffix()}")
     try:
-        yield _zarr_store(aside)
-        old_folders = earlier.get(REPLACING) or _array_folders(location)
-        new = [key for key in aside.keys("") if key != ROOT]
-        exchange(
+        yield _zarr_store(temporary)
+        old_folders = earlier.get(REPLACING) or _result_folders(location)
+        new_keys = [key for key in temporary.keys("") if key != ROOT]
+        swap_files(
             location,
-            aside,
-            kind=MARK["format"],
-            folders={*old_folders, *(key.partition("/")[0] for key in new)},
-            old=[key for name in old_folders for key in keys_like(location, name, _ARRAY_FILES)],
-            new=new,
+            temporary,
+            kind=kind,
+            folders={*old_folders, *(key.partition("/")[0] for key in new_keys)},
+            old_keys=matching_keys(location, old_folders, _ARRAY_FILES),
+            new_keys=new_keys,
         )
     finally:
-        with _tidying():
-            remove_from(aside, [""], aside.keys(""))
+        with _warning_of_leftovers():
+            remove_and_prune(temporary, temporary.keys(""), [""])
             location.prune("ledger")
+
+
+def _temporary_suffix() -> str:
+    return f".{uuid.uuid4().hex[:8]}.partial"
+
+
+@contextmanager
+def _warning_of_leftovers() -> Iterator[None]:
+    try:
+        yield
+    except StoreError as error:
+        warn(f"A temporary file stays behind. {error}")
 
 
 def _zarr_store(location: Location) -> "Store":
@@ -123,21 +116,21 @@ def _zarr_store(location: Location) -> "Store":
 
     if not isinstance(location, Remote):
         return zarr.storage.LocalStore(location.url)
-    files, root = location.connect()
-    return zarr.storage.FsspecStore.from_mapper(fsspec.FSMap(root, files))
+    fs, root = location.connect()
+    return zarr.storage.FsspecStore.from_mapper(fsspec.FSMap(root, fs))
 
 
-def _array_folders(location: Location) -> list[str]:
-    """Those of an earlier result: its chunks if it is an array, or else its columns."""
-    root = document_at(location, ROOT) or {}
+def _result_folders(location: Location) -> list[str]:
+    """Return the folders of an earlier result: an array's chunks, or a group's columns."""
+    root = read_document(location, ROOT)
     if root.get("node_type") != "group":
         return ["c"] if root else []
-    members = {name: document_at(location, f"{name}/{ROOT}") or {} for name in location.names()}
-    return [name for name, found in members.items() if found.get("dimension_names") == ["row"]]
+    members = {name: read_document(location, f"{name}/{ROOT}") for name in location.names()}
+    return [name for name, member in members.items() if member.get("dimension_names") == ["row"]]
 
 
 def write_matrix(store: "Store", matrix: dask.array.Array) -> None:
-    """A matrix of regular chunks, each written by one task."""
+    """Write a Dask matrix of regular chunks as a Zarr array, with one task for each chunk."""
     import zarr
 
     array = zarr.create_array(
@@ -146,12 +139,12 @@ def write_matrix(store: "Store", matrix: dask.array.Array) -> None:
         dtype=matrix.dtype,
         chunks=tuple(map(int, matrix.chunksize)),
         compressors=None,
-        attributes=MARK,
+        attributes=RESULT_ATTRIBUTES,
     )
     graph = Graph(matrix.__dask_graph__())
     tasks = [
-        graph.add(_write, array, place, TaskRef((matrix.name, *place)), count=1)
-        for place in np.ndindex(matrix.numblocks)
+        graph.add(_write_chunk, array, index, TaskRef((matrix.name, *index)), count=1)
+        for index in np.ndindex(matrix.numblocks)
     ]
     with Stage("Gram", len(tasks), "blocks") as stage:
         graph.compute(tasks, stage)
@@ -159,5 +152,5 @@ def write_matrix(store: "Store", matrix: dask.array.Array) -> None:
         raise InputError("The workers wrote where this process cannot see. Use shared storage.")
 
 
-def _write(array: "zarr.Array", place: tuple[int, ...], block: np.ndarray) -> None:
-    array.with_config({"write_empty_chunks": True}).blocks[place] = block
+def _write_chunk(array: "zarr.Array", index: tuple[int, ...], block: np.ndarray) -> None:
+    array.with_config({"write_empty_chunks": True}).blocks[index] = block

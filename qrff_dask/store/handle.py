@@ -8,7 +8,7 @@ import dask.array
 import numpy as np
 
 from qrff_dask.aliases import Data, Facts, PathLike, StorageOptions, Values
-from qrff_dask.data.dataset import Dataset, take_data
+from qrff_dask.data.dataset import take_data
 from qrff_dask.encoders.base import decoded
 from qrff_dask.encoders.choice import encoder_for
 from qrff_dask.engine.events import job
@@ -16,17 +16,16 @@ from qrff_dask.engine.mapping import map_rows
 from qrff_dask.errors import InputError, whole_number
 from qrff_dask.facts import Described
 from qrff_dask.maps.feature_map import FeatureMap, HoldsMap
-from qrff_dask.store.format.documents import CODES, trusting
-from qrff_dask.store.format.facts import store_facts
-from qrff_dask.store.format.groups import read_group
-from qrff_dask.store.format.manifest import Manifest, Mismatch, Targets
-from qrff_dask.store.format.targets import describe_targets
+from qrff_dask.store.format.documents import CODES, read_group, reporting_damage
+from qrff_dask.store.format.manifest import Manifest, Run, StoreMismatchError
 from qrff_dask.store.location import Location, locate
-from qrff_dask.store.read.inspection import Report, verify
-from qrff_dask.store.read.reader import Reader
-from qrff_dask.store.read.view import StoreView
-from qrff_dask.store.write.lease import writing
-from qrff_dask.store.write.writer import Batch, begin_run, write_run
+from qrff_dask.store.read.reader import StoreReader, StoreView
+from qrff_dask.store.read.summary import summarize_store
+from qrff_dask.store.read.verification import Report, verify
+from qrff_dask.store.write.lease import write_lease
+from qrff_dask.store.write.writer import RunInput, begin_run, write_run
+
+read_batch = RunInput.from_dataset  # FORWARD
 
 
 def open_codes(path: PathLike, *, storage_options: StorageOptions | None = None) -> "CodeStore":
@@ -80,8 +79,7 @@ class CodeStore(Described, HoldsMap):
     def __init__(self, location: Location) -> None:
         if not isinstance(location, Location):
             raise InputError("Open a store with open_codes(path).")
-        manifest = Manifest.read(location)
-        manifest.require_complete(location)
+        manifest = Manifest.read_complete(location)
         self._view = StoreView(location, manifest, range(manifest.rows))
         self._map = load_map(location, manifest)
         self.encoder = encoder_for(self._map)
@@ -110,7 +108,7 @@ class CodeStore(Described, HoldsMap):
         return part
 
     def features(self) -> dask.array.Array:
-        """The decoded rows.
+        """Return the decoded rows.
 
         Returns
         -------
@@ -120,7 +118,7 @@ class CodeStore(Described, HoldsMap):
         return cast(dask.array.Array, decoded(self._map, self._view.rows("codes")))
 
     def targets(self) -> dask.array.Array:
-        """The targets as they were given.
+        """Return the targets as they were given.
 
         Returns
         -------
@@ -162,57 +160,58 @@ class CodeStore(Described, HoldsMap):
         """
         if not self._view.whole:
             raise InputError("A range of rows cannot be appended to. Append to the whole store.")
-        with writing(self._view.location, CODES) as held:
-            manifest = Manifest.read(self._view.location)
-            manifest.require_complete(self._view.location)
+        location = self._view.location
+        with write_lease(location, CODES) as leased:
+            manifest = Manifest.read_complete(location)  # Others may have written meanwhile.
             if manifest.fingerprint != self._view.manifest.fingerprint:
-                raise Mismatch.replaced(self.path)
-            batch = read_batch(take_data(X, y, layout=self._map.layout), manifest.targets)
-            if bool(batch.y) != bool(manifest.targets):
+                raise StoreMismatchError.from_replacement(self.path)
+            data = RunInput.from_dataset(take_data(X, y, layout=self._map.layout), manifest.targets)
+            if bool(data.y) != bool(manifest.targets):
                 raise InputError(
                     f"{self.path} has {'' if manifest.targets else 'no '}targets, so y must "
                     f"{'' if manifest.targets else 'not '}be given."
                 )
-            first = manifest.rows if start is None else whole_number("start", start, 0)
-            if first == manifest.rows:
-                # The last shard is rewritten with the new rows after it, so it must be sound.
+            start = manifest.rows if start is None else whole_number("start", start, 0)
+            if start == manifest.rows:
+                # The last shard is rewritten with the new rows after it, so it must be intact.
                 for array in manifest.arrays:
-                    Reader(self._view.location, manifest).rows(array, first - 1, first)
-                run = batch.run(manifest, first)
-                manifest = begin_run(held, manifest, run)
+                    StoreReader(location, manifest).rows(array, start - 1, start)
+                run = data.as_run(manifest, start)
+                manifest = begin_run(leased, manifest, run)
             else:
-                runs = {(run.start, run.stop): run for run in manifest.runs}
-                if (span := (first, first + len(batch.X))) not in runs:
-                    raise InputError(
-                        f"Rows {span[0]:,} to {span[1] - 1:,} are no earlier append to "
-                        f"{self.path}, and new rows go at start={manifest.rows}."
-                    )
-                run = runs[span]
-            manifest = write_run(held, manifest, run, batch, self._map.coder)
+                run = _find_run(location, manifest, start, start + len(data.X))
+            manifest = write_run(leased, manifest, run, data, self._map.coder)
         self._view = replace(self._view, manifest=manifest, span=range(manifest.rows))
         return self
 
     def _facts(self) -> Facts:
-        facts = store_facts(self._view.location, self._view.manifest)
-        return facts if self._view.whole else {"selected_rows": len(self)} | facts
+        summary = summarize_store(self._view.location, self._view.manifest)
+        return summary if self._view.whole else {"selected_rows": len(self)} | summary
 
 
 def view_of(store: CodeStore) -> StoreView:
+    """Return the internals of a store, through which the package itself reads its rows."""
     return store._view  # noqa: SLF001  (the one way in for the package's own passes)
 
 
 def load_map(location: Location, manifest: Manifest) -> FeatureMap:
-    with trusting(location, "The encoder"):
-        fitted = FeatureMap.from_state(read_group(location, manifest.encoder))
-        if fitted.coder.bytes_per_row != manifest.bytes_per_row:
+    """Read the feature map that made a store's codes."""
+    with reporting_damage(location, "The encoder"):
+        feature_map = FeatureMap.from_state(read_group(location, manifest.encoder))
+        if feature_map.coder.bytes_per_row != manifest.bytes_per_row:
             raise ValueError("it makes rows of another size")
-    return fitted
+    return feature_map
 
 
-def read_batch(data: Dataset, before: Targets | None = None) -> Batch:
-    """Counted rows, with the form in which their targets are stored."""
-    targets = describe_targets(data.y, data.labels, before) if data.y else None
-    return Batch(data.X, data.y, targets)
+def _find_run(location: Location, manifest: Manifest, start: int, stop: int) -> Run:
+    """Return the committed run that a repeated append refers to."""
+    for run in manifest.runs:
+        if (run.start, run.stop) == (start, stop):
+            return run
+    raise InputError(
+        f"Rows {start:,} to {stop - 1:,} are no earlier append to {location.url}, and new rows go "
+        f"at start={manifest.rows}."
+    )
 
 
 def _copy(block: np.ndarray, first_row: int, out: np.ndarray) -> None:

@@ -1,19 +1,32 @@
-"""Saving and restoring fitted objects, atomically and without pickle."""
+"""Saving and loading fitted objects, atomically and without pickle.
 
-import warnings
+A model is a root document and some groups of arrays. Each group's folder is named by a digest of
+its content. A new model can therefore be written beside the old one, which stays whole until the
+root points to the new folders.
+"""
+
+import re
 from typing import Self
 
 from qrff_dask.aliases import PathLike, StorageOptions
 from qrff_dask.data.digests import digest
-from qrff_dask.errors import StoreError
+from qrff_dask.errors import StoreError, warn
 from qrff_dask.maps.feature_map import FeatureMap, HoldsMap, map_of
 from qrff_dask.maps.saving import State
-from qrff_dask.store.format.documents import MODEL, Attributes, read_root, trusting, write_root
-from qrff_dask.store.format.groups import read_group, write_group
-from qrff_dask.store.format.owned import GROUP, MODEL_FOLDER, keys_like, remove_from
+from qrff_dask.store.format.documents import (
+    MODEL,
+    read_group,
+    read_root,
+    reporting_damage,
+    write_group,
+    write_root,
+)
+from qrff_dask.store.format.ownership import GROUP_FILES, matching_keys, remove_and_prune
 from qrff_dask.store.location import Location, locate
-from qrff_dask.store.location.base import Denied
-from qrff_dask.store.write.lease import writing
+from qrff_dask.store.location.base import AccessDeniedError
+from qrff_dask.store.write.lease import write_lease
+
+_GROUP_FOLDER = re.compile(r"(encoder|fit)-[0-9a-f]{16}")
 
 
 class Saveable(HoldsMap):
@@ -35,47 +48,50 @@ class Saveable(HoldsMap):
         save_groups(location, type(self).__name__, groups, fitted.format_version)
 
     def _saved(self) -> State:
+        """Return the arrays and JSON values that the object needs besides its feature map."""
         raise NotImplementedError
 
     @classmethod
     def _restored(cls, fitted: FeatureMap, state: State) -> Self:
+        """Return the object that has this feature map, and whose `_saved` gave `state`."""
         raise NotImplementedError
 
 
-def restored(kind: type[Saveable], groups: dict[str, State]) -> Saveable:
+def restore_model(cls: type[Saveable], groups: dict[str, State]) -> Saveable:
+    """Return the instance of `cls` that was saved as these groups."""
     fitted = FeatureMap.from_state(groups["encoder"])
-    return kind._restored(fitted, groups["fit"])  # noqa: SLF001  (a hook that users must not see)
+    return cls._restored(fitted, groups["fit"])
 
 
 def save_groups(location: Location, name: str, groups: dict[str, State], version: int = 1) -> None:
-    with writing(location, MODEL) as held:
-        # Folders are named by content, so the old model is whole until the root points away.
-        folders = {
-            group: f"{group}-{digest(list(state), *state.values())}"
+    """Save the groups of an object whose class is called `name`, in place of any earlier model."""
+    with write_lease(location, MODEL) as leased:
+        written = {
+            group: write_group(leased, f"{group}-{digest(list(state), *state.values())}", state)
             for group, state in groups.items()
         }
-        content = {group: write_group(held, folders[group], groups[group]) for group in groups}
-        write_root(held, MODEL, {"class": name, "groups": content}, version)
-        stale = set(filter(MODEL_FOLDER.fullmatch, held.names())) - set(folders.values())
+        write_root(leased, MODEL, {"class": name, "groups": written}, version)
+        current = {description["folder"] for description in written.values()}
+        stale = set(filter(_GROUP_FOLDER.fullmatch, leased.names())) - current
         try:
-            remove_from(held, stale, [key for old in stale for key in keys_like(held, old, GROUP)])
-        except Denied as error:
-            warnings.warn(f"Saved, but the earlier model's files stay. {error}", stacklevel=3)
+            remove_and_prune(leased, matching_keys(leased, stale, GROUP_FILES), stale)
+        except AccessDeniedError as error:
+            warn(f"Saved, but the earlier model's files stay. {error}")
 
 
 def load_groups(location: Location) -> tuple[str, dict[str, State]]:
+    """Return the class's name and the groups that `save_groups` saved."""
     root = read_root(location, MODEL)
     while True:
         try:
-            return _groups_of(location, root)
+            with reporting_damage(location, "The model"):
+                groups = root["groups"].items()
+                return root["class"], {key: read_group(location, group) for key, group in groups}
         except StoreError:
-            # A save may have replaced the model while it was being read.
-            before, root = root, read_root(location, MODEL)
-            if root == before:
+            # A save may have replaced the model while it was being read. If so, read the new one.
+            previous, root = root, read_root(location, MODEL)
+            if root == previous:
                 raise
 
 
-def _groups_of(location: Location, root: Attributes) -> tuple[str, dict[str, State]]:
-    with trusting(location, "The model"):
-        groups = root["groups"].items()
-        return root["class"], {group: read_group(location, found) for group, found in groups}
+restored = restore_model  # FORWARD

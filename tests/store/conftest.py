@@ -17,7 +17,7 @@ def _storage():
 
 
 @pytest.fixture
-def far(_storage):
+def moto(_storage):
     """An empty bucket, on a server whose `requests` can be read and whose `rule` can be set."""
     options = options_for(_storage.endpoint)
     url = make_bucket(f"bucket-{uuid.uuid4().hex}", options)
@@ -28,7 +28,7 @@ def far(_storage):
 
 
 class Folder:
-    """The same calls on a local folder or a bucket."""
+    """A local folder or a bucket, in which tests write and open stores by name."""
 
     def __init__(self, url, options=None):
         self.url, self.options, self.location = url, options, locate(url, options)
@@ -45,12 +45,12 @@ class Folder:
 
     def files(self, name=""):
         keys = self.at(name).keys("")
-        return dict(zip(keys, self.location.each(self.at(name).get, keys), strict=True))
+        return dict(zip(keys, self.location.map_requests(self.at(name).get, keys), strict=True))
 
 
 @pytest.fixture
-def bucket(far):
-    return Folder(far.url, far.options)
+def bucket(moto):
+    return Folder(moto.url, moto.options)
 
 
 @pytest.fixture(params=["local", pytest.param("s3", marks=pytest.mark.slow)])

@@ -13,7 +13,7 @@ import zarr
 import qrff_dask as qd
 from qrff_dask.store import export
 from qrff_dask.store.location import Local, locate
-from qrff_dask.store.write.replacing import discard
+from qrff_dask.store.write.replacing import remove_store
 
 X = np.random.default_rng(0).normal(size=(40, 3))
 Y = X[:, 0]
@@ -21,7 +21,7 @@ Y = X[:, 0]
 
 def write_result(url, options, value):
     with export.replacing_zarr(url, options) as store:
-        group = zarr.create_group(store, attributes=export.MARK)
+        group = zarr.create_group(store, attributes=export.RESULT_ATTRIBUTES)
         group.create_array(f"is{value}", data=np.full(5, value), dimension_names=["row"])
 
 
@@ -35,7 +35,7 @@ def test_patterns_in_a_path_are_just_characters(folder):
     assert np.array_equal(store.features().compute(), store.encoder.transform(X[:9]))
     with export.replacing_file(f"{folder.url}/{name}/out.csv", folder.options) as file:
         file.write(b"new")
-    discard(folder.at(f"{name}/codes"))
+    remove_store(folder.at(f"{name}/codes"))
     assert folder.files(name) == {"out.csv": b"new"}
     assert folder.files(neighbour) == before
 
@@ -50,7 +50,7 @@ def test_an_overwrite_and_a_discard_keep_foreign_files(folder):
     folder.write("fresh", -X, Y)
     foreign = dict.fromkeys(FOREIGN, b"mine")
     assert folder.files("s") == folder.files("fresh") | foreign
-    discard(folder.at("s"))
+    remove_store(folder.at("s"))
     assert folder.files("s") == foreign
     assert folder.location.names() == ["fresh", "s"]
 
@@ -100,30 +100,30 @@ def test_a_result_replaces_only_an_earlier_result(folder):
 
 
 @pytest.mark.slow
-def test_a_bucket_s_root_is_overwritten_within_that_bucket(far, bucket):
-    far.files.call_s3("put_object", Bucket=far.url[5:], Key="made/", Body=b"")
+def test_a_bucket_s_root_is_overwritten_within_that_bucket(moto, bucket):
+    moto.files.call_s3("put_object", Bucket=moto.url[5:], Key="made/", Body=b"")
     assert bucket.write("made", X).verify()  # Into an empty folder, as a console makes them.
-    discard(bucket.at("made"))
-    far.files.call_s3("delete_object", Bucket=far.url[5:], Key="made/")
+    remove_store(bucket.at("made"))
+    moto.files.call_s3("delete_object", Bucket=moto.url[5:], Key="made/")
     for rows in (X, X[:5]):
-        store = qd.write_codes(rows, far.url, overwrite=True, storage_options=far.options)
+        store = qd.write_codes(rows, moto.url, overwrite=True, storage_options=moto.options)
     assert len(store) == 5
-    assert {request.path.split("/")[1] for request in far.server.requests} == {far.url[5:]}
+    assert {request.path.split("/")[1] for request in moto.server.requests} == {moto.url[5:]}
     assert store.verify()
     assert bucket.at("ledger").names() == ["receipts", "zarr.json"]
 
 
 @pytest.mark.slow
-def test_an_overwrite_needs_no_access_beside_the_store(far, bucket):
+def test_an_overwrite_needs_no_access_beside_the_store(moto, bucket):
     bucket.write("s", X)
-    far.server.rule = lambda r: (403, "AccessDenied") if ".replacement" in r.path else None
+    moto.server.rule = lambda r: (403, "AccessDenied") if ".replacement" in r.path else None
     assert len(bucket.write("s", X[:5], overwrite=True)) == 5
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("answer", [(403, "AccessDenied"), (204, "")])
-def test_without_the_right_to_delete_all_but_overwriting_works(answer, far, bucket):
-    far.server.rule = lambda request: answer if request.method == "DELETE" else None
+def test_without_the_right_to_delete_all_but_overwriting_works(answer, moto, bucket):
+    moto.server.rule = lambda request: answer if request.method == "DELETE" else None
     with pytest.warns(UserWarning, match="s3:DeleteObject"):  # noqa: PT031
         assert len(bucket.write("s", X).append(X)) == 80
         with pytest.raises(qd.StoreError, match="s3:DeleteObject"):
@@ -134,8 +134,8 @@ def test_without_the_right_to_delete_all_but_overwriting_works(answer, far, buck
 def test_a_removal_of_many_keys_is_confirmed_too(monkeypatch):
     location, keys = locate("memory://confirmed/s"), [f"codes/c/{i}" for i in range(50)]
     location.put_files({key: [b"x"] for key in keys})
-    delete = location.files.rm_file
-    monkeypatch.setattr(location.files, "rm_file", lambda path: path.endswith("/7") or delete(path))
+    delete = location.fs.rm_file
+    monkeypatch.setattr(location.fs, "rm_file", lambda path: path.endswith("/7") or delete(path))
     with pytest.raises(qd.StoreError, match="codes/c/7 is still there"):
         location.remove(*keys)
     assert location.keys("") == ["codes/c/7"]

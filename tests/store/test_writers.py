@@ -15,8 +15,8 @@ import pytest
 
 import qrff_dask as qd
 from qrff_dask.store.format.documents import CODES
-from qrff_dask.store.location import Local, mounts
-from qrff_dask.store.location.base import Displaced
+from qrff_dask.store.location import Local
+from qrff_dask.store.location.base import LeaseLostError
 from qrff_dask.store.write import lease
 
 X = np.random.default_rng(0).normal(size=(40, 3))
@@ -26,21 +26,24 @@ X = np.random.default_rng(0).normal(size=(40, 3))
 def apart(monkeypatch):
     """Every claim seems to come from another machine, where it is never renewed."""
     names = itertools.count()
-    monkeypatch.setattr(lease, "_machine", lambda: f"machine {next(names)}")
-    monkeypatch.setattr(lease, "_SILENCE_SECONDS", 0.05)
-    monkeypatch.setattr(lease, "_BEAT_SECONDS", 1e6)
+    monkeypatch.setattr(lease, "_machine_id", lambda: f"machine {next(names)}")
+    monkeypatch.setattr(lease, "_MAX_SILENCE_SECONDS", 0.05)
+    monkeypatch.setattr(lease, "_HEARTBEAT_SECONDS", 1e6)
 
 
 def test_a_second_writer_is_refused(folder):
     store = folder.write("s", X)
-    with lease.writing(folder.at("s"), CODES), pytest.raises(qd.StoreError, match="Another writer"):
+    with (
+        lease.write_lease(folder.at("s"), CODES),
+        pytest.raises(qd.StoreError, match="Another writer"),
+    ):
         store.append(X)
     assert len(store.append(X)) == 80
 
 
 @pytest.mark.slow
 def test_racing_writers_either_write_or_are_told_of_each_other(tmp_path, monkeypatch):
-    monkeypatch.setattr(lease, "_BACK_OFF_SECONDS", 0.005)
+    monkeypatch.setattr(lease, "_MAX_BACKOFF_SECONDS", 0.005)
     encoder = qd.QuantizedRFF(8).fit(X)
 
     def outcomes(job, count):
@@ -57,27 +60,27 @@ def test_racing_writers_either_write_or_are_told_of_each_other(tmp_path, monkeyp
 
 
 @pytest.mark.slow
-def test_a_process_is_not_locked_out_by_its_own_claim_after_an_outage(far, bucket):
+def test_a_process_is_not_locked_out_by_its_own_claim_after_an_outage(moto, bucket):
     def outage(request):
-        if any("/codes/c" in earlier.path for earlier in far.server.requests):
+        if any("/codes/c" in earlier.path for earlier in moto.server.requests):
             return 400, "ExpiredToken"
 
-    far.server.rule = outage
+    moto.server.rule = outage
     with pytest.raises(qd.StoreError, match="ExpiredToken"):
         bucket.write("s", X)
-    far.server.rule = lambda request: None
+    moto.server.rule = lambda request: None
     assert bucket.at("s").names("ledger/writers")
     assert bucket.write("s", X).verify()
     assert not bucket.at("s").names("ledger/writers")
 
 
 def test_a_claim_that_a_living_process_has_let_go_expires(tmp_path, monkeypatch):
-    monkeypatch.setattr(lease, "_SILENCE_SECONDS", 0.05)
-    monkeypatch.setattr(lease, "_BACK_OFF_SECONDS", 0)
+    monkeypatch.setattr(lease, "_MAX_SILENCE_SECONDS", 0.05)
+    monkeypatch.setattr(lease, "_MAX_BACKOFF_SECONDS", 0)
     store = qd.write_codes(X, tmp_path, encoder=qd.QuantizedRFF(8))
     with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as other:
         owner = {"pid": other.pid, "started": psutil.Process(other.pid).create_time()}
-        claim = json.loads(lease._claim()) | owner
+        claim = json.loads(lease._new_claim()) | owner
         (tmp_path / "ledger/writers/other").write_text(
             json.dumps(claim | {"time": time.time() + 60})
         )
@@ -90,17 +93,17 @@ def test_a_claim_that_a_living_process_has_let_go_expires(tmp_path, monkeypatch)
 
 def test_a_displaced_writer_changes_nothing(folder, apart):
     store = folder.write("s", X)
-    with lease.writing(folder.at("s"), CODES) as displaced:
+    with lease.write_lease(folder.at("s"), CODES) as displaced:
         store.append(X)
         before = folder.files("s")
         for change in [
             lambda: displaced.put("zarr.json", b"late"),
             lambda: displaced.put(displaced.lease.key, b"a late beat"),
             lambda: displaced.put_files({"codes/c/0/0": [b"late"], "codes/c/1/0": [b"late"]}),
-            lambda: displaced.adopt(displaced.below("codes"), ["zarr.json"]),
+            lambda: displaced.take_files(displaced.below("codes"), ["zarr.json"]),
             lambda: displaced.remove("codes/c/0/0"),
         ]:
-            with pytest.raises(Displaced, match="another writer took over"):
+            with pytest.raises(LeaseLostError, match="another writer took over"):
                 change()
         assert folder.files("s") == before
 
@@ -118,7 +121,7 @@ def test_a_writer_paused_after_its_last_check_changes_nothing(
             assert go.wait(60)
 
     if folder.options:
-        server = request.getfixturevalue("far").server
+        server = request.getfixturevalue("moto").server
         server.rule = lambda sent: hold(sent.path) if sent.method == "PUT" else None
     else:
         rename = os.replace
@@ -136,10 +139,10 @@ def test_a_writer_paused_after_its_last_check_changes_nothing(
 
 @pytest.mark.slow
 @pytest.mark.parametrize("answer", [(501, "NotImplemented"), (412, "PreconditionFailed")])
-def test_a_server_that_mishandles_conditions_is_still_written(answer, far, bucket):
+def test_a_server_that_mishandles_conditions_is_still_written(answer, moto, bucket):
     store = bucket.write("s", X)
-    there = {f"/{far.url[5:]}/s/{key}" for key in bucket.files("s")}
-    far.server.rule = lambda sent: answer if sent.conditional and sent.path in there else None
+    there = {f"/{moto.url[5:]}/s/{key}" for key in bucket.files("s")}
+    moto.server.rule = lambda sent: answer if sent.conditional and sent.path in there else None
     assert store.append(X).verify()
 
 
@@ -147,8 +150,8 @@ def test_a_living_writer_elsewhere_is_respected_while_nfs_hides_its_beats(
     tmp_path, apart, monkeypatch
 ):
     store = qd.write_codes(X, tmp_path, encoder=qd.QuantizedRFF(8))
-    monkeypatch.setattr(lease, "_BEAT_SECONDS", 0.02)
-    monkeypatch.setattr(lease, "_TRIES", 1)
+    monkeypatch.setattr(lease, "_HEARTBEAT_SECONDS", 0.02)
+    monkeypatch.setattr(lease, "_MAX_ATTEMPTS", 1)
     monkeypatch.setattr(Local, "stale_seconds", lambda self: 30)
     cached, get = {}, Local.get
 
@@ -159,7 +162,7 @@ def test_a_living_writer_elsewhere_is_respected_while_nfs_hides_its_beats(
         )
 
     monkeypatch.setattr(Local, "get", as_nfs_would)
-    with lease.writing(Local(store.path), CODES), pytest.raises(qd.StoreError, match="Another"):
+    with lease.write_lease(Local(store.path), CODES), pytest.raises(qd.StoreError, match="Another"):
         store.append(X)
 
 
@@ -170,6 +173,6 @@ def test_a_living_writer_elsewhere_is_respected_while_nfs_hides_its_beats(
 def test_the_wait_grows_by_the_mount_s_attribute_cache(kind, options, seconds, monkeypatch):
     entry = type(psutil.disk_partitions(all=True)[0])
     table = [entry("", "/", "ext4", ""), entry("", "/data", kind, options)]
-    monkeypatch.setattr(mounts.psutil, "disk_partitions", lambda all: table)
+    monkeypatch.setattr(psutil, "disk_partitions", lambda all: table)
     assert Local("/data/s").stale_seconds() == seconds
     assert Local("/database").stale_seconds() == 0

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture
 def address(tmp_path):
-    """Of a `dask scheduler` process with two `dask worker` processes, in another folder."""
+    """Start `dask scheduler` and two `dask worker`s in another folder, and yield the address."""
     found = tmp_path / "scheduler.json"
     common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     worker = ["worker", "--nthreads", "1", "--no-nanny"]

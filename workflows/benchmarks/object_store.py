@@ -25,26 +25,26 @@ def train(url: str, options: dict[str, Any] | None, models: list[Any]) -> None:
     models.append(model.fit(qd.open_codes(url, storage_options=options)))
 
 
-def rows(given: argparse.Namespace, folder: str, endpoint: str) -> Iterator[list[str]]:
-    X = np.random.default_rng(0).standard_normal((given.rows, 16), np.float32)
+def rows(args: argparse.Namespace, folder: str, endpoint: str) -> Iterator[list[str]]:
+    X = np.random.default_rng(0).standard_normal((args.rows, 16), np.float32)
     angle = np.arctan2(X[:, 0], X[:, 1]) / (2 * np.pi) % 1
     options = options_for(endpoint)
-    for classes in given.classes:
+    for classes in args.classes:
         local = locate(f"{folder}/{classes}")
-        far = locate(f"{make_bucket(f'classes-{classes}', options)}/codes", options)
+        remote = locate(f"{make_bucket(f'classes-{classes}', options)}/codes", options)
         qd.write_codes(X, local.url, y=(angle * 2 * classes).astype(int) % classes)
         for key in local.keys(""):
-            far.put(key, local.get(key))
+            remote.put(key, local.get(key))
         models: list[Any] = []
         fits = {"local": partial(train, local.url, None, models)}
-        fits["S3"] = partial(train, far.url, options, models)
+        fits["S3"] = partial(train, remote.url, options, models)
         qd.KernelSGDClassifier(max_epochs=2).fit(qd.open_codes(local.url)[:8192])  # A warm-up.
         before = request_count(endpoint)
-        seconds = fastest(fits, given.repeats)
-        requests = (request_count(endpoint) - before) / given.repeats
+        seconds = fastest(fits, args.repeats)
+        requests = (request_count(endpoint) - before) / args.repeats
         if not all(np.array_equal(model.coef_, models[0].coef_) for model in models):
-            raise SystemExit("The model depends on where its store lies.")
-        by_chunk = 2 * EPOCHS * -(-given.rows // Manifest.read(local).chunk_rows)
+            raise SystemExit("The model depends on where its store is kept.")
+        by_chunk = 2 * EPOCHS * -(-args.rows // Manifest.read(local).chunk_rows)
         times = [f"{seconds[name]:.1f} s" for name in fits]
         ratio = f"{seconds['S3'] / seconds['local']:.2f}"
         yield [str(classes), *times, ratio, f"{requests:,.0f}", f"{by_chunk:,}"]
@@ -56,12 +56,12 @@ if __name__ == "__main__":
     parser.add_argument("--classes", type=int, nargs="+", default=[2, 10])
     parser.add_argument("--delay", type=float, default=0.03, help="seconds for each request")
     parser.add_argument("--repeats", type=int, default=2, help="the fastest of these counts")
-    given = parser.parse_args()
-    title = f"{EPOCHS} epochs over {given.rows:,} rows on one thread, {given.delay:g} s a request"
+    args = parser.parse_args()
+    title = f"{EPOCHS} epochs over {args.rows:,} rows on one thread, {args.delay:g} s a request"
     header = ["classes", "local", "S3", "ratio", "requests", "at one for each chunk of each array"]
     with (
         tempfile.TemporaryDirectory() as folder,
-        serving("--delay", str(given.delay)) as endpoint,
+        serving("--delay", str(args.delay)) as endpoint,
         one_thread(),
     ):
-        print_table(title, header, rows(given, folder, endpoint))
+        print_table(title, header, rows(args, folder, endpoint))

@@ -1,1 +1,1 @@
-"""One complete job, for an existing scheduler and for SLURM."""
+"""A complete job for a Dask scheduler or SLURM, and trials of jobs under kills and delays."""

@@ -76,7 +76,7 @@ def trials(options: argparse.Namespace, log: IO[bytes]) -> Iterator[tuple[str, d
 
 
 def faults_in(runs: list[dict[str, Any]], options: argparse.Namespace) -> Iterator[str]:
-    """Of the results, and of the disturbances, without which equal results would prove nothing."""
+    """Yield what went wrong: results that differ, or disturbances that did not really happen."""
     plain, delayed, cut = runs
     if not (plain["result"] == delayed["result"] == cut["result"] and plain["result"]["sound"]):
         yield "The results differ, or a store is damaged."

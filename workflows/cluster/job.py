@@ -50,9 +50,9 @@ def pipeline(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def run(cluster: Any, options: argparse.Namespace) -> None:
-    """`cluster` is a scheduler's address or a cluster object."""
+    """Run the pipeline on `cluster`, which is a scheduler's address or a cluster object."""
     with distributed.Client(cluster) as client, qd.progress("terminal"):
-        client.wait_for_workers(options.workers)  # Blocks and lanes are sized from the workers.
+        client.wait_for_workers(options.workers)  # Tasks are sized from the workers.
         print(json.dumps(pipeline(options)))
 
 

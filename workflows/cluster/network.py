@@ -25,20 +25,12 @@ _SUBNET = "10.77.0"
 
 
 def can_build() -> bool:
+    """Return whether this process has the tools and the privileges to make hosts."""
     if not all(map(shutil.which, TOOLS)):
         return False
-    trial = [
-        "unshare",
-        *_NAMESPACES,
-        "--fork",
-        "--mount-proc",
-        "ip",
-        "tuntap",
-        "add",
-        "mode",
-        "tap",
-    ]
-    return subprocess.run(trial, capture_output=True).returncode == 0
+    in_namespaces = ["unshare", *_NAMESPACES, "--fork", "--mount-proc"]
+    make_tap = ["ip", "tuntap", "add", "mode", "tap"]
+    return subprocess.run([*in_namespaces, *make_tap], capture_output=True).returncode == 0
 
 
 @dataclass(frozen=True)
@@ -50,7 +42,7 @@ class Host:
 
     @property
     def prefix(self) -> list[str]:
-        """What makes a command run on this host, in its own working and temporary folders."""
+        """The words that make a command run on this host, in its working and temporary folders."""
         own = {"TMPDIR": self.folder / "tmp", "PYTHONPATH": ROOT, **NO_LOOK_UPS}
         proxies = [f"--unset={name}" for name in os.environ if name.lower().endswith("_proxy")]
         settings = [f"--chdir={self.folder}/work", *proxies, *(f"{k}={v}" for k, v in own.items())]

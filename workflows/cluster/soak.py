@@ -33,7 +33,7 @@ from workflows.cluster.storage import make_bucket, options_for, serving
 _X = np.random.default_rng(0).normal(size=(150, 3))
 _Y = _X[:, 0] * _X[:, 1]
 _OLD_ROWS, _SHARD_ROWS, _CHUNK_ROWS = 80, 32, 16
-_LATEST_SECONDS = 0.003
+_MAX_DELAY_SECONDS = 0.003
 _FILE_EVENTS = {"open", "os.rename", "os.remove", "os.link", "os.mkdir", "os.rmdir", "os.listdir"}
 OUTCOMES = ("old", "new", "refused", "wrong")
 
@@ -56,7 +56,7 @@ def save(url: str, remote: dict[str, Any], alpha: float = 2.0) -> None:
     qd.KernelRidge(alpha, encoder=qd.QuantizedRFF(8)).fit(_X, _Y).save(url, **remote)
 
 
-def store_at(url: str, remote: dict[str, Any]) -> object:
+def read_store(url: str, remote: dict[str, Any]) -> object:
     store = qd.open_codes(url, **remote)
     try:
         return bool(store.verify()), *(
@@ -66,13 +66,16 @@ def store_at(url: str, remote: dict[str, Any]) -> object:
         return str(error)
 
 
-def model_at(url: str, remote: dict[str, Any]) -> object:
+def read_model(url: str, remote: dict[str, Any]) -> object:
     return qd.load_model(url, **remote).predict(_X).tobytes()
 
 
 @dataclass(frozen=True)
 class Job:
-    """`before` makes what is there at the start. Only some jobs may ever leave it refused."""
+    """A call to kill, with the call that prepares its folder and the one that reads the result.
+
+    `may_refuse` says whether readers may refuse what a kill leaves, as they do an unfinished store.
+    """
 
     run: Step
     before: Step | None
@@ -81,10 +84,10 @@ class Job:
 
 
 JOBS = {
-    "encode": Job(run=encode, before=None, read=store_at, may_refuse=True),
-    "append": Job(run=append, before=encode, read=store_at, may_refuse=False),
-    "overwrite": Job(run=overwrite, before=encode, read=store_at, may_refuse=True),
-    "save": Job(run=save, before=lambda *at: save(*at, 1.0), read=model_at, may_refuse=False),
+    "encode": Job(run=encode, before=None, read=read_store, may_refuse=True),
+    "append": Job(run=append, before=encode, read=read_store, may_refuse=False),
+    "overwrite": Job(run=overwrite, before=encode, read=read_store, may_refuse=True),
+    "save": Job(run=save, before=lambda *at: save(*at, 1.0), read=read_model, may_refuse=False),
 }
 
 
@@ -108,9 +111,10 @@ class Soak:
         self.moments = self._in_a_child(self._prepared(), None, 0)
 
     def trial(self, rng: np.random.Generator) -> str:
+        """Kill the job once, run it again, and return which of the `OUTCOMES` the kill left."""
         folder = self._prepared()
-        url, late = folder.address("it"), rng.integers(2) * rng.uniform(0, _LATEST_SECONDS)
-        self._in_a_child(folder, int(rng.integers(self.moments)), late)
+        url, delay = folder.address("it"), rng.integers(2) * rng.uniform(0, _MAX_DELAY_SECONDS)
+        self._in_a_child(folder, int(rng.integers(self.moments)), delay)
         try:
             outcome = self._states.get(self._job.read(url, self._remote), "wrong")
         except qd.StoreError:
@@ -119,7 +123,7 @@ class Soak:
         if differing := self._files(folder).items() ^ self._unbroken.items():
             print(f"After a rerun these differ: {sorted(dict(differing))}", file=sys.stderr)
             outcome = "wrong"
-        if not folder.is_far:
+        if not folder.is_remote:
             shutil.rmtree(folder.url)
         return outcome
 
@@ -130,18 +134,18 @@ class Soak:
         return folder
 
     def _files(self, folder: Location) -> dict[str, object]:
-        if not folder.is_far:
+        if not folder.is_remote:
             return {key: folder.get(key) for key in folder.keys("")}
         files = s3fs.S3FileSystem(**folder.options, use_listings_cache=False)
         found = files.find(folder.url, detail=True)
         return {path.partition("/trial/")[2]: entry["ETag"] for path, entry in found.items()}
 
-    def _in_a_child(self, folder: Location, moment: int | None, late: float) -> int:
+    def _in_a_child(self, folder: Location, moment: int | None, delay: float) -> int:
         """Run the job in a fork, which is killed. With no `moment`, return how many it has."""
         source, sink = os.pipe()
         if not (child := os.fork()):
             try:
-                moments = _watch(folder, moment, late)
+                moments = _kill_at(folder, moment, delay)
                 self._job.run(folder.address("it"), self._remote)
                 os.write(sink, str(next(moments)).encode())
                 _die()
@@ -160,7 +164,8 @@ def _die() -> None:
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-def _watch(folder: Location, moment: int | None, late: float) -> "itertools.count[int]":
+def _kill_at(folder: Location, moment: int | None, delay: float) -> "itertools.count[int]":
+    """Count this process's calls on the storage, and kill it `delay` seconds after one of them."""
     moments = itertools.count()
 
     def see(event: str, arguments: tuple[object, ...]) -> None:
@@ -168,7 +173,7 @@ def _watch(folder: Location, moment: int | None, late: float) -> "itertools.coun
         request = event == "socket.connect"
         on_disk = event in _FILE_EVENTS and str(arguments[0]).startswith(folder.url)
         if (request or on_disk) and next(moments) == moment:
-            threading.Timer(late, _die).start() if late else _die()
+            threading.Timer(delay, _die).start() if delay else _die()
 
     sys.addaudithook(see)
     return moments
@@ -178,11 +183,11 @@ def main(options: argparse.Namespace) -> None:
     on_s3, totals = round(options.kills * options.s3_share), Counter[str]()
 
     def rows(roots: dict[str, tuple[Location, int]]) -> Iterator[list[object]]:
-        for place, (where, (root, kills)) in enumerate(roots.items()):
+        for index, (where, (root, kills)) in enumerate(roots.items()):
             for number, (name, job) in enumerate(JOBS.items()):
                 if trials := range(number, kills, len(JOBS)):
                     soak = Soak(job, root.below(name))
-                    seeds = ([options.seed, place, trial] for trial in trials)
+                    seeds = ([options.seed, index, trial] for trial in trials)
                     found = Counter(soak.trial(np.random.default_rng(seed)) for seed in seeds)
                     totals.update(found)
                     yield [

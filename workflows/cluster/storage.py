@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 from wsgiref.types import StartResponse, WSGIEnvironment
 
 ROOT = Path(__file__).parents[2]
-NO_LOOK_UPS = {
+NO_LOOK_UPS = {  # These keep S3 clients from looking for real credentials.
     "AWS_EC2_METADATA_DISABLED": "true",
     "AWS_CONFIG_FILE": os.devnull,
     "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
@@ -40,7 +40,7 @@ Refusal = tuple[int, str]
 
 
 def options_for(endpoint: str) -> dict[str, Any]:
-    """Storage options that reach nothing but `endpoint`."""
+    """Return storage options that reach nothing but `endpoint`."""
     os.environ.update(NO_LOOK_UPS)
     region = {"region_name": "us-east-1"}
     return {"key": "dummy", "secret": "dummy", "endpoint_url": endpoint, "client_kwargs": region}
@@ -60,7 +60,7 @@ def request_count(endpoint: str) -> int:
 
 
 class Storage:
-    """`rule` sees each request first. It may hold it up, and may answer it with a refusal."""
+    """An S3 server in a thread. Its `rule` sees each request first, and may delay or refuse it."""
 
     def __init__(self, host: str = "127.0.0.1", port: int = 0, delay: float = 0.0) -> None:
         from moto.server import create_backend_app
@@ -97,7 +97,7 @@ class Storage:
 
 @contextmanager
 def serving(*arguments: str, prefix: Iterable[str] = ()) -> Iterator[str]:
-    """The endpoint of a server in a process of its own, started by the command `prefix` if any."""
+    """Run a server in another process, through any command `prefix`, and yield its endpoint."""
     command = [*prefix, sys.executable, "-m", __spec__.name, *arguments]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command, cwd=ROOT, text=True, **pipes) as process:

@@ -31,7 +31,7 @@ def table_of(rows: int, seed: int, shift: float = 0.0) -> pd.DataFrame:
 
 
 def round_trip(endpoint: str) -> float:
-    """The median milliseconds of TCP's handshake with the storage."""
+    """Return the median milliseconds of TCP's handshake with the storage."""
     server, times = urlsplit(endpoint), []
     for _ in range(5):
         start = time.perf_counter()

@@ -1,1 +1,1 @@
-"""What is on disk: the documents, groups, shards and receipts of stores and models."""
+"""What the files of stores and models hold. `docs/format.md` specifies it."""

@@ -1,98 +1,152 @@
-"""The bytes of one shard and of its receipt.
+"""The bytes of a shard, and the receipts that vouch for them.
 
-Zarr's own chunk I/O reads a missing chunk as zeros and never syncs a write, so shards, whose
-layout is only chunks end to end and then an index, are written and read here.
+A shard is its chunks end to end, and then an index of them. It is written and read here, because
+Zarr's own code reads a missing chunk as zeros, which are valid codes, and never syncs a write.
+
+With each shard a run writes a receipt: a small JSON file with the digest of the input rows, and the
+digest of the run's rows in each chunk. The digest of the receipt itself is its seal, and a commit
+puts the run's seals into the root document. So the root vouches for the receipts, and they for
+every byte in its position. A shard that is missing, changed or swapped with another is noticed.
+After an append two runs can share a shard, and then each has a receipt for its own rows.
 """
 
 import json
+import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
-import xxhash
 
 from qrff_dask.aliases import Json
-from qrff_dask.store.format.manifest import DIGITS, Manifest, Run
-from qrff_dask.store.format.owned import RECEIPTS
-from qrff_dask.store.location.base import Bytes, Location, Span
+from qrff_dask.errors import StoreError
+from qrff_dask.store.format.documents import digest_bytes
+from qrff_dask.store.format.manifest import DIGEST_LENGTH, Manifest, Run, nth_digest
+from qrff_dask.store.format.ownership import RECEIPT_NAME, RECEIPTS
+from qrff_dask.store.location.base import ByteRange, Bytes, Location
 
-_NO_CHUNK = 2**64 - 1
+_NO_CHUNK = 2**64 - 1  # Zarr's index gives this offset and size to a chunk that is not stored.
 _INDEX_ENTRY_BYTES = 16
-_RECEIPT_FRAME_BYTES = 512  # More than all of a receipt but its chunks' digests.
+_MAX_RECEIPT_HEADER_BYTES = 512  # This is more than all of a receipt but its chunks' digests.
 
 Receipt = dict[str, Json]
 
 
-def shard_key(manifest: Manifest, array: str, shard: int) -> str:
-    return f"{array}/c/{shard}" + "/0" * len(manifest.arrays[array][1])
+class DamagedShardError(StoreError):
+    """A shard or its receipt is not what was written, as opposed to being out of reach."""
 
 
-def receipt_span(manifest: Manifest, run: Run, shard: int) -> Span:
-    """One that holds all of a receipt."""
-    digests = len(manifest.arrays) * manifest.shard_chunks * DIGITS
-    return Span(f"{RECEIPTS}/{run.name}/{shard}.json", 0, _RECEIPT_FRAME_BYTES + digests)
+@dataclass(frozen=True)
+class Shard:
+    """The shard with this `number` in each array of a store: its files and their receipts."""
+
+    location: Location
+    manifest: Manifest
+    number: int
+
+    @property
+    def first_row(self) -> int:
+        return self.number * self.manifest.shard_rows
+
+    def key(self, array: str) -> str:
+        return f"{array}/c/{self.number}" + "/0" * len(self.manifest.arrays[array][1])
+
+    def damage_error(self, array: str, problem: str) -> DamagedShardError:
+        return DamagedShardError(
+            f"Shard {self.number} of {self.location.url} ({self.key(array)}) {problem}. Run the "
+            "write or append that made it again to repair it, or restore it from a copy."
+        )
+
+    def index(self, array: str, n_chunks: int) -> bytes:
+        """Return the index, of offsets and sizes, that ends a file of so many chunks."""
+        size = self.manifest.chunk_rows * self.manifest.row_bytes(array)
+        index = np.full((self.manifest.chunks_per_shard, 2), _NO_CHUNK, "<u8")
+        index[:n_chunks, 0], index[:n_chunks, 1] = np.arange(n_chunks) * size, size
+        return index.tobytes()
+
+    def index_range(self, array: str, n_chunks: int) -> ByteRange:
+        """Return where that index lies, with one byte more to show that the file ends there."""
+        offset = n_chunks * self.manifest.chunk_rows * self.manifest.row_bytes(array)
+        size = self.manifest.chunks_per_shard * _INDEX_ENTRY_BYTES
+        return ByteRange(self.key(array), offset, size + 1)
+
+    def check_index(self, array: str, min_rows: int) -> None:
+        """Check that the file ends in a valid index, for any size that holds `min_rows`."""
+        key, index_bytes = self.key(array), self.manifest.chunks_per_shard * _INDEX_ENTRY_BYTES
+        size = self.location.size(key)
+        if not size:
+            raise self.damage_error(array, "is missing" if size is None else "is empty")
+        found = self.location.get(key, index_bytes, max(0, size - index_bytes)) or b""
+        n_chunks = 0
+        if len(found) == index_bytes:
+            n_chunks = int(np.sum(np.frombuffer(found, "<u8")[::2] != _NO_CHUNK))
+        if (
+            n_chunks * self.manifest.chunk_rows < min_rows
+            or found != self.index(array, n_chunks)
+            or size != self.index_range(array, n_chunks).offset + index_bytes
+        ):
+            raise self.damage_error(array, "is truncated, or its index has changed")
+
+    def receipt_range(self, run: Run) -> ByteRange:
+        """Return a range that is sure to hold all of a run's receipt."""
+        digests = len(self.manifest.arrays) * self.manifest.chunks_per_shard * DIGEST_LENGTH
+        key = f"{RECEIPTS}/{run.name}/{self.number}.json"
+        return ByteRange(key, 0, _MAX_RECEIPT_HEADER_BYTES + digests)
+
+    def parse_receipt(self, run: Run, text: bytes | None) -> Receipt:
+        """Return the receipt in `text`, if it is this shard's and matches any seal of the run."""
+        receipt = {}
+        with suppress(ValueError, TypeError):
+            receipt = dict(json.loads(text or b""))
+        valid = (receipt.get("run"), receipt.get("shard")) == (run.name, self.number)
+        valid &= all(isinstance(receipt.get(key), str) for key in ("input", *self.manifest.arrays))
+        if run.seals:
+            seal = nth_digest(run.seals, self.number - self.manifest.shards(run).start)
+            valid &= digest_bytes(text or b"") == seal
+        if not valid:
+            key = self.receipt_range(run).key
+            problem = "is missing" if text is None else "is not the one that was written"
+            raise self.damage_error("codes", f"has a receipt, {key}, that {problem}")
+        return receipt
+
+    def write(self, run: Run, arrays: dict[str, Iterable[np.ndarray]], input_digest: str) -> str:
+        """Write a run's rows and their receipt, and return the receipt's seal.
+
+        Each array comes in parts that are cut between chunks. They may be computed lazily, while
+        earlier parts are being written.
+        """
+        manifest, height = self.manifest, self.manifest.chunk_rows
+        start, stop = (row - self.first_row for row in manifest.rows_in_shard(run, self.number))
+        n_rows = min(manifest.shard_rows, max(manifest.rows, run.stop) - self.first_row)
+        n_chunks = -(-n_rows // height)
+        receipt: Receipt = {"run": run.name, "shard": self.number, "input": input_digest}
+
+        def file_parts(array: str) -> Iterator[Bytes]:
+            # Other runs' rows are copied unchecked, since their own receipts still vouch for them.
+            old = (self.location.get(self.key(array)) or b"") if stop - start < n_rows else b""
+            width, row, digests = manifest.row_bytes(array), start, []
+            yield old[: start * width].ljust(start * width, b"\0")
+            for part in arrays[array]:
+                data = np.ascontiguousarray(part).reshape(len(part), -1).view(np.uint8)
+                for top in range(-(row % height), len(data), height):
+                    digests.append(digest_bytes(data[max(0, top) : top + height].data))
+                row += len(data)
+                yield data.ravel().data
+            receipt[array] = "".join(digests)
+            yield old[stop * width : n_rows * width].ljust(
+                (n_chunks * height - stop) * width, b"\0"
+            )
+            yield self.index(array, n_chunks)
+
+        def receipt_parts() -> Iterator[Bytes]:
+            yield json.dumps(receipt).encode()  # This file comes last, so all digests are in.
+
+        files = {self.key(array): file_parts(array) for array in arrays}
+        self.location.put_files(files | {self.receipt_range(run).key: receipt_parts()})
+        return digest_bytes(json.dumps(receipt).encode())
 
 
-def index_span(manifest: Manifest, array: str, shard: int, chunks: int) -> Span:
-    """The index of a shard of so many chunks, and one byte more to show that the file ends."""
-    offset = chunks * manifest.chunk_rows * manifest.row_bytes(array)
-    size = manifest.shard_chunks * _INDEX_ENTRY_BYTES + 1
-    return Span(shard_key(manifest, array, shard), offset, size)
-
-
-def shard_index(manifest: Manifest, array: str, chunks: int) -> bytes:
-    """The index that ends a shard of so many chunks."""
-    size = manifest.chunk_rows * manifest.row_bytes(array)
-    index = np.full((manifest.shard_chunks, 2), _NO_CHUNK, "<u8")
-    index[:chunks, 0], index[:chunks, 1] = np.arange(chunks) * size, size
-    return index.tobytes()
-
-
-def indexed_chunks(index: bytes) -> int:
-    """How many chunks an index of the right length claims."""
-    return int(np.sum(np.frombuffer(index, "<u8")[::2] != _NO_CHUNK))
-
-
-def chunk_digest(data: bytes | np.ndarray) -> str:
-    return xxhash.xxh3_64_hexdigest(data if isinstance(data, bytes) else data.data)
-
-
-def write_shard(
-    location: Location,
-    manifest: Manifest,
-    run: Run,
-    shard: int,
-    arrays: dict[str, Iterable[np.ndarray]],
-    input_digest: str,
-) -> str:
-    """Write a run's rows of one shard, with their receipt. Returns the receipt's seal.
-
-    Each array comes in parts, cut between chunks, which may be computed while others are written.
-    """
-    start, stop = (row - shard * manifest.shard_rows for row in manifest.span(run, shard))
-    # Rows of other runs share the shard after an append. Their own receipts keep judging them.
-    rows = min(manifest.shard_rows, max(manifest.rows, run.stop) - shard * manifest.shard_rows)
-    chunks = -(-rows // manifest.chunk_rows)
-    receipt: Receipt = {"run": run.name, "shard": shard, "input": input_digest}
-
-    def contents(name: str, key: str) -> Iterator[Bytes]:
-        width, height, row = manifest.row_bytes(name), manifest.chunk_rows, start
-        shared = (location.get(key) or b"") if stop - start < rows else b""
-        yield shared[: start * width].ljust(start * width, b"\0")
-        digests: list[str] = []
-        for part in arrays[name]:
-            data = np.ascontiguousarray(part).reshape(len(part), -1).view(np.uint8)
-            tops = range(-(row % height), len(data), height)
-            digests += [chunk_digest(data[max(0, top) : top + height]) for top in tops]
-            row += len(data)
-            yield data.ravel().data
-        receipt[name] = "".join(digests)
-        yield shared[stop * width : rows * width].ljust((chunks * height - stop) * width, b"\0")
-        yield shard_index(manifest, name, chunks)
-
-    def receipt_text() -> Iterator[Bytes]:
-        yield json.dumps(receipt).encode()  # By now it has all the digests.
-
-    keys = {name: shard_key(manifest, name, shard) for name in arrays}
-    files = {key: contents(name, key) for name, key in keys.items()}
-    location.put_files(files | {receipt_span(manifest, run, shard).key: receipt_text()})
-    return chunk_digest(json.dumps(receipt).encode())
+def shards_with_receipts(location: Location, run: Run) -> set[int]:
+    """Return the numbers of the shards for which a run has written a receipt."""
+    names = location.names(f"{RECEIPTS}/{run.name}")
+    return {int(name.removesuffix(".json")) for name in names if re.fullmatch(RECEIPT_NAME, name)}

@@ -10,21 +10,20 @@ from qrff_dask.store.location.local import Local
 from qrff_dask.store.location.remote import CACHE_LAYERS, Http, Remote
 from qrff_dask.store.location.s3 import S3
 
-__all__ = ["REPLACEMENT", "Local", "Location", "locate"]
+__all__ = ["Local", "Location", "locate"]
 
-REPLACEMENT = ".replacement"  # The suffix of a store that is built to overwrite another.
 _LOCAL_SCHEME = re.compile(r"^(file|local):(//)?")
-_KINDS: dict[str, type[Remote]] = {"s3": S3, "s3a": S3, "http": Http, "https": Http}
+_CLASS_BY_PROTOCOL: dict[str, type[Remote]] = {"s3": S3, "s3a": S3, "http": Http, "https": Http}
 
 
 def locate(path: PathLike, storage_options: StorageOptions | None = None) -> Location:
-    """Nothing is created or opened yet."""
+    """Return the location of a path or a URL, without creating or opening anything."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise InputError(f"Expected a path or a URL, got {type(path).__name__} {path!r:.40}.")
     text = os.fspath(path)
-    plain = CACHE_LAYERS.sub("", text)
-    protocol, is_url, _ = plain.partition("://")
-    if not is_url or _LOCAL_SCHEME.match(plain):
-        # Absolute, since workers may have another working folder.
-        return Local(os.path.realpath(os.path.expanduser(_LOCAL_SCHEME.sub("", plain))))
-    return _KINDS.get(protocol, Remote)(text.rstrip("/"), dict(storage_options or {}))
+    uncached = CACHE_LAYERS.sub("", text)
+    protocol, is_url, _ = uncached.partition("://")
+    if not is_url or _LOCAL_SCHEME.match(uncached):
+        # The path is made absolute, because workers may have another working folder.
+        return Local(os.path.realpath(os.path.expanduser(_LOCAL_SCHEME.sub("", uncached))))
+    return _CLASS_BY_PROTOCOL.get(protocol, Remote)(text.rstrip("/"), dict(storage_options or {}))

@@ -1,38 +1,38 @@
-"""What every kind of storage offers."""
+"""`Location`, the interface that every kind of storage implements."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import IO, ClassVar, NamedTuple, Self, TypeVar
 
 from qrff_dask.aliases import StorageOptions
 from qrff_dask.errors import QrffError, StoreError
 
-PARTIAL = "ledger/partial"
-CLAIMS = "ledger/writers"
-ACTIVITY = "ledger/activity.json"
-ENDED = b'{"ended": true}'  # What takes the place of a live job's file that may not be removed.
-ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+PARTIAL = "ledger/partial"  # The folder of files that are still being written.
+CLAIMS = "ledger/writers"  # The folder with one file for each lease.
+ENDED = b'{"ended": true}'  # This replaces a finished job's file where deleting is not allowed.
+NO_FILE_ERRORS = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
 Bytes = bytes | memoryview
-Files = Mapping[str, Iterable[Bytes]]
-"""The parts of some files by key. They are asked for in order, and may be computed only then."""
+FileContents = Mapping[str, Iterable[Bytes]]
+"""The parts of each file, by key. They are consumed in order, so they may be computed lazily."""
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-class Denied(StoreError):
-    """The storage answered that this is not allowed."""
+class AccessDeniedError(StoreError):
+    """The storage refused a request as not allowed."""
 
 
-class Displaced(StoreError):
-    """A writer found its claim gone."""
+class LeaseLostError(StoreError):
+    """A writer found that its claim is gone."""
 
 
-class Span(NamedTuple):
-    """Some bytes of a file."""
+class ByteRange(NamedTuple):
+    """The `size` bytes of the file `key` that start at `offset`."""
 
     key: str
     offset: int
@@ -45,17 +45,18 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Lease:
-    """One writer's right to change `home`, which lasts while its claim is there."""
+    """One writer's right to change the folder `home`. `write/lease.py` explains the protocol."""
 
     home: "Location"
     name: str
 
     @property
     def key(self) -> str:
+        """The key of the claim file. The lease lasts for as long as that file is there."""
         return f"{CLAIMS}/{self.name}"
 
-    def lost(self) -> Displaced:
-        return Displaced(
+    def lost_error(self) -> LeaseLostError:
+        return LeaseLostError(
             f"This job's claim on {self.home.url} is not there. Either another writer took over, "
             "or this worker does not see the same storage as the client. Use a path that all "
             "workers share, and run the call again."
@@ -64,106 +65,116 @@ class Lease:
 
 @dataclass(frozen=True)
 class Location(ABC):
-    """Keys are paths below `url`. With a `lease`, every change fails once that is lost."""
+    """A folder, whose files are named by keys: their paths below `url`.
+
+    If the location carries a `lease`, every change to it fails once that lease is lost.
+    """
 
     url: str
     options: StorageOptions = field(default_factory=dict, hash=False, repr=False)
     lease: Lease | None = None
 
-    is_far: ClassVar[bool]  # Whether a request costs far more than its bytes.
-    removal_needs: ClassVar[str] = "the permission to delete there"
+    is_remote: ClassVar[bool]  # Whether a request costs far more than its bytes.
+    delete_permission: ClassVar[str] = "the permission to delete there"  # Used in messages.
 
     def below(self, key: str) -> Self:
+        """Return the location of a subfolder."""
         return replace(self, url=f"{self.url}/{key}")
 
     def sibling(self, suffix: str) -> Self:
+        """Return the location beside this one whose name has `suffix` added."""
         return replace(self, url=self.url + suffix)
 
+    def address(self, key: str) -> str:
+        """Return the full path or URL of a key. The empty key stands for the location itself."""
+        return f"{self.url}/{key}" if key else self.url
+
     @abstractmethod
-    def has_siblings(self) -> bool:
-        """Whether a sibling would lie in the same bucket or file system."""
+    def can_have_siblings(self) -> bool:
+        """Return whether a sibling would lie in the same bucket or file system."""
 
     @abstractmethod
     def size(self, key: str) -> int | None:
-        """None if there is no such file."""
+        """Return the size of a file, or None if there is no such file."""
 
     @abstractmethod
-    def get(self, key: str, most: int | None = None, offset: int = 0) -> bytes | None:
-        """A file's bytes from `offset`, at `most` so many. None if there is no such file."""
+    def get(self, key: str, max_bytes: int | None = None, offset: int = 0) -> bytes | None:
+        """Return a file's bytes from `offset` on, or None if there is no such file."""
 
     @abstractmethod
-    def read_into(self, spans: Sequence[Span], buffers: Sequence[memoryview]) -> list[int | None]:
-        """Fill each buffer. Returns how many bytes each file had for it, or None for no file."""
+    def read_into(
+        self, ranges: Sequence[ByteRange], buffers: Sequence[memoryview]
+    ) -> list[int | None]:
+        """Read each range into its buffer. Return the bytes read, or None for a missing file."""
 
     @abstractmethod
     def names(self, key: str = "") -> list[str]:
-        """What a folder holds. A file holds its own name."""
+        """Return the names in a folder. For a file, return its own name."""
 
     @abstractmethod
     def keys(self, folder: str) -> list[str]:
-        """The files in a folder, at any depth. A file holds its own key."""
+        """Return the keys of the files in a folder, at any depth. For a file, return its own."""
 
     def put(self, key: str, data: Bytes) -> None:
         self.put_files({key: [data]})
 
     @abstractmethod
-    def put_files(self, files: Files) -> None:
-        """Each file appears whole or not at all, in any order. On return all are durable."""
+    def put_files(self, files: FileContents) -> None:
+        """Write files durably. Each appears whole or not at all, and they appear in any order."""
 
     @abstractmethod
-    def create(self) -> IO[bytes]:
+    def open_for_writing(self) -> IO[bytes]:
         """Open `url` itself as a new file."""
 
     @abstractmethod
-    def adopt(self, source: Self, keys: Collection[str]) -> None:
-        """Give these keys the files that `source` has for them. With a lease it keeps its own."""
+    def take_files(self, source: Self, keys: Collection[str]) -> None:
+        """Put these files of `source` here. They may be moved, but under a lease are copied."""
 
     @abstractmethod
     def remove(self, *keys: str) -> None:
-        """Remove these files, if they are there, or raise. A folder is never removed."""
+        """Remove those of these files that exist, or raise an error. No folder is removed."""
 
     def prune(self, folder: str) -> None:  # noqa: B027  (an object store has no folders)
-        """Remove the folders that hold no file, from `folder` down."""
-
-    def each(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """Make some requests, together where that is faster."""
-        return [function(item) for item in items]
-
-    def check(self) -> None:
-        """Raise if the lease is lost."""
-        if self.lease and self.lease.home.get(self.lease.key) in (None, ENDED):
-            raise self.lease.lost()
-
-    @abstractmethod
-    def grant(self, lease: Lease, claim: bytes) -> None:
-        """Put up a new claim."""
-
-    @abstractmethod
-    def revoke(self, lease: Lease) -> bool:
-        """End a lease. Returns whether its claim could be removed, and not just marked as ended."""
-
-    def sweep(self) -> None:  # noqa: B027  (an object store shows nothing half written)
-        """Remove what writers without a claim left half written."""
-
-    def stale_seconds(self) -> float:
-        """For how long another machine's change may stay unseen here."""
-        return 0.0
+        """Remove `folder` and those below it, as far as they hold no file."""
 
     def retire(self, key: str) -> bool:
-        """Remove a live job's file, or else mark it as ended. Returns whether it was removed."""
+        """Remove a job's file, or failing that mark it `ENDED`. Return whether it was removed."""
         try:
             self.remove(key)
-        except Denied:
+        except AccessDeniedError:
             self.put(key, ENDED)
             return False
         return True
 
-    def address(self, key: str) -> str:
-        return f"{self.url}/{key}" if key else self.url
+    def grant(self, lease: Lease, claim: bytes) -> None:
+        """Start a lease by writing its claim."""
+        self.put(lease.key, claim)
+
+    def revoke(self, lease: Lease) -> bool:
+        """End a lease. Return whether its claim was removed, and not just marked as ended."""
+        return self.retire(lease.key)
+
+    def check_lease(self) -> None:
+        """Raise `LeaseLostError` if this location carries a lease that has ended."""
+        if self.lease and self.lease.home.get(self.lease.key) in (None, ENDED):
+            raise self.lease.lost_error()
+
+    def remove_orphans(self) -> None:  # noqa: B027  (an object store shows nothing half written)
+        """Remove the half-written files of writers that no longer have a claim."""
+
+    def stale_seconds(self) -> float:
+        """Return for how long a change made by another machine may stay unseen here."""
+        return 0.0
+
+    def map_requests(
+        self, function: Callable[[Item], Result], items: Iterable[Item]
+    ) -> list[Result]:
+        """Call `function` on each item, concurrently if that is faster on this storage."""
+        return [function(item) for item in items]
 
     @contextmanager
-    def trying(self, verb: str, key: str) -> Iterator[None]:
-        """Turn the storage's errors into ours."""
+    def translating_errors(self, verb: str, key: str) -> Iterator[None]:
+        """Turn the storage's errors into a `StoreError` that says "Cannot <verb> <key>"."""
         try:
             yield
         except QrffError:
@@ -174,21 +185,43 @@ class Location(ABC):
                 remedy = "Make room or fix the access, then run the same call again to resume."
             denied = isinstance(error, PermissionError)
             if denied and verb == "remove":
-                remedy = f"This needs {self.removal_needs}."
-            kind = Denied if denied else StoreError
-            raise kind(f"Cannot {verb} {self.address(key)}: {error}. {remedy}") from error
+                remedy = f"This needs {self.delete_permission}."
+            error_class = AccessDeniedError if denied else StoreError
+            raise error_class(f"Cannot {verb} {self.address(key)}: {error}. {remedy}") from error
+
+    @contextmanager
+    def reading(self, key: str) -> Iterator[None]:
+        """Translate the errors of a read, and leave the block quietly if there is no such file."""
+        with self.translating_errors("read", key), suppress(*NO_FILE_ERRORS):
+            yield
 
 
-def joined(spans: Iterable[Span], most: float, gap: float = 0) -> list[tuple[Span, list[Span]]]:
-    """Few spans that cover these, each with those it covers. None grows past `most` bytes."""
-    groups: list[tuple[Span, list[Span]]] = []
-    for span in sorted(set(spans)):
+def map_in_threads(
+    function: Callable[[Item], Result], items: Iterable[Item], max_threads: int
+) -> list[Result]:
+    """Call `function` on each item in a pool of threads. A single item needs no pool."""
+    items = list(items)
+    if len(items) < 2:
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(max_threads) as pool:
+        return list(pool.map(function, items))
+
+
+def coalesce(
+    ranges: Iterable[ByteRange], max_bytes: float, max_gap: float = 0
+) -> list[tuple[ByteRange, list[ByteRange]]]:
+    """Merge neighbouring ranges, and return each merged range with the ranges that it covers.
+
+    Neighbours lie in one file, at most `max_gap` bytes apart. No range grows past `max_bytes`.
+    """
+    groups: list[tuple[ByteRange, list[ByteRange]]] = []
+    for part in sorted(set(ranges)):
         if groups:
-            whole, members = groups[-1]
-            size = max(whole.end, span.end) - whole.offset
-            if whole.key == span.key and span.offset <= whole.end + gap and size <= most:
-                members.append(span)
-                groups[-1] = Span(whole.key, whole.offset, size), members
+            merged, members = groups[-1]
+            size = max(merged.end, part.end) - merged.offset
+            if merged.key == part.key and part.offset <= merged.end + max_gap and size <= max_bytes:
+                members.append(part)
+                groups[-1] = merged._replace(size=size), members
                 continue
-        groups.append((span, [span]))
+        groups.append((part, [part]))
     return groups

@@ -1,4 +1,4 @@
-"""A folder behind fsspec, whose puts are atomic and durable as they are.
+"""A folder behind fsspec, such as an object store, where a put is atomic and durable by itself.
 
 fsspec's `rm`, `cp`, `mv`, `cat` and `glob` expand `*`, `?` and `[]`, so none of them is used.
 """
@@ -8,7 +8,6 @@ import math
 import os
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from http import HTTPStatus
@@ -17,92 +16,98 @@ from typing import IO, TYPE_CHECKING, ClassVar, Self
 from qrff_dask.aliases import StorageOptions
 from qrff_dask.errors import InputError, StoreError
 from qrff_dask.store.location.base import (
-    ABSENT,
-    Denied,
-    Files,
+    AccessDeniedError,
+    ByteRange,
+    FileContents,
     Item,
-    Lease,
     Location,
     Result,
-    Span,
-    joined,
+    coalesce,
+    map_in_threads,
 )
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
 
-REQUESTS_AT_ONCE = 32
-# These layers would keep serving an old root or claim, and training has a cache of its own.
+MAX_CONCURRENT_REQUESTS = 32
+_CHANGES_PER_LEASE_CHECK = 8 * MAX_CONCURRENT_REQUESTS
+# fsspec's cache layers are dropped from URLs, because they would keep serving an old root or claim.
+# Training has a cache of its own.
 CACHE_LAYERS = re.compile(r"^((simplecache|filecache|blockcache|cached)(://)?::)+")
-_CHAIN = re.compile(r"^\w+::|::(\w+://|/)")
-_COLONS = "-qrff-colons-"
-_CHANGES_PER_CHECK = 8 * REQUESTS_AT_ONCE
-_ignoring_ranges: set[str] = set()
+# fsspec takes every "::" to chain two URLs, so one that is part of a name is hidden from it.
+_CHAINED_URL = re.compile(r"^\w+::|::(\w+://|/)")
+_HIDDEN_COLONS = "-qrff-colons-"
+
+_urls_that_ignore_ranges: set[str] = set()
 
 
 @dataclass(frozen=True)
 class Remote(Location):
-    is_far: ClassVar[bool] = True
+    """A folder on any file system of fsspec. Under a lease, changes check the claim first."""
+
+    is_remote: ClassVar[bool] = True
 
     def __getstate__(self) -> dict[str, object]:
+        """Leave the connections out of a pickle."""
         return {"url": self.url, "options": self.options, "lease": self.lease}
 
-    def client_options(self, protocol: str) -> StorageOptions:
+    def _client_options(self, protocol: str) -> StorageOptions:
         options = dict(self.options)
-        if CACHE_LAYERS.match(self.url):
+        if CACHE_LAYERS.match(self.url):  # A chained URL has its options by protocol.
             options = options.get(protocol, options)
         return options | {"use_listings_cache": False}
 
     def connect(self) -> tuple["AbstractFileSystem", str]:
-        """The file system, and the folder's path in it. A forked child makes its own."""
-        known = vars(self).setdefault("connections", {})
-        if os.getpid() not in known:
-            import fsspec  # Slow to import, and a local store needs none of it.
+        """Return the file system and this folder's path in it. A forked child connects anew."""
+        connections = vars(self).setdefault("connections", {})
+        if os.getpid() not in connections:
+            import fsspec  # It is slow to import, and a local store does not need it.
 
             url = CACHE_LAYERS.sub("", self.url)
-            options = self.client_options(url.partition("://")[0])
-            head, _, tail = url.partition("://")
-            host, slash, path = tail.partition("/")
-            if not _CHAIN.search(url):  # Then "::" is part of a name.
-                url = f"{head}://{host}{slash}{path.replace('::', _COLONS)}"
+            protocol, _, rest = url.partition("://")
+            if not _CHAINED_URL.search(url):
+                host, slash, path = rest.partition("/")
+                url = f"{protocol}://{host}{slash}{path.replace('::', _HIDDEN_COLONS)}"
+            options = self._client_options(protocol)
             try:
-                files, root = fsspec.core.url_to_fs(url, **options)
+                fs, root = fsspec.core.url_to_fs(url, **options)
             except (ImportError, ValueError) as error:
                 raise InputError(
                     f"Cannot reach {self.url}: {error}. For S3, install the extra qrff_dask[s3]."
                 ) from None
-            known[os.getpid()] = files, root.replace(_COLONS, "::")
-        return known[os.getpid()]
+            connections[os.getpid()] = fs, root.replace(_HIDDEN_COLONS, "::")
+        return connections[os.getpid()]
 
     @property
-    def files(self) -> "AbstractFileSystem":
+    def fs(self) -> "AbstractFileSystem":
         return self.connect()[0]
 
-    def path(self, key: str) -> str:
+    def fs_path(self, key: str) -> str:
+        """Return the path by which `fs` knows a key."""
         return "/".join(filter(None, [self.connect()[1].rstrip("/"), key]))
 
-    def has_siblings(self) -> bool:
+    def can_have_siblings(self) -> bool:
         return "/" in self.url.partition("://")[2].strip("/")
 
-    def each(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        items = list(items)
-        if len(items) < 2 or not self.files.async_impl:  # Other clients may not suit threads.
-            return super().each(function, items)
-        with ThreadPoolExecutor(REQUESTS_AT_ONCE) as threads:
-            return list(threads.map(function, items))
+    def map_requests(
+        self, function: Callable[[Item], Result], items: Iterable[Item]
+    ) -> list[Result]:
+        if not self.fs.async_impl:  # Other clients may not be safe to share between threads.
+            return super().map_requests(function, items)
+        return map_in_threads(function, items, MAX_CONCURRENT_REQUESTS)
 
     def size(self, key: str) -> int | None:
-        with self.trying("read", key), suppress(*ABSENT):
-            info = self.files.info(self.path(key))
+        with self.reading(key):
+            info = self.fs.info(self.fs_path(key))
             return info["size"] if info["type"] == "file" else None
         return None
 
-    def get(self, key: str, most: int | None = None, offset: int = 0) -> bytes | None:
-        with self.trying("read", key), suppress(*ABSENT):
+    def get(self, key: str, max_bytes: int | None = None, offset: int = 0) -> bytes | None:
+        end = None if max_bytes is None else offset + max_bytes
+        with self.reading(key):
             try:
-                # Given no range at all, s3fs would first ask for the size.
-                end = None if most is None else offset + most
-                return self.files.cat_file(self.path(key), start=offset, end=end)
+                # A start is given even if it is 0, or s3fs would first ask for the file's size.
+                return self.fs.cat_file(self.fs_path(key), start=offset, end=end)
             except Exception as error:
                 if not _may_be_past_the_end(error) or (self.size(key) or 0) > offset:
                     raise
@@ -110,113 +115,114 @@ class Remote(Location):
         return None
 
     @property
-    def gap_bytes(self) -> float:
-        """Spans of a file that lie no further apart are read in one request."""
+    def _max_gap(self) -> float:
+        """Ranges of a file that lie at most this many bytes apart are read in one request."""
         return 0
 
-    def read_into(self, spans: Sequence[Span], buffers: Sequence[memoryview]) -> list[int | None]:
-        counts: dict[Span, int] = {}
-        buffer_of = dict(zip(spans, buffers, strict=True))
+    def read_into(
+        self, ranges: Sequence[ByteRange], buffers: Sequence[memoryview]
+    ) -> list[int | None]:
+        counts: dict[ByteRange, int] = {}
+        buffer_of = dict(zip(ranges, buffers, strict=True))
 
-        def read(group: tuple[Span, list[Span]]) -> None:
-            whole, members = group
-            data = self.get(whole.key, whole.size, whole.offset)
-            for span in () if data is None else members:
-                own = memoryview(data or b"")[span.offset - whole.offset :][: span.size]
-                buffer_of[span][: len(own)], counts[span] = own, len(own)
+        def read(group: tuple[ByteRange, list[ByteRange]]) -> None:
+            merged, members = group
+            data = self.get(merged.key, merged.size, merged.offset)
+            if data is not None:
+                for member in members:
+                    part = memoryview(data)[member.offset - merged.offset :][: member.size]
+                    buffer_of[member][: len(part)] = part
+                    counts[member] = len(part)
 
-        self.each(read, joined(spans, math.inf, self.gap_bytes))
-        return [counts.get(span) for span in spans]
+        self.map_requests(read, coalesce(ranges, math.inf, self._max_gap))
+        return [counts.get(byte_range) for byte_range in ranges]
 
     def names(self, key: str = "") -> list[str]:
-        with self.trying("list", key), suppress(FileNotFoundError, NotADirectoryError):
-            path = self.path(key)
-            found = self.files.ls(path, detail=False)
-            # An empty key that ends in a slash is how a console marks the folder itself.
-            return sorted({n.rstrip("/").rpartition("/")[2] for n in found if n != f"{path}/"})
+        with self.translating_errors("list", key), suppress(FileNotFoundError, NotADirectoryError):
+            folder = self.fs_path(key)
+            # A web console marks the folder itself with an empty object whose key ends in a slash.
+            paths = set(self.fs.ls(folder, detail=False)) - {f"{folder}/"}
+            return sorted({path.rstrip("/").rpartition("/")[2] for path in paths})
         return []
 
     def keys(self, folder: str) -> list[str]:
-        with self.trying("list", folder), suppress(FileNotFoundError, NotADirectoryError):
-            root = self.path("")
-            found = self.files.find(self.path(folder))
-            return [path[len(root) :].lstrip("/") for path in found if not path.endswith("/")]
+        missing = (FileNotFoundError, NotADirectoryError)
+        with self.translating_errors("list", folder), suppress(*missing):
+            root, paths = self.fs_path(""), self.fs.find(self.fs_path(folder))
+            return [path[len(root) :].lstrip("/") for path in paths if not path.endswith("/")]
         return []
 
-    def put_files(self, files: Files) -> None:
+    def put_files(self, files: FileContents) -> None:
         contents = {key: b"".join(parts) for key, parts in files.items()}
-        self._change(lambda key: self.send(key, contents[key]), contents)
+        self._change_each(lambda key: self._upload(key, contents[key]), contents)
 
-    def send(self, key: str, data: bytes) -> None:
-        with self.trying("write", key):
-            self.files.pipe_file(self.path(key), data)
+    def _upload(self, key: str, data: bytes) -> None:
+        with self.translating_errors("write", key):
+            self.fs.pipe_file(self.fs_path(key), data)
 
-    def create(self) -> IO[bytes]:
-        with self.trying("write", ""):
-            return self.files.open(self.path(""), "wb")
+    def open_for_writing(self) -> IO[bytes]:
+        with self.translating_errors("write", ""):
+            return self.fs.open(self.fs_path(""), "wb")
 
-    def adopt(self, source: Self, keys: Collection[str]) -> None:
+    def take_files(self, source: Self, keys: Collection[str]) -> None:
         def copy(key: str) -> None:
-            with self.trying("write", key):
-                self.files.cp_file(source.path(key), self.path(key))
+            with self.translating_errors("write", key):
+                self.fs.cp_file(source.fs_path(key), self.fs_path(key))
 
-        self._change(copy, keys)
+        self._change_each(copy, keys)
 
     def remove(self, *keys: str) -> None:
-        # One at a time: a request for many succeeds as a whole even if each of them is refused.
+        # Each key gets its own request, because one for many keys succeeds even if all are refused.
         def delete(key: str) -> None:
-            with self.trying("remove", key), suppress(FileNotFoundError):
-                self.files.rm_file(self.path(key))
+            with self.translating_errors("remove", key), suppress(FileNotFoundError):
+                self.fs.rm_file(self.fs_path(key))
 
-        self._change(delete, keys)
-        if left := self._present(keys):
-            raise Denied(
-                f"{self.address(min(left))} is still there after it was removed. This needs "
-                f"{self.removal_needs}, and no rule that retains it."
+        self._change_each(delete, keys)
+        if remaining := self._existing(keys):
+            raise AccessDeniedError(
+                f"{self.address(min(remaining))} is still there after it was removed. This needs "
+                f"{self.delete_permission}, and no rule that retains it."
             )
 
-    def _present(self, keys: Sequence[str]) -> set[str]:
-        if len(keys) > REQUESTS_AT_ONCE:
-            listings = self.each(self.keys, {key.partition("/")[0] for key in keys})
+    def _existing(self, keys: Sequence[str]) -> set[str]:
+        """Return the keys that exist. A few are read, and many are looked up in listings."""
+        if len(keys) > MAX_CONCURRENT_REQUESTS:
+            listings = self.map_requests(self.keys, {key.partition("/")[0] for key in keys})
             return set().union(*listings).intersection(keys)
-        starts = self.each(lambda key: self.get(key, 1), keys)
-        return {key for key, start in zip(keys, starts, strict=True) if start is not None}
+        first_bytes = self.map_requests(lambda key: self.get(key, 1), keys)
+        return {key for key, byte in zip(keys, first_bytes, strict=True) if byte is not None}
 
-    def _change(self, change: Callable[[str], None], keys: Collection[str]) -> None:
+    def _change_each(self, change: Callable[[str], None], keys: Collection[str]) -> None:
+        """Call `change` on each key, in batches that each begin with a check of the lease."""
         ordered = list(keys)
-        for start in range(0, len(ordered), _CHANGES_PER_CHECK):
-            self.check()
-            self.each(change, ordered[start : start + _CHANGES_PER_CHECK])
-
-    def grant(self, lease: Lease, claim: bytes) -> None:
-        self.put(lease.key, claim)
-
-    def revoke(self, lease: Lease) -> bool:
-        return self.retire(lease.key)
+        for start in range(0, len(ordered), _CHANGES_PER_LEASE_CHECK):
+            self.check_lease()
+            self.map_requests(change, ordered[start : start + _CHANGES_PER_LEASE_CHECK])
 
 
 @dataclass(frozen=True)
 class Http(Remote):
-    """A server may ignore a range and send the whole file, as RFC 9110 allows."""
+    """A read-only folder on a web server, which RFC 9110 allows to ignore a requested range."""
 
     @property
-    def gap_bytes(self) -> float:
-        return math.inf if self.url in _ignoring_ranges else 0
+    def _max_gap(self) -> float:
+        return math.inf if self.url in _urls_that_ignore_ranges else 0
 
-    def get(self, key: str, most: int | None = None, offset: int = 0) -> bytes | None:
-        data = super().get(key, most, offset)
-        if data is None or len(data) == most:
+    def get(self, key: str, max_bytes: int | None = None, offset: int = 0) -> bytes | None:
+        data = super().get(key, max_bytes, offset)
+        if data is None or len(data) == max_bytes:
             return data
-        if len(data) > (most or math.inf) or (offset and len(data) == self.size(key)):
-            _ignoring_ranges.add(self.url)
-            return data[offset:][:most]
+        if len(data) > (max_bytes or math.inf) or (offset and len(data) == self.size(key)):
+            _urls_that_ignore_ranges.add(self.url)  # The server has sent the whole file.
+            return data[offset:][:max_bytes]
         return data
 
-    def send(self, key: str, data: bytes) -> None:
+    def _upload(self, key: str, data: bytes) -> None:
         raise StoreError(f"{self.url} can only be read. Write to a local path or an object store.")
 
 
 def _may_be_past_the_end(error: Exception) -> bool:
+    """Return whether this is how a server or client refuses a range that starts past the end."""
     status = getattr(error, "status", None) or getattr(error, "code", None)
     unsatisfiable = status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE
     return unsatisfiable or getattr(error, "errno", None) == errno.EINVAL

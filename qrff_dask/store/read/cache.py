@@ -1,13 +1,18 @@
-"""A worker's copies of pieces of a far store, for the length of one fit.
+"""Each worker's cache of a remote store, which lasts for one fit.
 
-The pieces lie in one scratch file that has no name, so a kill leaves nothing behind, and that the
-operating system keeps in memory while there is room. When it is full, the pieces that came last
-make way for those that are announced: an epoch then finds the earlier ones still there, where
-dropping the oldest would keep nothing that is about to be read. What finds no room is read exactly
-and directly. Readers check the bytes, wherever they come from.
+Training reads small chunks in random order, and a request to an object store costs far more than
+a chunk's bytes. So the cache fetches the whole piece, of about 2 MiB, around each wanted chunk.
+
+The pieces lie in slots of one scratch file. The file has no name, so a kill leaves nothing behind,
+and the operating system keeps it in memory while there is room. When it is full, a prefetch evicts
+the newest pieces. The next epoch then finds the older ones still there, whereas evicting the oldest
+would keep nothing that is about to be read. What finds no slot is read straight from the store.
+The cache checks nothing: the reader checks all bytes, wherever they come from.
 """
 
 import os
+import shutil
+import tempfile
 import threading
 import time
 from collections import defaultdict
@@ -15,144 +20,203 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import IO, NamedTuple, Self
 
-from qrff_dask.engine.scheduler import current_client
-from qrff_dask.store.location.base import Location, Span, joined
-from qrff_dask.store.read.allowance import DOWNLOADS_AT_ONCE, PIECE_BYTES, Allowance
+import dask.config
+import dask.utils
 
-_SMALLEST_ROOM = 2**12
-_FOR_LARGE_PIECES = 0.9  # The rest is kept for targets and receipts, which small requests fetch.
-_IDLE_SECONDS = 600.0  # After this a worker takes the fit's client to be dead.
+from qrff_dask.engine.scheduler import current_client, current_worker, local_memory, resources
+from qrff_dask.errors import InputError
+from qrff_dask.store.location.base import ByteRange, Location, coalesce
+from qrff_dask.store.location.local import find_mount
+
+PIECE_BYTES = 2**21
+_LIMIT_SETTING = "qrff.cache-limit"
+_DEFAULT_LIMIT = "32 GiB"
+_DOWNLOAD_THREADS = 16
+_MAX_REQUEST_BYTES = 2**25 + PIECE_BYTES  # This is enough for a whole shard.
+_MAX_MEMORY_SHARE = 0.25  # Downloads under way may take this, and so may a scratch file on tmpfs.
+_MAX_LARGE_PIECE_SHARE = 0.9  # The rest of the cache is kept for targets and receipts.
+_MIN_SLOT_BYTES = 2**12
+_MAX_IDLE_SECONDS = 600.0  # After this long without a read, the fit's client is taken to be dead.
 
 
-class Request(NamedTuple):
-    """The bytes that are wanted, and the piece around them that is worth fetching."""
+@dataclass(frozen=True)
+class CacheLimits:
+    """The most bytes that each process may keep in all its caches, and fetch in one request."""
 
-    span: Span
-    piece: Span
+    total_bytes: int
+    request_bytes: int
+
+    @classmethod
+    def from_config(cls) -> Self:
+        """Return the limits that follow from Dask's configuration and the workers' memory."""
+        setting, available = dask.config.get(_LIMIT_SETTING, _DEFAULT_LIMIT), resources()
+        try:
+            total_bytes = dask.utils.parse_bytes(setting)
+        except (ValueError, AttributeError):
+            raise InputError(
+                f"Dask's setting {_LIMIT_SETTING} must be a size such as '8 GiB', or 0, "
+                f"got {setting!r}."
+            ) from None
+        worker_memory = available.memory * available.threads // available.workers
+        # A response is in memory twice while it is put together.
+        request_bytes = int(worker_memory * _MAX_MEMORY_SHARE) // (2 * _DOWNLOAD_THREADS)
+        return cls(total_bytes, min(request_bytes, _MAX_REQUEST_BYTES))
+
+
+def _open_scratch_file(max_bytes: int) -> tuple[IO[bytes] | None, int]:
+    """Return a nameless file and the size to which it may grow, or None and 0 if that fails."""
+    if not hasattr(os, "preadv"):
+        return None, 0
+    worker = current_worker()
+    folder = worker.local_directory if worker else dask.config.get("temporary-directory", None)
+    try:
+        folder = os.path.realpath(folder or tempfile.gettempdir())
+        os.makedirs(folder, exist_ok=True)
+        max_bytes = min(max_bytes, shutil.disk_usage(folder).free // 2)
+        if find_mount(folder).file_system in ("tmpfs", "ramfs"):
+            max_bytes = min(max_bytes, int(local_memory() * _MAX_MEMORY_SHARE))
+        return tempfile.TemporaryFile(dir=folder, buffering=0), max_bytes
+    except OSError:
+        return None, 0
+
+
+class RangeRequest(NamedTuple):
+    """The bytes that are wanted, and the piece around them that a cache should fetch."""
+
+    wanted: ByteRange
+    piece: ByteRange
 
 
 @dataclass
-class _Copy:
-    """A place in the scratch file. `size` is set once the piece is there."""
+class _Slot:
+    """The part of the scratch file that holds one piece. `size` is set once the piece is there."""
 
     offset: int
     size: int | None = None
     readers: int = 0
     download: Future[None] = field(default_factory=Future)
 
+    @property
+    def is_idle(self) -> bool:
+        return self.download.done() and not self.readers
 
-def _room_for(piece: Span) -> int:
-    return max(_SMALLEST_ROOM, 1 << (piece.size - 1).bit_length())
+
+def _slot_bytes(piece: ByteRange) -> int:
+    """Return the size of a piece's slot. It is a power of two, so that slots can be reused."""
+    return max(_MIN_SLOT_BYTES, 1 << (piece.size - 1).bit_length())
 
 
 class PieceCache:
-    def __init__(self, location: Location, allowance: Allowance) -> None:
+    """The pieces of one store that one process holds. Several threads may use it at once."""
+
+    def __init__(self, location: Location, limits: CacheLimits) -> None:
         self.bytes_used, self.last_used = 0, time.monotonic()
         self.closed = threading.Event()
-        self._location, self._allowance = location, allowance
+        self._location, self._request_bytes = location, limits.request_bytes
         self._lock = threading.Lock()
-        self._copies: dict[int, dict[Span, _Copy]] = defaultdict(dict)  # By room, oldest first.
-        self._announced: dict[int, set[Span]] = {}
-        self._downloads = ThreadPoolExecutor(DOWNLOADS_AT_ONCE)
-        self._file, self._limit = allowance.scratch_file()
+        # The slots are grouped by their size, and within a group the oldest comes first.
+        self._slots: dict[int, dict[ByteRange, _Slot]] = defaultdict(dict)
+        self._pinned: dict[int, set[ByteRange]] = {}
+        self._downloads = ThreadPoolExecutor(_DOWNLOAD_THREADS)
+        self._file, self._max_bytes = _open_scratch_file(limits.total_bytes)
 
-    def announce(self, pieces: Iterable[Span], stream: int) -> None:
-        """Start to fetch what `stream` reads next, and keep that until it announces again."""
+    def prefetch(self, pieces: Iterable[ByteRange], stream: int) -> None:
+        """Start to fetch what a stream of reads needs next, and keep it until its next prefetch."""
         with self._lock:
-            self._announced[stream] = wanted = set(pieces)
-            self._admit(wanted, keep=set().union(*self._announced.values()))
+            self._pinned[stream] = set(pieces)
+            self._fetch(self._pinned[stream], may_evict=True)
 
     def read_into(
-        self, requests: Sequence[Request], buffers: Sequence[memoryview]
+        self, requests: Sequence[RangeRequest], buffers: Sequence[memoryview]
     ) -> list[int | None]:
-        """As a location's."""
+        """Read like `Location.read_into`, but from the cached pieces where possible."""
         pieces = {request.piece for request in requests}
         with self._lock:
-            self._admit(pieces, keep=None)
-            held = {p: copy for p in pieces if (copy := self._copies[_room_for(p)].get(p))}
-            for copy in held.values():
-                copy.readers += 1
+            self._fetch(pieces, may_evict=False)
+            slots = {p: slot for p in pieces if (slot := self._slots[_slot_bytes(p)].get(p))}
+            for slot in slots.values():
+                slot.readers += 1
         try:
-            wait({copy.download for copy in held.values()})
+            wait({slot.download for slot in slots.values()})
             counts = [
-                self._read(held.get(request.piece), request, buffer)
+                self._read_slot(slots.get(request.piece), request, buffer)
                 for request, buffer in zip(requests, buffers, strict=True)
             ]
         finally:
             with self._lock:
-                for copy in held.values():
-                    copy.readers -= 1
-        # A download that failed is made again here, where its error has someone to go to.
-        if missed := [place for place, count in enumerate(counts) if count is None]:
-            spans, rest = [requests[i].span for i in missed], [buffers[i] for i in missed]
-            for place, count in zip(missed, self._location.read_into(spans, rest), strict=True):
-                counts[place] = count
+                for slot in slots.values():
+                    slot.readers -= 1
+        # What a failed download missed is read directly too, so that the caller gets any error.
+        if misses := [i for i, count in enumerate(counts) if count is None]:
+            ranges, unfilled = [requests[i].wanted for i in misses], [buffers[i] for i in misses]
+            for i, count in zip(misses, self._location.read_into(ranges, unfilled), strict=True):
+                counts[i] = count
         return counts
 
-    def _read(self, copy: _Copy | None, request: Request, buffer: memoryview) -> int | None:
-        if copy is None or copy.size is None or self._file is None:
+    def _read_slot(
+        self, slot: _Slot | None, request: RangeRequest, buffer: memoryview
+    ) -> int | None:
+        if slot is None or slot.size is None or self._file is None:
             return None
-        skipped = request.span.offset - request.piece.offset
-        there = buffer[: max(0, copy.size - skipped)]
-        return os.preadv(self._file.fileno(), [there], copy.offset + skipped)
+        skipped = request.wanted.offset - request.piece.offset
+        available = buffer[: max(0, slot.size - skipped)]
+        return os.preadv(self._file.fileno(), [available], slot.offset + skipped)
 
-    def _admit(self, pieces: set[Span], keep: set[Span] | None) -> None:
-        """Find room for the pieces and fetch them. With `keep`, any others may make way."""
+    def _fetch(self, pieces: set[ByteRange], may_evict: bool) -> None:
+        """Find slots for the pieces that are not cached, and start to download into them."""
         self.last_used = time.monotonic()
-        new: dict[Span, _Copy] = {}
-        for room, copies in [(room, self._copies[room]) for room in set(map(_room_for, pieces))]:
-            wanted = sorted(p for p in pieces if _room_for(p) == room and _lacks(copies.get(p)))
-            places = self._places(room, copies, keep)
+        new: dict[ByteRange, _Slot] = {}
+        for size in set(map(_slot_bytes, pieces)):
+            slots, free_offsets = self._slots[size], self._free_offsets(size, may_evict)
+            wanted = sorted(piece for piece in pieces if _slot_bytes(piece) == size)
             for piece in wanted:
-                place = copies[piece].offset if piece in copies else next(places, None)
-                if place is not None:
-                    new[piece] = _Copy(place)
-            copies.update({piece: new[piece] for piece in wanted if piece in new})
-        for whole, members in joined(new, self._allowance.request_bytes):
-            download = self._downloads.submit(self._download, whole, {p: new[p] for p in members})
+                if slot := slots.get(piece):
+                    if slot.size is None and slot.is_idle:  # Its download failed, so try again.
+                        new[piece] = _Slot(slot.offset)
+                elif (offset := next(free_offsets, None)) is not None:
+                    new[piece] = _Slot(offset)
+            slots.update({piece: new[piece] for piece in wanted if piece in new})
+        for merged, members in coalesce(new, self._request_bytes):
+            download = self._downloads.submit(self._download, merged, {p: new[p] for p in members})
             for piece in members:
                 new[piece].download = download
 
-    def _places(
-        self, room: int, copies: dict[Span, _Copy], keep: set[Span] | None
-    ) -> Iterator[int]:
-        limit: float = self._limit
-        if limit and self._file:  # Other workers on this host may have taken space since.
+    def _free_offsets(self, size: int, may_evict: bool) -> Iterator[int]:
+        """Yield offsets for slots of this size: first by growing the file, then by evicting."""
+        limit: float = self._max_bytes
+        if limit and self._file:  # Other workers on this host may have taken space meanwhile.
             disk = os.fstatvfs(self._file.fileno())
             limit = min(limit, disk.f_bavail * disk.f_frsize)
-        if room >= PIECE_BYTES:
-            limit *= _FOR_LARGE_PIECES
+        if size >= PIECE_BYTES:
+            limit *= _MAX_LARGE_PIECE_SHARE
         others = sum(cache.bytes_used for cache in list(_caches.values()) if cache is not self)
-        while others + self.bytes_used + room <= limit:
-            self.bytes_used += room
-            yield self.bytes_used - room
-        if keep is not None:
-            for piece in reversed(list(copies)):
-                if (
-                    piece not in keep
-                    and not copies[piece].readers
-                    and copies[piece].download.done()
-                ):
-                    yield copies.pop(piece).offset
+        while others + self.bytes_used + size <= limit:
+            self.bytes_used += size
+            yield self.bytes_used - size
+        if may_evict:
+            slots, pinned = self._slots[size], set().union(*self._pinned.values())
+            for piece in reversed(list(slots)):
+                if piece not in pinned and slots[piece].is_idle:
+                    yield slots.pop(piece).offset
 
-    def _download(self, whole: Span, copies: dict[Span, _Copy]) -> None:
+    def _download(self, merged: ByteRange, slots: dict[ByteRange, _Slot]) -> None:
         if self.closed.is_set():
             return
-        data = self._location.get(whole.key, whole.size, whole.offset)
+        data = self._location.get(merged.key, merged.size, merged.offset)
         if data is not None and self._file is not None:
-            for piece, copy in copies.items():
-                own = memoryview(data)[piece.offset - whole.offset :][: piece.size]
-                if os.pwrite(self._file.fileno(), own, copy.offset) == len(own):
-                    copy.size = len(own)
+            for piece, slot in slots.items():
+                part = memoryview(data)[piece.offset - merged.offset :][: piece.size]
+                if os.pwrite(self._file.fileno(), part, slot.offset) == len(part):
+                    slot.size = len(part)
 
     def close(self) -> None:
-        """Downloads that have not begun are dropped. The file goes with its last reader."""
+        """Drop all pieces and waiting downloads. The file stays open until no thread uses it."""
         with self._lock:
-            self._limit = 0
-            for copies in self._copies.values():
-                copies.clear()
+            self._max_bytes = 0
+            for slots in self._slots.values():
+                slots.clear()
             self.closed.set()
             self._downloads.shutdown(wait=False)
 
@@ -161,56 +225,53 @@ class PieceCache:
             self._file.close()
 
 
-def _lacks(copy: _Copy | None) -> bool:
-    return copy is None or (copy.size is None and copy.download.done() and not copy.readers)
-
-
+# The tasks of a fit find their process's cache here, by the token of the fit's reader.
 _caches: dict[str, PieceCache] = {}
-_ended: set[str] = set()
-_registering = threading.Lock()
+_released_tokens: set[str] = set()
+_registry_lock = threading.Lock()
 
 
-def _start_afresh() -> None:
-    """A forked child has none of the threads that fill the caches or hold the lock."""
-    global _registering
-    _registering = threading.Lock()
+def _reset_after_fork() -> None:
+    """Start afresh in a forked child, which lacks the threads that fill caches or hold the lock."""
+    global _registry_lock
+    _registry_lock = threading.Lock()
     _caches.clear()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_start_afresh)
+    os.register_at_fork(after_in_child=_reset_after_fork)
 
 
-def cache_for(token: str, location: Location, allowance: Allowance) -> PieceCache | None:
-    """This process's cache for one fit. None once that has ended."""
-    with _registering:
-        if token not in _caches and token not in _ended:
-            _caches[token] = PieceCache(location, allowance)
-            threading.Thread(target=_expire, args=(token, _caches[token]), daemon=True).start()
+def get_cache(token: str, location: Location, limits: CacheLimits) -> PieceCache | None:
+    """Return this process's cache for a fit, made at first use, or None once the fit has ended."""
+    with _registry_lock:
+        if token not in _caches and token not in _released_tokens:
+            cache = _caches[token] = PieceCache(location, limits)
+            threading.Thread(target=_close_when_idle, args=(token, cache), daemon=True).start()
         return _caches.get(token)
 
 
-def _expire(token: str, cache: PieceCache) -> None:
-    while not cache.closed.wait(_IDLE_SECONDS / 4):
-        if time.monotonic() - cache.last_used > _IDLE_SECONDS:
+def _close_when_idle(token: str, cache: PieceCache) -> None:
+    while not cache.closed.wait(_MAX_IDLE_SECONDS / 4):
+        if time.monotonic() - cache.last_used > _MAX_IDLE_SECONDS:
             _caches.pop(token, None)
             cache.close()
 
 
-def _release_here(token: str) -> None:
-    with _registering:
-        _ended.add(token)
+def _release_in_this_process(token: str) -> None:
+    with _registry_lock:
+        _released_tokens.add(token)
         if cache := _caches.pop(token, None):
             cache.close()
 
 
-def release(token: str) -> None:
-    """Free a fit's caches everywhere, without waiting for any worker."""
-    _release_here(token)
+def release_caches(token: str) -> None:
+    """Free a fit's cache here and on every worker, without waiting for the workers."""
+    _release_in_this_process(token)
     if client := current_client():
         from distributed import fire_and_forget
 
-        with suppress(Exception):  # A cluster that has closed holds nothing, and says so elsewhere.
+        with suppress(Exception):  # A closed cluster holds no caches, and is reported elsewhere.
             for worker in client.nthreads():
-                place = {"workers": [worker], "allow_other_workers": True, "pure": False}
-                fire_and_forget(client.submit(_release_here, token, **place))
+                options = {"workers": [worker], "allow_other_workers": True, "pure": False}
+                fire_and_forget(client.submit(_release_in_this_process, token, **options))

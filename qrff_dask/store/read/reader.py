@@ -1,248 +1,280 @@
-"""Reading rows of a store inside tasks, with every byte checked against its receipt."""
+"""Reading the rows of a store inside tasks, with every byte checked against its receipt.
+
+The first read from a shard also fetches its receipts and its index, in the same batch of requests.
+The process remembers them once they are checked, so later reads fetch only their chunks.
+"""
 
 import bisect
-import functools
 import itertools
 import uuid
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from qrff_dask.errors import StoreError
-from qrff_dask.store.format.manifest import DIGITS, Manifest, Mismatch, Run
-from qrff_dask.store.format.receipts import Damage, damage_to, receipt_in
-from qrff_dask.store.format.shards import (
-    Receipt,
-    chunk_digest,
-    index_span,
-    indexed_chunks,
-    receipt_span,
-    shard_index,
-    shard_key,
+from qrff_dask.engine.rows import Loadable
+from qrff_dask.errors import InputError, StoreError
+from qrff_dask.store.format.documents import digest_bytes
+from qrff_dask.store.format.manifest import Manifest, Run, StoreMismatchError, nth_digest
+from qrff_dask.store.format.shards import DamagedShardError, Receipt, Shard
+from qrff_dask.store.location.base import ByteRange, Location
+from qrff_dask.store.read.cache import (
+    PIECE_BYTES,
+    CacheLimits,
+    PieceCache,
+    RangeRequest,
+    get_cache,
+    release_caches,
 )
-from qrff_dask.store.location.base import Location, Span
-from qrff_dask.store.read.allowance import PIECE_BYTES, Allowance
-from qrff_dask.store.read.cache import PieceCache, Request, cache_for, release
 
-_REMEMBERED_SHARDS = 2**15
+_MAX_REMEMBERED_SHARDS = 2**15
 
 
-class _Known(NamedTuple):
-    """A shard's receipts with their rows, and the arrays whose index has been found in order."""
+class _ShardMetadata(NamedTuple):
+    """What has been checked of a shard. Each receipt comes with the start and stop of its rows."""
 
     receipts: list[tuple[int, int, Receipt]]
-    indexed: set[str]
+    arrays_with_valid_index: set[str]
 
 
-# Used without a lock, which a fork could leave held: each single call on it is atomic.
-_remembered: OrderedDict[tuple[str, int], _Known] = OrderedDict()
+# The keys are a reader's token and a shard's number. There is no lock, which a fork could leave
+# held. None is needed, because each single call on the dictionary is atomic.
+_remembered: OrderedDict[tuple[str, int], _ShardMetadata] = OrderedDict()
 
 
 @dataclass(frozen=True, eq=False)
-class Reader:
-    """The store as one manifest describes it. Make a new one for each call: it remembers.
+class StoreReader:
+    """A reader of the store that `manifest` describes.
 
-    With `only`, just that run's rows are checked, and it need not be committed.
+    Make a new one for each call, since processes remember under its `token` what it has checked.
+    With `only_run`, just that run's rows are checked, and the run need not be committed.
     """
 
     location: Location
     manifest: Manifest
-    only: Run | None = None
+    only_run: Run | None = None
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
-    allowance: Allowance | None = None
+    cache_limits: CacheLimits | None = None
 
     @contextmanager
     def caching(self) -> Iterator[Self]:
-        """A reader for many passes, whose tasks keep pieces of a far store until the block ends."""
-        if not self.location.is_far or self.allowance:
+        """Yield a reader for many passes, whose tasks cache a remote store until the block ends."""
+        if not self.location.is_remote or self.cache_limits:
             yield self
             return
-        reader = replace(self, token=uuid.uuid4().hex, allowance=Allowance.configured())
+        reader = replace(self, token=uuid.uuid4().hex, cache_limits=CacheLimits.from_config())
         try:
             yield reader
         finally:
-            release(reader.token)
+            release_caches(reader.token)
 
     def prefetch(self, arrays: Iterable[str], chunks: np.ndarray, stream: int) -> None:
-        """Start to fetch the chunks that `stream` reads next, if this reader caches.
+        """Start to fetch the chunks that one sequence of reads needs next, if this reader caches.
 
-        A store that does not fit the cache is cheap to read only if each stream announces its
-        chunks so, and goes on to their neighbours.
+        `stream` numbers that sequence. A store that does not fit the cache is cheap to read only
+        if each stream prefetches its chunks, and goes on from them to their neighbours.
         """
         if cache := self._cache():
-            shards, pieces = self._shards(chunks), []
+            known, pieces = self._recall_metadata(chunks), []
             for array in arrays:
-                pieces += [request.piece for request in self._requests(array, chunks)]
-                pieces += self._records(array, {shard: self._known(shard) for shard in shards})
-            cache.announce(pieces, stream)
+                pieces += [request.piece for request in self._chunk_requests(array, chunks)]
+                pieces += self._metadata_ranges(array, known)
+            cache.prefetch(pieces, stream)
 
     def rows(self, array: str, start: int, stop: int) -> np.ndarray:
+        """Return a range of rows of "codes" or "targets"."""
         height = self.manifest.chunk_rows
         data = self.chunks(array, np.arange(start // height, -(-stop // height)))
         return data[start % height :][: stop - start]
 
     def chunks(self, array: str, chunks: np.ndarray) -> np.ndarray:
-        """The rows of the numbered chunks, which ascend. Labels come as text."""
+        """Return the rows of the chunks with these ascending numbers. Labels come as text."""
+        manifest, known = self.manifest, self._recall_metadata(chunks)
+        data = np.empty((len(chunks), manifest.chunk_rows, manifest.row_bytes(array)), np.uint8)
+        files = self._read(
+            self._chunk_requests(array, chunks), data, self._metadata_ranges(array, known)
+        )
         try:
-            return self._chunks(array, chunks)
-        except Damage:
-            if not self.only and self._was_replaced():
-                raise Mismatch.replaced(self.location.url) from None
+            checked = {n: self._check_metadata(array, n, known[n], files) for n in known}
+            n_rows = self._check_chunks(array, chunks, data, checked)
+        except DamagedShardError:
+            if not self.only_run and self._store_was_replaced():
+                raise StoreMismatchError.from_replacement(self.location.url) from None
             raise
+        dtype, tail = manifest.arrays[array]
+        values = data.reshape(-1).view(dtype).reshape(-1, *tail)[:n_rows]
+        if array == "targets" and manifest.labels:
+            return np.array(manifest.labels, object)[values]
+        return values
 
-    def _was_replaced(self) -> bool:
-        """A repair or an append leaves the first run's name and input as they were."""
+    @property
+    def _n_rows(self) -> int:
+        return max(self.manifest.rows, self.only_run.stop if self.only_run else 0)
+
+    def _cache(self) -> PieceCache | None:
+        limits = self.cache_limits
+        return get_cache(self.token, self.location, limits) if limits else None
+
+    def _shard(self, number: int) -> Shard:
+        return Shard(self.location, self.manifest, number)
+
+    def _chunks_in_shard(self, number: int) -> int:
+        per_shard = self.manifest.chunks_per_shard
+        return min(per_shard, -(-self._n_rows // self.manifest.chunk_rows) - number * per_shard)
+
+    def _runs_in_shard(self, number: int) -> Iterator[Run]:
+        manifest = self.manifest
+        runs = (self.only_run,) if self.only_run else manifest.runs
+        first = bisect.bisect_right(runs, number * manifest.shard_rows, key=lambda run: run.stop)
+        return itertools.takewhile(lambda run: number in manifest.shards(run), runs[first:])
+
+    def _recall_metadata(self, chunks: np.ndarray) -> dict[int, _ShardMetadata | None]:
+        """Return what is remembered, if anything, of each shard that holds one of the chunks."""
+        numbers = np.unique(chunks // self.manifest.chunks_per_shard).tolist()
+        return {number: _remembered.get((self.token, number)) for number in numbers}
+
+    def _chunk_requests(self, array: str, chunks: np.ndarray) -> list[RangeRequest]:
+        """Return one request for each stretch of consecutive chunks within a piece of a shard."""
+        size = self.manifest.chunk_rows * self.manifest.row_bytes(array)
+        per_piece = max(1, PIECE_BYTES // size)
+        shards, positions = np.divmod(chunks, self.manifest.chunks_per_shard)
+        starts = np.flatnonzero((np.diff(chunks, prepend=-2) != 1) | (positions % per_piece == 0))
+        lengths = np.diff(starts, append=len(chunks))
+        keys = {number: self._shard(number).key(array) for number in np.unique(shards).tolist()}
+        requests = []
+        for number, position, length in np.c_[shards[starts], positions[starts], lengths].tolist():
+            piece_start = position - position % per_piece
+            piece_length = min(per_piece, self._chunks_in_shard(number) - piece_start)
+            wanted = ByteRange(keys[number], position * size, length * size)
+            piece = ByteRange(keys[number], piece_start * size, piece_length * size)
+            requests.append(RangeRequest(wanted, piece))
+        return requests
+
+    def _metadata_ranges(
+        self, array: str, known: dict[int, _ShardMetadata | None]
+    ) -> list[ByteRange]:
+        """Return the ranges of the receipts and indexes that have yet to be checked."""
+        ranges: list[ByteRange] = []
+        for number, metadata in known.items():
+            if metadata and array in metadata.arrays_with_valid_index:
+                continue
+            shard = self._shard(number)
+            if not metadata:
+                ranges += map(shard.receipt_range, self._runs_in_shard(number))
+            ranges.append(shard.index_range(array, self._chunks_in_shard(number)))
+        return ranges
+
+    def _read(
+        self, chunk_requests: list[RangeRequest], data: np.ndarray, metadata: list[ByteRange]
+    ) -> dict[str, bytes | None]:
+        """Read chunks into `data`, and return the `metadata` by key, from one batch of requests."""
+        edges = itertools.accumulate((request.wanted.size for request in chunk_requests), initial=0)
+        flat = data.reshape(-1).data
+        texts = [memoryview(bytearray(part.size)) for part in metadata]
+        buffers = [flat[a:b] for a, b in itertools.pairwise(edges)] + texts
+        requests = chunk_requests + [RangeRequest(part, part) for part in metadata]
+        if cache := self._cache():
+            counts = cache.read_into(requests, buffers)
+        else:
+            counts = self.location.read_into([request.wanted for request in requests], buffers)
+        return {
+            part.key: None if count is None else bytes(text[:count])
+            for part, text, count in zip(
+                metadata, texts, counts[len(chunk_requests) :], strict=True
+            )
+        }
+
+    def _check_metadata(
+        self, array: str, number: int, known: _ShardMetadata | None, files: dict[str, bytes | None]
+    ) -> _ShardMetadata:
+        """Check and remember those of a shard's receipts and index that are not yet `known`."""
+        if known and array in known.arrays_with_valid_index:
+            return known
+        shard = self._shard(number)
+        if not known:
+            known = _ShardMetadata([], set())
+            for run in self._runs_in_shard(number):
+                receipt = shard.parse_receipt(run, files[shard.receipt_range(run).key])
+                known.receipts.append((*self.manifest.rows_in_shard(run, number), receipt))
+            _remembered[self.token, number] = known
+            if len(_remembered) > _MAX_REMEMBERED_SHARDS:
+                _remembered.popitem(last=False)
+        if files[shard.key(array)] != shard.index(array, self._chunks_in_shard(number)):
+            # This need not be damage: an append since the manifest was read moves the index.
+            _, stop, _ = known.receipts[-1]
+            shard.check_index(array, min_rows=stop - shard.first_row)
+        known.arrays_with_valid_index.add(array)
+        return known
+
+    def _check_chunks(
+        self, array: str, chunks: np.ndarray, data: np.ndarray, known: dict[int, _ShardMetadata]
+    ) -> int:
+        """Check each chunk against its receipts. Return how many of the rows are not padding."""
+        height, per_shard = self.manifest.chunk_rows, self.manifest.chunks_per_shard
+        n_rows, end = len(chunks) * height, self._n_rows
+        for chunk, rows in zip(chunks.tolist(), data, strict=True):
+            top, number = chunk * height, chunk // per_shard
+            for start, stop, receipt in known[number].receipts:
+                if start < top + height and top < stop:
+                    found = digest_bytes(rows[max(0, start - top) : stop - top].data)
+                    if found != nth_digest(receipt[array], chunk - start // height):
+                        raise self._shard(number).damage_error(array, "has changed, or was swapped")
+            if (padding := top + height - end) > 0:
+                n_rows -= padding
+                if rows[-padding:].any() and not self._store_has_grown():
+                    raise self._shard(number).damage_error(array, "has changed after its last row")
+        return n_rows
+
+    def _store_has_grown(self) -> bool:
+        """Return whether an append, finished or not, explains bytes after the last row."""
+        current = Manifest.read(self.location)
+        return (current.pending.stop if current.pending else current.rows) > self._n_rows
+
+    def _store_was_replaced(self) -> bool:
+        """Return whether the first run has another name or input, as only an overwrite causes."""
         with suppress(StoreError):
             now, then = Manifest.read(self.location).runs[:1], self.manifest.runs[:1]
             return [(r.name, r.inputs) for r in now] != [(r.name, r.inputs) for r in then]
         return False
 
-    def _chunks(self, array: str, chunks: np.ndarray) -> np.ndarray:
-        manifest = self.manifest
-        data = np.empty((len(chunks), manifest.chunk_rows, manifest.row_bytes(array)), np.uint8)
-        known = {shard: self._known(shard) for shard in self._shards(chunks)}
-        records = self._read(self._requests(array, chunks), data, self._records(array, known))
-        checked = {shard: self._checked(array, shard, known[shard], records) for shard in known}
-        count = self._check_rows(array, chunks, data, checked)
-        dtype, tail = manifest.arrays[array]
-        values = data.reshape(-1).view(dtype).reshape(-1, *tail)[:count]
-        labels = array == "targets" and manifest.targets and manifest.targets.labels
-        return np.array(labels, object)[values] if labels else values
 
-    def _damage(self, array: str, shard: int, what: str) -> Damage:
-        return damage_to(self.location, self.manifest, array, shard, what)
+@dataclass(frozen=True)
+class StoreView:
+    """The rows `span` of an open store. The view is `whole` unless it was sliced from another."""
 
-    def _cache(self) -> PieceCache | None:
-        return cache_for(self.token, self.location, self.allowance) if self.allowance else None
-
-    def _shards(self, chunks: np.ndarray) -> list[int]:
-        return np.unique(chunks // self.manifest.shard_chunks).tolist()
-
-    def _known(self, shard: int) -> _Known | None:
-        return _remembered.get((self.token, shard))
-
-    def _runs(self, shard: int) -> Iterator[Run]:
-        manifest = self.manifest
-        runs = (self.only,) if self.only else manifest.runs
-        first = bisect.bisect_right(runs, shard * manifest.shard_rows, key=lambda run: run.stop)
-        return itertools.takewhile(lambda run: shard in manifest.shards(run), runs[first:])
-
-    def _requests(self, array: str, chunks: np.ndarray) -> list[Request]:
-        """One for each stretch of neighbours within a piece."""
-        manifest = self.manifest
-        size = manifest.chunk_rows * manifest.row_bytes(array)
-        per_piece = max(1, PIECE_BYTES // size)
-        shards, places = np.divmod(chunks, manifest.shard_chunks)
-        starts = np.flatnonzero((np.diff(chunks, prepend=-2) != 1) | (places % per_piece == 0))
-        counts = np.diff(starts, append=len(chunks))
-        keys = {shard: shard_key(manifest, array, shard) for shard in self._shards(chunks)}
-        requests = []
-        for shard, place, count in np.c_[shards[starts], places[starts], counts].tolist():
-            first = place - place % per_piece
-            last = min(first + per_piece, self._chunks_in(shard))
-            piece = Span(keys[shard], first * size, (last - first) * size)
-            requests.append(Request(Span(keys[shard], place * size, count * size), piece))
-        return requests
-
-    def _chunks_in(self, shard: int) -> int:
-        manifest = self.manifest
-        chunks = -(-self._end // manifest.chunk_rows) - shard * manifest.shard_chunks
-        return min(chunks, manifest.shard_chunks)
-
-    def _records(self, array: str, known: dict[int, _Known | None]) -> list[Span]:
-        """The receipts and indexes that have yet to be checked."""
-        spans = []
-        for shard, seen in known.items():
-            if not seen:
-                spans += [receipt_span(self.manifest, run, shard) for run in self._runs(shard)]
-            if not (seen and array in seen.indexed):
-                spans.append(index_span(self.manifest, array, shard, self._chunks_in(shard)))
-        return spans
-
-    def _read(
-        self, requests: list[Request], data: np.ndarray, records: list[Span]
-    ) -> dict[str, bytes | None]:
-        """Fill `data`, and return the `records` by key. All go out together."""
-        edges = itertools.accumulate((request.span.size for request in requests), initial=0)
-        flat = data.reshape(-1).data
-        buffers = [flat[a:b] for a, b in itertools.pairwise(edges)]
-        texts = [memoryview(bytearray(span.size)) for span in records]
-        wanted = [*requests, *(Request(span, span) for span in records)]
-        if cache := self._cache():
-            counts = cache.read_into(wanted, buffers + texts)
-        else:
-            counts = self.location.read_into([request.span for request in wanted], buffers + texts)
-        return {
-            span.key: None if count is None else bytes(text[:count])
-            for span, text, count in zip(records, texts, counts[len(requests) :], strict=True)
-        }
-
-    def _checked(
-        self, array: str, shard: int, known: _Known | None, records: dict[str, bytes | None]
-    ) -> _Known:
-        manifest = self.manifest
-        if not known:
-            known = _Known([], set())
-            for run in self._runs(shard):
-                text = records[receipt_span(manifest, run, shard).key]
-                receipt = receipt_in(text, self.location, manifest, run, shard)
-                known.receipts.append((*manifest.span(run, shard), receipt))
-            _remembered[self.token, shard] = known
-            if len(_remembered) > _REMEMBERED_SHARDS:
-                _remembered.popitem(last=False)
-        if array not in known.indexed:
-            expected = shard_index(manifest, array, self._chunks_in(shard))
-            if records[shard_key(manifest, array, shard)] != expected:
-                self._check_index(array, shard, known.receipts[-1][1] - shard * manifest.shard_rows)
-            known.indexed.add(array)
-        return known
-
-    def _check_index(self, array: str, shard: int, rows: int) -> None:
-        """For an index that is not where it was expected, as after someone's append."""
-        index = functools.partial(shard_index, self.manifest, array)
-        key, length = shard_key(self.manifest, array, shard), len(index(0))
-        if not (size := self.location.size(key)):
-            raise self._damage(array, shard, "is missing" if size is None else "is empty")
-        found = self.location.get(key, length, max(0, size - length)) or b""
-        chunks = indexed_chunks(found) if len(found) == length else 0
-        whole = size == index_span(self.manifest, array, shard, chunks).offset + length
-        if chunks * self.manifest.chunk_rows < rows or found != index(chunks) or not whole:
-            raise self._damage(array, shard, "is truncated, or its index has changed")
-
-    def _check_rows(
-        self, array: str, chunks: np.ndarray, data: np.ndarray, known: dict[int, _Known]
-    ) -> int:
-        """Returns how many of the rows are no padding."""
-        height, per_shard, end = self.manifest.chunk_rows, self.manifest.shard_chunks, self._end
-        count = len(chunks) * height
-        for chunk, rows in zip(chunks.tolist(), data, strict=True):
-            top, shard = chunk * height, chunk // per_shard
-            for start, stop, receipt in known[shard].receipts:
-                if start < top + height and top < stop:
-                    at = (chunk - start // height) * DIGITS
-                    own = rows[max(0, start - top) : stop - top]
-                    if chunk_digest(own) != receipt[array][at : at + DIGITS]:
-                        raise self._damage(array, shard, "has changed, or was swapped")
-            if (spare := top + height - end) > 0:
-                count -= spare
-                if rows[-spare:].any() and not self._has_grown():
-                    raise self._damage(array, shard, "has changed after its last row")
-        return count
+    location: Location
+    manifest: Manifest
+    span: range
+    whole: bool = True
 
     @property
-    def _end(self) -> int:
-        return max(self.manifest.rows, self.only.stop if self.only else 0)
+    def labels(self) -> list[str] | None:
+        """The distinct targets, where they are known without reading them."""
+        return self.manifest.labels if self.whole else None
 
-    def _has_grown(self) -> bool:
-        """Whether an append, finished or not, explains bytes after the last row."""
-        now = Manifest.read(self.location)
-        return (now.pending.stop if now.pending else now.rows) > self._end
+    def reader(self) -> StoreReader:
+        return StoreReader(self.location, self.manifest)
+
+    def rows(self, array: str) -> Loadable:
+        """Return the "codes" or the "targets" as lazy rows, which each task reads for itself."""
+        from qrff_dask.engine.inputs import require_rows  # `qrff verify` need not wait for this.
+
+        if array not in self.manifest.arrays:
+            raise InputError(f"{self.location.url} has no targets. Write it with y= (or --target).")
+        require_rows(len(self.span))
+        dtype, tail = self.manifest.arrays[array]
+        if array == "targets" and self.manifest.labels:
+            dtype = np.dtype(object)
+        load = partial(_load_rows, array, self.span.start)
+        return Loadable(n=len(self.span), tail=tail, dtype=dtype, load=load, origin=self.reader())
 
 
-def read_rows(array: str, offset: int, reader: Reader, start: int, stop: int) -> np.ndarray:
-    """Rows of a selection that begins at row `offset` of the store."""
+def _load_rows(array: str, offset: int, reader: StoreReader, start: int, stop: int) -> np.ndarray:
     return reader.rows(array, offset + start, offset + stop)
+
+
+Reader = StoreReader  # FORWARD

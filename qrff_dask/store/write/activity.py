@@ -1,4 +1,4 @@
-"""The latest progress of a job, left in its store for other processes to watch."""
+"""The progress of a running job, left in its store so that other processes can watch it."""
 
 import dataclasses
 import json
@@ -9,16 +9,17 @@ from contextlib import contextmanager, suppress
 from qrff_dask.aliases import Json
 from qrff_dask.engine.events import Progress, Recorder, Timeline, listening, repeating
 from qrff_dask.errors import StoreError
-from qrff_dask.store.location.base import ACTIVITY, CLAIMS, ENDED, Location
+from qrff_dask.store.location.base import CLAIMS, ENDED, Location
 
+ACTIVITY = "ledger/activity.json"
 _EVERY_SECONDS = 1.0
 
 
 @contextmanager
-def publishing(location: Location | None) -> Iterator[None]:
-    """Publish the block's timeline every second, news or not. None publishes nothing.
+def publishing_progress(location: Location | None) -> Iterator[None]:
+    """Write the block's progress to the store at `location`, if there is one, every second.
 
-    This is a courtesy: a store that cannot be written is read all the same.
+    Failures are ignored, so that a job can run on a store that it may only read.
     """
     if location is None:
         yield
@@ -28,10 +29,10 @@ def publishing(location: Location | None) -> Iterator[None]:
     def publish() -> None:
         nonlocal published
         published = True
-        # The time makes every version differ, which is how a watcher knows the job is alive.
-        word = {"time": time.time(), **dataclasses.asdict(recorder.timeline())}
+        # The time makes every version differ, which is how a watcher knows that the job is alive.
+        document = {"time": time.time(), **dataclasses.asdict(recorder.timeline())}
         with suppress(StoreError):
-            location.put(ACTIVITY, json.dumps(word, default=float).encode())
+            location.put(ACTIVITY, json.dumps(document, default=float).encode())
 
     try:
         with listening(recorder), repeating(publish, _EVERY_SECONDS, _EVERY_SECONDS):
@@ -42,40 +43,46 @@ def publishing(location: Location | None) -> Iterator[None]:
                 location.retire(ACTIVITY)
 
 
-def traces(location: Location) -> dict[str, bytes]:
-    """The files that jobs keep rewriting for as long as they live. A killed job's stay."""
+def read_heartbeats(location: Location) -> dict[str, bytes]:
+    """Return, by address, the files that jobs keep rewriting. A killed job leaves its files."""
     keys = [ACTIVITY, *(f"{CLAIMS}/{name}" for name in location.names(CLAIMS))]
-    found = zip(keys, location.each(location.get, keys), strict=True)
-    return {location.address(key): data for key, data in found if data and data != ENDED}
+    files = zip(keys, location.map_requests(location.get, keys), strict=True)
+    return {location.address(key): data for key, data in files if data and data != ENDED}
 
 
-def timeline_in(trace: bytes) -> Timeline | None:
-    """None for a writer's claim, and for a file that is damaged."""
+def parse_timeline(heartbeat: bytes) -> Timeline | None:
+    """Return the progress in such a file, or None if it is a writer's claim or is damaged."""
     with suppress(ValueError, KeyError, TypeError, AttributeError):
-        word = json.loads(trace)
-        losses = tuple(map(_numbers, word["losses"]))
-        return Timeline(tuple(map(_stage, word["stages"])), losses)
+        document = json.loads(heartbeat)
+        stages = tuple(map(_parse_stage, document["stages"]))
+        return Timeline(stages, tuple(map(_parse_numbers, document["losses"])))
     return None
 
 
-def _numbers(found: dict[str, Json]) -> dict[str, float]:
-    return {name: float(value) for name, value in found.items()}
+def _parse_numbers(fields: dict[str, Json]) -> dict[str, float]:
+    return {name: float(value) for name, value in fields.items()}
 
 
-def _stage(found: dict[str, Json]) -> Progress:
+def _parse_stage(fields: dict[str, Json]) -> Progress:
+    """Convert each field to its type, so that a damaged file fails here and not in a display."""
     workers = (
         {"name": str(w["name"]), "memory": int(w["memory"]), "limit": int(w["limit"] or 0) or None}
-        for w in found["workers"]
+        for w in fields["workers"]
     )
     return Progress(
-        job=int(found["job"]),
-        stage=str(found["stage"]),
-        state=str(found["state"]),
-        done=int(found["done"]),
-        total=None if found["total"] is None else int(found["total"]),
-        unit=str(found["unit"]),
-        seconds=float(found["seconds"]),
-        metrics=_numbers(found["metrics"]),
+        job=int(fields["job"]),
+        stage=str(fields["stage"]),
+        state=str(fields["state"]),
+        done=int(fields["done"]),
+        total=None if fields["total"] is None else int(fields["total"]),
+        unit=str(fields["unit"]),
+        seconds=float(fields["seconds"]),
+        metrics=_parse_numbers(fields["metrics"]),
         workers=tuple(workers),
-        dashboard=str(found["dashboard"]) if found["dashboard"] else None,
+        dashboard=str(fields["dashboard"]) if fields["dashboard"] else None,
     )
+
+
+publishing = publishing_progress  # FORWARD
+traces = read_heartbeats  # FORWARD
+timeline_in = parse_timeline  # FORWARD

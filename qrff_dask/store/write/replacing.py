@@ -1,137 +1,150 @@
-"""Replacing one store by another, and removing one, so that a kill leaves nothing misread."""
+"""Replacing a store by another, and removing one, so that a kill leaves nothing to be misread.
+
+An object store cannot rename a folder, and a store's folder may also hold a user's files. So an
+overwrite goes file by file, in four steps:
+
+1. The new store is written in a staging folder, while the old one stays readable.
+2. The old root becomes a note that says "replacing", which every reader refuses.
+3. The old files are removed, and the new ones copied or linked in.
+4. The new root is written, and the staging folder is removed.
+
+The staged store stays whole until its root is in place, so a rerun can always finish the job.
+"""
 
 import json
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 
+from qrff_dask.compat.stores import resume_unmarked_replacement
 from qrff_dask.errors import StoreError
 from qrff_dask.store.format.documents import (
     CODES,
-    MARK,
+    MARKER,
     REPLACING,
     ROOT,
-    attributes_at,
-    is_vacant,
-    kind_at,
-    mark_as_ours,
+    read_attributes,
+    read_kind,
 )
-from qrff_dask.store.format.manifest import Mismatch
-from qrff_dask.store.format.owned import (
+from qrff_dask.store.format.manifest import StoreMismatchError
+from qrff_dask.store.format.ownership import (
     RECEIPTS,
     STORE_FOLDERS,
-    job_keys,
-    remove_from,
+    is_vacant,
+    mark_as_ours,
+    matching_keys,
+    remove_and_prune,
     store_folders,
     store_keys,
 )
-from qrff_dask.store.location import REPLACEMENT
-from qrff_dask.store.location.base import PARTIAL, Denied, Location, Result
-
-_INSIDE = "ledger/replacement"
+from qrff_dask.store.location.base import CLAIMS, PARTIAL, AccessDeniedError, Location, Result
+from qrff_dask.store.write.activity import ACTIVITY
 
 
-def stagings(location: Location) -> list[Location]:
-    """Where a store's replacement may be built: beside it, or else inside its ledger."""
-    inside, beside = location.below(_INSIDE), location.sibling(REPLACEMENT)
-    with suppress(StoreError):  # Then what lies beside it is closed to us.
-        free = location.has_siblings() and (kind_at(beside) == CODES or is_vacant(beside))
-        if free and not kind_at(inside):
+def staging_locations(location: Location) -> list[Location]:
+    """Return where a store's replacement may be built: beside it if possible, and inside it."""
+    inside, beside = location.below("ledger/replacement"), location.sibling(".replacement")
+    with suppress(StoreError):  # We may have no access to what lies beside the store.
+        usable = location.can_have_siblings() and (read_kind(beside) == CODES or is_vacant(beside))
+        if usable and not read_kind(inside):
             return [beside, inside]
     return [inside]
 
 
 def replace_store(
-    held: Location, write: Callable[[Location], Result], with_targets: bool
+    leased: Location, write: Callable[[Location], Result], with_targets: bool
 ) -> Result:
-    """Have `write` build a store elsewhere, and then give `held` that store's files."""
-    old_folders = store_folders(held)
-    if with_targets and "targets" not in old_folders and store_keys(held, ["targets"]):
+    """Replace a store by the one that `write` builds at a given location, and return its result."""
+    old_folders = store_folders(leased)
+    if with_targets and "targets" not in old_folders and store_keys(leased, ["targets"]):
         raise StoreError(
-            f"{held.address('targets')} is an array that is no part of the store, so it is left "
+            f"{leased.address('targets')} is an array that is no part of the store, so it is left "
             "alone. Move it away, or choose another path."
         )
-    _require_removal(held)
-    staging, result = _built(held, write)
+    # Find out whether we may delete now, and not when the old store is half gone.
+    probe = f"{PARTIAL}/probe"
+    leased.put(probe, b"")
+    leased.remove(probe)
+
+    staging, result = _stage(leased, write)
     new_folders = store_folders(staging)
-    exchange(
-        held,
+    swap_files(
+        leased,
         staging,
         kind=CODES,
         folders={*old_folders, *new_folders},
-        old=store_keys(held, old_folders),
-        new=store_keys(staging, new_folders),
+        old_keys=store_keys(leased, old_folders),
+        new_keys=store_keys(staging, new_folders),
     )
-    discard(staging)
+    remove_store(staging)
     return result
 
 
-def _require_removal(held: Location) -> None:
-    """Found out now, and not when the old store is half gone."""
-    held.put(probe := f"{PARTIAL}/probe", b"")
-    held.remove(probe)
-
-
-def _built(held: Location, write: Callable[[Location], Result]) -> tuple[Location, Result]:
-    *preferred, last = stagings(held)
-    for staging in preferred:
+def _stage(leased: Location, write: Callable[[Location], Result]) -> tuple[Location, Result]:
+    """Call `write` on the first staging location that can be used, and return both."""
+    *preferred, inside = staging_locations(leased)
+    for beside in preferred:
         try:
-            mark_as_ours(staging, CODES, replacement=True)
-        except Denied:
+            mark_as_ours(beside, CODES, replacement=True)
+        except AccessDeniedError:
             continue
-        if (attributes_at(staging, MARK) or {}).get("replacement"):
-            return staging, _afresh_if_needed(staging, write)
-        # Release 1 did not mark its replacements. With other rows, this may be anyone's store.
-        with suppress(Mismatch):
-            return staging, write(staging)
-    mark_as_ours(last, CODES, replacement=True)
-    return last, _afresh_if_needed(last, write)
+        if read_attributes(beside, MARKER).get("replacement"):
+            return beside, _resume_or_restart(beside, write)
+        if staged := resume_unmarked_replacement(beside, write):
+            return staged
+    mark_as_ours(inside, CODES, replacement=True)
+    return inside, _resume_or_restart(inside, write)
 
 
-def _afresh_if_needed(staging: Location, write: Callable[[Location], Result]) -> Result:
+def _resume_or_restart(staging: Location, write: Callable[[Location], Result]) -> Result:
     try:
         return write(staging)
-    except Mismatch:  # Left by an earlier attempt to replace the store with something else.
-        _empty(staging, STORE_FOLDERS)
+    except StoreMismatchError:  # An earlier attempt was replacing the store by something else.
+        _remove_data(staging, STORE_FOLDERS)
         return write(staging)
 
 
-def exchange(
+def swap_files(
     target: Location,
     source: Location,
     *,
     kind: str,
     folders: Collection[str],
-    old: Collection[str],
-    new: Collection[str],
+    old_keys: Collection[str],
+    new_keys: Collection[str],
 ) -> None:
-    """Replace the keys `old` by the keys `new` of `source`, all in `folders`, and then the root.
+    """Replace the `old_keys` of `target` by the `new_keys` of `source`, and then its root.
 
-    Meanwhile the root is a note that no Zarr reader opens, and that tells a rerun what is ours.
+    `folders` hold all those keys. The note in the root lists them, to tell a rerun what is ours.
     """
     root = source.get(ROOT)
     if root is None:
         raise StoreError(f"{source.url} was removed while it was being written. Run this again.")
     note = {"attributes": {"format": kind, REPLACING: sorted(folders)}}
     target.put(ROOT, json.dumps(note).encode())
-    remove_from(target, folders, sorted(set(old) - set(new)))
-    target.adopt(source, new)
+    remove_and_prune(target, sorted(set(old_keys) - set(new_keys)), folders)
+    target.take_files(source, new_keys)
     target.put(ROOT, root)
 
 
-def _empty(location: Location, folders: Collection[str]) -> None:
-    """In this order, what is left at any moment is a store that a rerun can finish or empty."""
-    remove_from(location, [RECEIPTS], store_keys(location, [RECEIPTS]))
-    location.remove(ROOT)
-    remove_from(location, folders, store_keys(location, folders))
-
-
-def discard(location: Location) -> None:
+def remove_store(location: Location) -> None:
     """Remove a store's own files, and its folder if that leaves it empty."""
-    _empty(location, store_folders(location))
-    location.remove(*job_keys(location))
-    replace(location, lease=None).sweep()
-    location.remove(MARK)
+    _remove_data(location, store_folders(location))
+    # Jobs that were killed may have left claims, their progress and scratch files.
+    location.remove(*matching_keys(location, [CLAIMS], "[0-9a-f]{32}"), ACTIVITY)
+    replace(location, lease=None).remove_orphans()
+    location.remove(MARKER)
     location.prune("ledger")
     if not location.names():
         location.prune("")
+
+
+def _remove_data(location: Location, folders: Collection[str]) -> None:
+    """Empty a store, in an order that always leaves one that a rerun can finish or empty."""
+    remove_and_prune(location, store_keys(location, [RECEIPTS]), [RECEIPTS])
+    location.remove(ROOT)
+    remove_and_prune(location, store_keys(location, folders), folders)
+
+
+discard = remove_store  # FORWARD
+stagings = staging_locations  # FORWARD

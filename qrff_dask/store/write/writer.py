@@ -1,13 +1,25 @@
-"""One run of writing: find what is already there, encode the rest, and commit."""
+"""Writing one run of rows, in such a way that the same call resumes it or repairs it.
 
-import dataclasses
+A run's name is a digest of what it writes, so a rerun finds the receipts of an earlier attempt.
+
+1. `begin_run` records the run as pending in the root. Readers ignore its rows.
+2. `write_run` checks each shard that has a receipt: against the input, so that two inputs are never
+   mixed, and against its bytes, so that nothing half written is trusted.
+3. It encodes the other shards, in one task each.
+4. It commits, by writing a root that holds the seals of all the receipts.
+
+Steps 2 to 4, taken on a run that is committed already, repair it.
+"""
+
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from qrff_dask.aliases import Argument
 from qrff_dask.data.checks import clean_block
+from qrff_dask.data.dataset import Dataset
 from qrff_dask.data.digests import digest
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.rows import Rows, graph_over, pieces
@@ -15,173 +27,205 @@ from qrff_dask.engine.scheduler import share
 from qrff_dask.maps.coder import Coder
 from qrff_dask.native.hashing import Matrix
 from qrff_dask.native.tiles import aligned_rows, scratch
-from qrff_dask.store.format.manifest import Manifest, Mismatch, Run, Targets
-from qrff_dask.store.format.owned import RECEIPTS, keys_like, remove_from, store_keys
-from qrff_dask.store.format.receipts import Damage, read_receipt
-from qrff_dask.store.format.shards import shard_key, write_shard
-from qrff_dask.store.format.targets import stored_targets
+from qrff_dask.store.format.documents import digest_bytes
+from qrff_dask.store.format.manifest import Manifest, Run, StoreMismatchError, TargetFormat
+from qrff_dask.store.format.ownership import (
+    RECEIPT_NAME,
+    RECEIPTS,
+    matching_keys,
+    remove_and_prune,
+    store_keys,
+)
+from qrff_dask.store.format.shards import DamagedShardError, Shard, shards_with_receipts
+from qrff_dask.store.format.targets import convert_targets, target_format
 from qrff_dask.store.location.base import Location, Result
-from qrff_dask.store.location.durable import PART_BYTES
-from qrff_dask.store.read.reader import Reader
-from qrff_dask.store.write.activity import publishing
+from qrff_dask.store.read.reader import StoreReader
+from qrff_dask.store.write.activity import publishing_progress
+
+_PART_BYTES = 2**21  # A shard is encoded in parts of this size, each while the last is written.
 
 
 @dataclass(frozen=True)
-class Batch:
-    """Counted rows to write, and how their targets are stored."""
+class RunInput:
+    """The rows that a run writes, and the format in which their targets are stored."""
 
     X: Rows
     y: Rows | None
-    targets: Targets | None
+    targets: TargetFormat | None
 
-    def run(self, manifest: Manifest, start: int) -> Run:
-        """Named by what it writes, so that the same call finds its own receipts again."""
+    @classmethod
+    def from_dataset(cls, data: Dataset, stored: TargetFormat | None = None) -> Self:
+        """Take counted rows. For an append, `stored` is the format of the store's targets."""
+        return cls(data.X, data.y, target_format(data.y, data.labels, stored) if data.y else None)
+
+    def as_run(self, manifest: Manifest, start: int) -> Run:
+        """Return the run that writes these rows from row `start` of the store."""
         stop = start + len(self.X)
         labels = self.targets and self.targets.labels
         return Run(digest(manifest.fingerprint, start, stop, labels), start, stop)
 
+    run = as_run  # FORWARD
+
+
+def begin_run(location: Location, manifest: Manifest, run: Run) -> Manifest:
+    """Record `run` as pending, after removing the files of any other pending run."""
+    abandoned = manifest.pending
+    if abandoned == run:
+        return manifest
+    if abandoned:
+        folders = [f"{RECEIPTS}/{abandoned.name}"]
+        remove_and_prune(location, matching_keys(location, folders, RECEIPT_NAME), folders)
+        shards = (Shard(location, manifest, number) for number in manifest.shards(abandoned))
+        unused = [shard for shard in shards if shard.first_row >= manifest.rows]
+        keys = {shard.key(array) for shard in unused for array in manifest.arrays}
+        existing = keys.intersection(store_keys(location, manifest.arrays))
+        remove_and_prune(location, existing, manifest.arrays)
+    manifest = replace(manifest, pending=run)
+    manifest.write(location)
+    return manifest
+
+
+def write_run(
+    location: Location, manifest: Manifest, run: Run, data: RunInput, coder: Coder
+) -> Manifest:
+    """Write and commit a pending run, or repair a committed one. Return the new manifest."""
+    is_repair = bool(run.seals)
+    if not is_repair:
+        manifest = replace(manifest, targets=data.targets)
+    writer = _RunWriter(location, manifest, run, n_columns=coder.columns.count)
+    # During an overwrite `location` is the staging folder, but watchers look at the store itself.
+    with publishing_progress(location.lease.home if location.lease else location):
+        digests = _find_intact_shards(writer, data)
+        if missing := [number for number in manifest.shards(run) if number not in digests]:
+            sizes = {"bytes_written": coder.bytes_per_row, "float32_bytes": 4 * coder.n_components}
+            digests |= writer.map_shards("encode", _encode, data, missing, share(coder), **sizes)
+
+    inputs, seals = zip(*(digests[number] for number in manifest.shards(run)), strict=True)
+    sealed = replace(run, inputs=digest(inputs), seals="".join(seals))
+    if is_repair:
+        manifest = replace(manifest, runs=tuple(sealed if r == run else r for r in manifest.runs))
+    else:
+        manifest = replace(manifest, runs=(*manifest.runs, sealed), pending=None)
+    for key, document in manifest.array_documents().items():
+        if location.get(key) != document:
+            location.put(key, document)
+    if sealed != run:
+        manifest.write(location)
+    return manifest
+
 
 @dataclass(frozen=True)
-class _Job:
-    """What every task of a run needs. Its manifest already has the run's targets."""
+class _RunWriter:
+    """What every task of a run needs. Its manifest already has the format of the run's targets."""
 
     location: Location
     manifest: Manifest
     run: Run
     n_columns: int
 
+    def map_shards(
+        self,
+        stage_name: str,
+        task: Callable[..., Result],
+        data: RunInput,
+        shards: list[int],
+        *arguments: Argument,
+        **metrics_per_row: float,
+    ) -> dict[int, Result]:
+        """Compute `task(self, number, X, y, *arguments)` on each shard's rows of the input."""
+        graph = graph_over(data.X, data.y)
+        shared, tasks, n_rows = share(self), [], 0
+        for number in shards:
+            start, stop = self.manifest.rows_in_shard(self.run, number)
+            X, y = pieces(start - self.run.start, stop - self.run.start, data.X, data.y)
+            tasks.append(graph.add(task, shared, number, X, y, *arguments, count=stop - start))
+            n_rows += stop - start
+        with Stage(stage_name, n_rows) as stage:
+            stage.per_row = metrics_per_row
+            return dict(zip(shards, graph.compute(tasks, stage), strict=True))
+
     def prepare(
-        self, shard: int, X: Matrix, y: np.ndarray
-    ) -> tuple[Matrix, dict[str, np.ndarray], str]:
-        """The checked block, its stored targets and their digest."""
-        first = self.manifest.span(self.run, shard)[0] - self.run.start
-        X, arrays = clean_block(X, first, self.n_columns), {}
-        if self.manifest.targets:
-            arrays["targets"] = stored_targets(y, first, self.manifest.targets)
-        parts = [X]
+        self, number: int, X: Matrix, y: np.ndarray
+    ) -> tuple[Matrix, list[np.ndarray], str]:
+        """Return a shard's validated rows, a list of any targets as stored, and their digest."""
+        first_row = self.manifest.rows_in_shard(self.run, number)[0] - self.run.start
+        X, stored = clean_block(X, first_row, self.n_columns), self.manifest.targets
+        targets = [convert_targets(y, first_row, stored)] if stored else []
+        arrays = [X]
         if not isinstance(X, np.ndarray):
-            parts = [X.data, X.indices.astype("<i8"), X.indptr.astype("<i8")]
-        return X, arrays, digest(*parts, *arrays.values())
+            arrays = [X.data, X.indices.astype("<i8"), X.indptr.astype("<i8")]
+        return X, targets, digest(*arrays, *targets)
 
 
-def write_run(
-    location: Location, manifest: Manifest, run: Run, batch: Batch, coder: Coder
-) -> Manifest:
-    """Write the pending `run`, or repair a committed one. Returns the new manifest."""
-    repairing = bool(run.seals)
-    if not repairing:
-        manifest = dataclasses.replace(manifest, targets=batch.targets)
-    job = _Job(location=location, manifest=manifest, run=run, n_columns=coder.columns.count)
-    with publishing(location.lease.home if location.lease else location):
-        results = _sound_shards(job, batch)
-        todo = [shard for shard in manifest.shards(run) if shard not in results]
-        if todo:
-            sizes = {"bytes_written": coder.bytes_per_row, "float32_bytes": 4 * coder.n_components}
-            results |= _for_shards("encode", _encode, job, batch, todo, share(coder), **sizes)
+class _ShardState(NamedTuple):
+    """The outcome of checking a shard that an earlier attempt wrote."""
 
-    inputs, seals = zip(*(results[shard] for shard in manifest.shards(run)), strict=True)
-    done = dataclasses.replace(run, inputs=digest(inputs), seals="".join(seals))
-    if repairing:
-        runs = tuple(done if other == run else other for other in manifest.runs)
-        manifest = dataclasses.replace(manifest, runs=runs)
-    else:
-        manifest = dataclasses.replace(manifest, runs=(*manifest.runs, done), pending=None)
-    for key, document in manifest.array_documents().items():
-        if location.get(key) != document:
-            location.put(key, document)
-    if done != run:
-        manifest.write(location)
-    return manifest
+    input_digest: str
+    input_differs: bool  # Whether its receipt shows that it was written from other input.
+    seal: str | None  # This is None if the shard or its receipt is damaged.
 
 
-def _sound_shards(job: _Job, batch: Batch) -> dict[int, tuple[str, str]]:
-    """The input digest and seal of each shard that need not be written again.
-
-    All are compared with the input before anything is written, so two inputs never mix.
-    """
-    location, run = job.location, job.run
-    present = set(location.names(f"{RECEIPTS}/{run.name}"))
-    shards = [s for s in job.manifest.shards(run) if run.seals or f"{s}.json" in present]
-    found = _for_shards("check", _inspect, job, batch, shards) if shards else {}
-    differing = [shard for shard, (now, then, _) in found.items() if then not in (None, now)]
-    # An append that was never committed is no part of the store, and may simply be replaced.
-    if differing and (run.seals or not run.start):
-        start, stop = job.manifest.span(run, differing[0])
-        raise Mismatch.of(location.url, f"the values in rows {start:,} to {stop - 1:,} differ")
-    if run.seals and digest([now for now, _, _ in found.values()]) != run.inputs:
-        raise Mismatch.of(location.url, "the values differ")
+def _find_intact_shards(writer: _RunWriter, data: RunInput) -> dict[int, tuple[str, str]]:
+    """Return the input's digest and the seal of each shard that need not be written again."""
+    location, manifest, run = writer.location, writer.manifest, writer.run
+    with_receipts = shards_with_receipts(location, run)
+    numbers = [number for number in manifest.shards(run) if run.seals or number in with_receipts]
+    states = writer.map_shards("check", _check, data, numbers) if numbers else {}
+    differing = [number for number, state in states.items() if state.input_differs]
+    # An append that was never committed is no part of the store, so other rows may replace it.
+    is_uncommitted_append = run.start and not run.seals
+    if differing and not is_uncommitted_append:
+        start, stop = manifest.rows_in_shard(run, differing[0])
+        difference = f"the values in rows {start:,} to {stop - 1:,} differ"
+        raise StoreMismatchError.from_difference(location.url, difference)
+    # Receipts may be lost, but the root still knows the digest of a committed run's whole input.
+    if run.seals and digest([state.input_digest for state in states.values()]) != run.inputs:
+        raise StoreMismatchError.from_difference(location.url, "the values differ")
     return {
-        shard: (now, seal) for shard, (now, then, seal) in found.items() if seal and now == then
+        number: (state.input_digest, state.seal)
+        for number, state in states.items()
+        if state.seal and not state.input_differs
     }
 
 
-def _for_shards(
-    name: str,
-    function: Callable[..., Result],
-    job: _Job,
-    batch: Batch,
-    shards: list[int],
-    *more: Argument,
-    **sizes: float,
-) -> dict[int, Result]:
-    graph = graph_over(batch.X, batch.y)
-    shared, tasks, total = share(job), [], 0
-    for shard in shards:
-        a, b = (row - job.run.start for row in job.manifest.span(job.run, shard))
-        own = pieces(a, b, batch.X, batch.y)
-        tasks.append(graph.add(function, shared, shard, *own, *more, count=b - a))
-        total += b - a
-    with Stage(name, total) as stage:
-        stage.per_row = sizes
-        return dict(zip(shards, graph.compute(tasks, stage), strict=True))
-
-
-def _inspect(job: _Job, shard: int, X: Matrix, y: np.ndarray) -> tuple[str, str | None, str | None]:
-    """The digest of the input now and when it was written, and the seal if the shard is sound."""
-    now, then = job.prepare(shard, X, y)[2], None
-    location, manifest = job.location, job.manifest
+def _check(writer: _RunWriter, number: int, X: Matrix, y: np.ndarray) -> _ShardState:
+    """Compare a shard's receipt with the input, and its bytes with the receipt."""
+    location, manifest, run = writer.location, writer.manifest, writer.run
+    _, _, input_digest = writer.prepare(number, X, y)
+    shard, input_differs = Shard(location, manifest, number), False
+    receipt_range = shard.receipt_range(run)
+    text = location.get(receipt_range.key, receipt_range.size)
     try:
-        receipt, seal = read_receipt(location, manifest, job.run, shard)
-        then = receipt["input"]
-        # Judged by this run's receipt alone, since only this run's rows can be mended here.
-        reader = Reader(location, manifest, only=job.run)
+        input_differs = shard.parse_receipt(run, text)["input"] != input_digest
+        # Other runs' rows in this shard are not checked, since they could not be repaired here.
+        reader = StoreReader(location, manifest, only_run=run)
         for array in manifest.arrays:
-            reader.rows(array, *manifest.span(job.run, shard))
-    except Damage:
-        return now, then, None
-    return now, then, seal
+            reader.rows(array, *manifest.rows_in_shard(run, number))
+    except DamagedShardError:
+        return _ShardState(input_digest, input_differs, seal=None)
+    return _ShardState(input_digest, input_differs, seal=digest_bytes(text or b""))
 
 
-def _encode(job: _Job, shard: int, X: Matrix, y: np.ndarray, coder: Coder) -> tuple[str, str]:
-    X, arrays, input_digest = job.prepare(shard, X, y)
-    first, chunk = job.manifest.span(job.run, shard)[0], job.manifest.chunk_rows
-    height = max(1, PART_BYTES // (chunk * coder.bytes_per_row)) * chunk
+def _encode(
+    writer: _RunWriter, number: int, X: Matrix, y: np.ndarray, coder: Coder
+) -> tuple[str, str]:
+    """Encode and write a shard. Return the digest of its input and the seal of its receipt."""
+    manifest, width = writer.manifest, coder.bytes_per_row
+    X, targets, input_digest = writer.prepare(number, X, y)
+    first_row, _ = manifest.rows_in_shard(writer.run, number)
+    part_rows = max(1, _PART_BYTES // (manifest.chunk_rows * width)) * manifest.chunk_rows
 
     def codes() -> Iterator[np.ndarray]:
-        n, width = X.shape[0], coder.bytes_per_row
+        n = X.shape[0]
         out = scratch("shard", -(-n * width // 4)).view(np.uint8)[: n * width].reshape(n, width)
-        for rows in aligned_rows(first, n, height):
-            yield coder.encode_clean(X[rows], first + rows.start, out[rows])
+        for rows in aligned_rows(first_row, n, part_rows):
+            yield coder.encode_clean(X[rows], first_row + rows.start, out[rows])
 
-    parts: dict[str, Iterable[np.ndarray]] = {"codes": codes()}
-    parts |= {name: [array] for name, array in arrays.items()}
-    return input_digest, write_shard(
-        job.location, job.manifest, job.run, shard, parts, input_digest
-    )
+    arrays: dict[str, Iterable[np.ndarray]] = {"codes": codes()}
+    if targets:
+        arrays["targets"] = targets
+    shard = Shard(writer.location, manifest, number)
+    return input_digest, shard.write(writer.run, arrays, input_digest)
 
 
-def begin_run(location: Location, manifest: Manifest, run: Run) -> Manifest:
-    """Record `run` as pending, after clearing away any other that was abandoned."""
-    abandoned = manifest.pending
-    if abandoned == run:
-        return manifest
-    if abandoned:
-        folder = f"{RECEIPTS}/{abandoned.name}"
-        remove_from(location, [folder], keys_like(location, folder, r"\d+\.json"))
-        unused = (s for s in manifest.shards(abandoned) if s * manifest.shard_rows >= manifest.rows)
-        keys = {shard_key(manifest, array, shard) for shard in unused for array in manifest.arrays}
-        there = keys.intersection(store_keys(location, manifest.arrays))
-        remove_from(location, manifest.arrays, there)
-    manifest = dataclasses.replace(manifest, pending=run)
-    manifest.write(location)
-    return manifest
+Batch = RunInput  # FORWARD

@@ -19,7 +19,7 @@ CHUNK_BYTES = 2**14
 
 
 @pytest.fixture
-def far_store(bucket, rng, monkeypatch):
+def remote_store(bucket, rng, monkeypatch):
     """16 shards of 16 chunks, in pieces of 8 chunks, and their codes."""
     monkeypatch.setattr("qrff_dask.store.write.create.shard_layout", lambda *_: (4096, 256))
     for module in (cache, reader):
@@ -29,14 +29,14 @@ def far_store(bucket, rng, monkeypatch):
     return store, store.encoder.encode(X)
 
 
-def reads(far, folder):
-    count = sum(r.method == "GET" and f"/{folder}/c/" in r.path for r in far.server.requests)
-    far.server.requests.clear()
+def reads(moto, folder):
+    count = sum(r.method == "GET" and f"/{folder}/c/" in r.path for r in moto.server.requests)
+    moto.server.requests.clear()
     return count
 
 
 def epoch(reading, codes):
-    """Four streams of 64 chunks, as a replica walks them."""
+    """Read all chunks as SGD does: one from each quarter of the store at a time."""
     draws = [np.arange(4) * 64 + turn for turn in range(64)]
     reading.prefetch(["codes"], draws[0], 0)
     for turn, chunks in enumerate(draws):
@@ -45,39 +45,41 @@ def epoch(reading, codes):
         reading.prefetch(["codes"], draws[(turn + 1) % 64], 0)
 
 
-def test_a_store_that_fits_is_fetched_once_and_freed(far, far_store):
-    store, codes = far_store
+def test_a_store_that_fits_is_fetched_once_and_freed(moto, remote_store):
+    store, codes = remote_store
     with view_of(store).reader().caching() as reading:
         epoch(reading, codes)
-        assert reads(far, "codes") <= 16 * 3  # Two pieces and an index a shard, not 16 chunks.
+        assert reads(moto, "codes") <= 16 * 3  # Two pieces and an index a shard, not 16 chunks.
         epoch(reading, codes)
         assert np.array_equal(reading.rows("codes", 5, 60_000), codes[5:60_000])
-        assert reads(far, "codes") == 0
+        assert reads(moto, "codes") == 0
     assert not cache._caches
 
 
-@pytest.mark.parametrize(("pieces", "most"), [(16, 28), (2, 256)])
-def test_a_cache_that_is_too_small_keeps_its_limit_and_never_thrashes(pieces, most, far, far_store):
-    store, codes = far_store
+@pytest.mark.parametrize(("pieces", "max_reads"), [(16, 28), (2, 256)])
+def test_a_cache_that_is_too_small_keeps_its_limit_and_never_thrashes(
+    pieces, max_reads, moto, remote_store
+):
+    store, codes = remote_store
     limit = pieces * 8 * CHUNK_BYTES
     with dask.config.set({"qrff.cache-limit": limit}), view_of(store).reader().caching() as reading:
         epoch(reading, codes)
-        reads(far, "codes")
+        reads(moto, "codes")
         epoch(reading, codes)
-        assert reads(far, "codes") <= most
+        assert reads(moto, "codes") <= max_reads
         assert cache._caches[reading.token].bytes_used <= limit
 
 
-def test_a_failed_prefetch_is_made_good_and_damage_is_still_named(far, bucket, far_store):
-    store, codes = far_store
+def test_a_failed_prefetch_is_made_good_and_damage_is_still_named(moto, bucket, remote_store):
+    store, codes = remote_store
     bucket.at("s").put("codes/c/1/0", bucket.at("s").get("codes/c/2/0"))
     bucket.at("s").remove("codes/c/3/0")
     with view_of(store).reader().caching() as reading:
-        far.server.rule = lambda request: (403, "AccessDenied")
+        moto.server.rule = lambda request: (403, "AccessDenied")
         reading.prefetch(["codes"], np.arange(16), 0)
         with pytest.raises(qd.StoreError, match="Cannot read"):
             reading.rows("codes", 0, 10)
-        far.server.rule = lambda request: None
+        moto.server.rule = lambda request: None
         assert np.array_equal(reading.rows("codes", 0, 4096), codes[:4096])
         for shard, fault in [(1, "was swapped"), (3, "is missing")]:
             with pytest.raises(qd.StoreError, match=f"Shard {shard} .* {fault}"):
@@ -90,20 +92,20 @@ def test_a_wrong_limit_is_refused(bucket):
         reading.caching().__enter__()
 
 
-def test_training_reads_s3_once_and_gives_the_local_result(far, bucket, far_store, tmp_path):
-    store = far_store[0]
+def test_training_reads_s3_once_and_gives_the_local_result(moto, bucket, remote_store, tmp_path):
+    store = remote_store[0]
     for key, data in bucket.files("s").items():
         Path(tmp_path, key).parent.mkdir(parents=True, exist_ok=True)
         Path(tmp_path, key).write_bytes(data)
-    far.server.requests.clear()
+    moto.server.requests.clear()
     model = qd.KernelSGDClassifier(max_epochs=3, tol=None, buffer_rows=4096, n_jobs=2)
     coefficients = model.fit(store).coef_
-    assert reads(far, "codes") <= 16 * 3
+    assert reads(moto, "codes") <= 16 * 3
     assert np.array_equal(model.fit(qd.open_codes(tmp_path)).coef_, coefficients)
 
 
-def test_a_cache_layer_in_the_url_never_serves_an_old_store(far, data):
-    (X, y), url, options = data, f"simplecache::{far.url}/s", {"s3": far.options}
+def test_a_cache_layer_in_the_url_never_serves_an_old_store(moto, data):
+    (X, y), url, options = data, f"simplecache::{moto.url}/s", {"s3": moto.options}
     qd.write_codes(X, url, y=y, encoder=qd.QuantizedRFF(16), storage_options=options).append(X, y)
     store = qd.open_codes(url, storage_options=options)
     assert np.array_equal(store[2000:].features().compute(), store.encoder.transform(X))
@@ -131,12 +133,12 @@ def test_an_http_server_may_ignore_ranges(store, data):
             server.shutdown()
 
 
-def test_workers_free_their_caches_when_the_fit_ends(far_store, cluster):
+def test_workers_free_their_caches_when_the_fit_ends(remote_store, cluster):
     def caches():
-        return len(cache._caches), len(cache._ended)
+        return len(cache._caches), len(cache._released_tokens)
 
     before = cluster.run(caches)
-    qd.KernelSGDClassifier(max_epochs=1).fit(far_store[0])
+    qd.KernelSGDClassifier(max_epochs=1).fit(remote_store[0])
     deadline = time.monotonic() + 60
     while cluster.run(caches) != {worker: (0, ended + 1) for worker, (_, ended) in before.items()}:
         assert time.monotonic() < deadline

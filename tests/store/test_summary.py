@@ -12,34 +12,34 @@ from zarr.codecs import BytesCodec, ShardingCodec
 import qrff_dask as qd
 from qrff_dask.maps.quantizers.base import QUANTIZERS
 from qrff_dask.store.format.documents import array_document
-from qrff_dask.store.format.facts import encoder_facts, facts_at
 from qrff_dask.store.location import locate
+from qrff_dask.store.read.summary import summarize, summarize_encoder
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/format-1"
 
 
 @pytest.mark.parametrize("name", ["classifier", "ridge", "reference", "table", "appended"])
-def test_the_documents_give_the_loaded_object_s_facts(name):
+def test_the_documents_give_the_loaded_object_s_summary(name):
     path = FIXTURES / f"{name}.zarr"
     loaded = (qd.open_codes if name in ("table", "appended") else qd.load_model)(path)
-    assert facts_at(locate(path)) == loaded._facts()
+    assert summarize(locate(path)) == loaded._facts()
 
 
 @pytest.mark.parametrize("name", QUANTIZERS)
 def test_a_quantizer_is_named_by_its_class(name):
     values = {"n_components": 8, "gamma": 1, "projection": "", "settings": {"kernel": "rbf"}}
     values["settings"]["quantizer"] = {"name": name, "bits": 2}
-    assert encoder_facts(values)["quantizer"] == f"{QUANTIZERS[name].__name__}(bits=2)"
+    assert summarize_encoder(values)["quantizer"] == f"{QUANTIZERS[name].__name__}(bits=2)"
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "function", "also"),
-    [("facts", "facts_at", "dask fsspec pandas scipy"), ("inspection", "verify", "")],
+    [("summary", "summarize", "dask fsspec pandas scipy"), ("verification", "verify", "")],
 )
 def test_looking_at_a_store_imports_little(module, function, also):
     program = (
-        f"import sys, qrff_dask.store.{module} as m, qrff_dask.store.location as l;"
+        f"import sys, qrff_dask.store.read.{module} as m, qrff_dask.store.location as l;"
         f"assert m.{function}(l.locate({str(FIXTURES / 'table.zarr')!r})); print(*sys.modules)"
     )
     imported = subprocess.check_output([sys.executable, "-c", program], text=True).split()
@@ -64,7 +64,7 @@ def test_a_learned_map_shows_its_importances_largest_first(tmp_path, rng):
     model = qd.KernelRidge().fit(store)
     model.save(tmp_path / "m")
     for name, loaded in (("s", store), ("m", model)):
-        facts = facts_at(locate(tmp_path / name))
+        facts = summarize(locate(tmp_path / name))
         assert facts == loaded._facts()
         assert facts["columns"] == 3
         assert (

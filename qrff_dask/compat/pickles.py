@@ -14,10 +14,10 @@ _FORMER_MODULES = ("coding", "feature_map", "learn", "planning", "tuning")
 
 # The present homes of the private classes. Public ones are found in `qrff_dask` itself.
 _PRIVATE_CLASSES = {
-    "Covariance": "solvers.sgd.preconditioner.Covariance",
+    "Covariance": "solvers.preconditioner.Covariance",
     "FeatureMap": "maps.feature_map.FeatureMap",
-    "HeldOutScore": "solvers.held_out.HeldOutScore",
-    "Pilot": "solvers.sgd.pilot.Pilot",
+    "HeldOutScore": "data.validation.ValidationScore",
+    "Pilot": "solvers.preconditioner.SampleStatistics",
     "Plan": "store.write.planning.Plan",
     "Tuning": "estimators.tuning.Tuning",
 }

@@ -1,4 +1,4 @@
-"""Checking one block of input, where it is first used."""
+"""Checks of one block of input. They run in the task that first uses the block."""
 
 from typing import TYPE_CHECKING
 
@@ -10,18 +10,21 @@ from qrff_dask.errors import InputError
 if TYPE_CHECKING:
     from qrff_dask.native.hashing import Matrix
 
-_LARGEST = 1e30  # Beyond this, a product in float32 could overflow.
+_MAX_VALUE = 1e30  # Beyond this, a product in float32 could overflow.
+
+RowNumbers = int | np.ndarray
+"""For error messages: the number of a block's first row, or the number of each of its rows."""
 
 
 def clean_block(X: "Matrix", first_row: int, n_columns: int) -> "Matrix":
-    """A block of X as finite numbers, dense or canonical CSR. The block itself is not changed."""
+    """Return a block of X as finite numbers, dense or in canonical CSR, without changing it."""
     X = shaped_block(X, first_row, n_columns)
     require_finite(X, first_row, "X")
     return X
 
 
 def shaped_block(X: "Matrix", first_row: int, n_columns: int) -> "Matrix":
-    """As `clean_block`, for a caller that looks at the values itself."""
+    """Do what `clean_block` does, but leave it to the caller to check that values are finite."""
     if hasattr(X, "tocsr"):
         import scipy.sparse
 
@@ -55,22 +58,21 @@ def as_numbers(values: ArrayLike, name: str) -> np.ndarray:
         raise InputError(f"{name} must hold real numbers ({error}). Convert it first.") from None
 
 
-def row_number(rows: int | np.ndarray, place: int) -> int:
-    """`rows` is the number of a block's first row, or that of each of its rows."""
-    return int(rows[place] if isinstance(rows, np.ndarray) else rows + place)
+def row_number(rows: RowNumbers, position: int) -> int:
+    return int(rows[position] if isinstance(rows, np.ndarray) else rows + position)
 
 
 def require_finite(
-    block: "Matrix", rows: int | np.ndarray, name: str, extremes: np.ndarray | None = None
+    block: "Matrix", rows: RowNumbers, name: str, extremes: np.ndarray | None = None
 ) -> None:
-    """Any `extremes` hold the block's least and greatest values, and spare two passes over it."""
+    """Refuse NaN and huge values. Passing the block's `extremes` spares two passes over it."""
     values = block if isinstance(block, np.ndarray) else block.data
     if values.dtype.kind != "f" or not values.size:
         return
     extremes = values if extremes is None else extremes
-    if float(extremes.min()) > -_LARGEST and float(extremes.max()) < _LARGEST:
+    if float(extremes.min()) > -_MAX_VALUE and float(extremes.max()) < _MAX_VALUE:
         return
-    at = tuple(np.argwhere(~(np.abs(values, dtype=np.float64) < _LARGEST))[0])
+    at = tuple(np.argwhere(~(np.abs(values, dtype=np.float64) < _MAX_VALUE))[0])
     value = values[at]
     if not isinstance(block, np.ndarray):
         at = np.searchsorted(block.indptr, at[0], side="right") - 1, block.indices[at[0]]
@@ -80,5 +82,5 @@ def require_finite(
     also = " qd.read(frame) fills in the missing values of a frame or a file." if fills else ""
     raise InputError(
         f"{name} has {what} at row {row_number(rows, at[0])}{column} (counting from 0). "
-        f"Values must be finite and smaller than {_LARGEST:g}: fill it in or drop the row.{also}"
+        f"Values must be finite and smaller than {_MAX_VALUE:g}: fill it in or drop the row.{also}"
     )

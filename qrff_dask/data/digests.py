@@ -9,7 +9,7 @@ from qrff_dask.aliases import Json
 
 
 def digest(*parts: "np.ndarray | Json") -> str:
-    """16 hexadecimal digits that stand for these arrays and JSON values."""
+    """Return 16 hexadecimal digits that stand for these arrays and JSON values."""
     total = xxhash.xxh3_64()
     for part in parts:
         if isinstance(part, np.ndarray):

@@ -1,4 +1,4 @@
-"""Class labels: the distinct ones of y, their positions in a list, and their saved form."""
+"""Class labels: finding the distinct ones in y, numbering them, and saving them."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,7 +8,7 @@ import pandas as pd
 
 from qrff_dask import limits
 from qrff_dask.aliases import Json
-from qrff_dask.data.checks import as_numbers, require_finite, row_number
+from qrff_dask.data.checks import RowNumbers, as_numbers, require_finite, row_number
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.rows import InMemory, Rows, graph_over, pieces
 from qrff_dask.errors import InputError
@@ -18,9 +18,9 @@ _BYTES, _INTERVALS = "bytes as Latin-1", "intervals"  # No dtype of NumPy has th
 
 
 def label_totals(y: Rows, weights: Rows | None = None) -> pd.Series:
-    """The total weight of each distinct label, sorted by label, from one pass over y alone."""
+    """Return the total weight of each distinct label, sorted by label. Only y is read."""
     if isinstance(y, InMemory) and (weights is None or isinstance(weights, InMemory)):
-        totals = _tally(y.array, 0, weights.array if weights else None)
+        totals = _block_totals(y.array, 0, weights.array if weights else None)
     else:
         graph = graph_over(y, weights)
         calls = [
@@ -28,32 +28,32 @@ def label_totals(y: Rows, weights: Rows | None = None) -> pd.Series:
             for b in y.blocks(_BLOCK_ROWS)
         ]
         with Stage("find labels", len(y)) as stage:
-            (totals,) = graph.compute([graph.fold(_tally, calls, _add_tallies)], stage)
+            (totals,) = graph.compute([graph.fold(_block_totals, calls, _add_totals)], stage)
     if len({isinstance(label, str) for label in totals.index}) > 1:
         raise InputError("y mixes text with numbers. Convert all its values to one or the other.")
     return totals.sort_index()
 
 
-def _tally(y: np.ndarray, first_row: int, weights: np.ndarray | None) -> pd.Series:
+def _block_totals(y: np.ndarray, first_row: int, weights: np.ndarray | None) -> pd.Series:
     require_present(y, first_row)
-    places, labels = pd.factorize(
+    indices, labels = pd.factorize(
         y.ravel() if y.dtype.kind == "i" and y.dtype.isnative else y.ravel().astype(object)
     )
-    totals = np.bincount(places, None if weights is None else as_numbers(weights, "sample_weight"))
-    return _limited(pd.Series(totals, pd.Index(labels.tolist(), dtype=object), float))
+    totals = np.bincount(indices, None if weights is None else as_numbers(weights, "sample_weight"))
+    return _within_limit(pd.Series(totals, pd.Index(labels.tolist(), dtype=object), float))
 
 
-def _add_tallies(a: pd.Series, b: pd.Series) -> pd.Series:
-    return _limited(pd.concat([a, b]).groupby(level=0, sort=False).sum())
+def _add_totals(a: pd.Series, b: pd.Series) -> pd.Series:
+    return _within_limit(pd.concat([a, b]).groupby(level=0, sort=False).sum())
 
 
-def _limited(totals: pd.Series) -> pd.Series:
+def _within_limit(totals: pd.Series) -> pd.Series:
     remedy = "If y is a quantity, pass it as numbers and use a regressor."
     limits.within("distinct labels", len(totals), limits.CLASSES, remedy)
     return totals
 
 
-def require_present(y: np.ndarray, rows: int | np.ndarray) -> None:
+def require_present(y: np.ndarray, rows: RowNumbers) -> None:
     require_finite(y, rows, "y")
     if y.dtype.kind == "O" and (missing := np.argwhere(pd.isna(y))).size:
         raise InputError(
@@ -62,25 +62,25 @@ def require_present(y: np.ndarray, rows: int | np.ndarray) -> None:
         )
 
 
-def places_among(y: np.ndarray, labels: Sequence | np.ndarray) -> np.ndarray:
-    """The position in `labels` of each value of the 1-D y, or −1.
+def find_labels(y: np.ndarray, labels: Sequence | np.ndarray) -> np.ndarray:
+    """Return the index in `labels` of each value of the 1-D y, or −1 for one that is no label.
 
     A table gives booleans as the words "true" and "false", and any text of digits as numbers. So a
     value that is no label matches the one label, if any, that is spelt like it.
     """
     known, given = _as_objects(labels), _as_objects(y)
-    places = pd.Index(known, dtype=object).get_indexer(pd.Index(given, dtype=object))
-    if (unknown := places < 0).any():
+    indices = pd.Index(known, dtype=object).get_indexer(pd.Index(given, dtype=object))
+    if (unknown := indices < 0).any():
         spellings = [_spelling(label) for label in np.asarray(labels, object)]
         counts = Counter(spellings)
-        spelt = {text: place for place, text in enumerate(spellings) if counts[text] == 1}
+        by_spelling = {text: index for index, text in enumerate(spellings) if counts[text] == 1}
         which, distinct = pd.factorize(y[unknown].astype(object), use_na_sentinel=False)
-        places[unknown] = np.array([spelt.get(_spelling(x), -1) for x in distinct])[which]
-    return places
+        indices[unknown] = np.array([by_spelling.get(_spelling(x), -1) for x in distinct])[which]
+    return indices
 
 
 def _as_objects(labels: Sequence | np.ndarray) -> Sequence | np.ndarray:
-    """With True as 1: pandas would tell them apart, and NumPy does not."""
+    """Turn booleans into 0 and 1, because pandas would tell them apart and NumPy does not."""
     is_boolean = isinstance(labels, np.ndarray) and labels.dtype.kind == "b"
     return np.asarray(labels, int).astype(object) if is_boolean else labels
 
@@ -94,19 +94,17 @@ def _spelling(label: object) -> object:
     return text.lower() if text.lower() in ("true", "false") else text
 
 
-def label_places(
-    y: np.ndarray, labels: Sequence | np.ndarray, rows: int | np.ndarray
-) -> np.ndarray:
-    """The position in `labels` of each value of y, all of which must have one."""
-    places = places_among(y.ravel(), labels)
-    if (places < 0).any():
-        at = int(np.argmin(places))
+def label_indices(y: np.ndarray, labels: Sequence | np.ndarray, rows: RowNumbers) -> np.ndarray:
+    """Return the index in `labels` of each value of y, and refuse a value that is no label."""
+    indices = find_labels(y.ravel(), labels)
+    if (indices < 0).any():
+        at = int(np.argmin(indices))
         raise InputError(
             f"y has the label {y.ravel()[at : at + 1].tolist()[0]!r} at row "
             f"{row_number(rows, at * len(y) // y.size)}, which is not one of the known classes. "
             "List every class at the start."
         )
-    return places.reshape(y.shape)
+    return indices.reshape(y.shape)
 
 
 def require_plain(labels: Iterable[object]) -> None:
@@ -120,8 +118,14 @@ def require_plain(labels: Iterable[object]) -> None:
             )
 
 
+def plain_labels(labels: Iterable[object]) -> list[Json]:
+    """Return labels in a form that JSON can hold, in which bytes and intervals become text."""
+    values = (label.item() if isinstance(label, np.generic) else label for label in labels)
+    return [value if isinstance(value, str | int | float) else str(value) for value in values]
+
+
 def saved_classes(classes: np.ndarray) -> dict[str, Json]:
-    """A model's classes as JSON values."""
+    """Return a model's classes as JSON values."""
     labels, kind = classes.tolist(), classes.dtype.str
     if all(isinstance(label, bytes) for label in labels):
         labels, kind = [label.decode("latin-1") for label in labels], _BYTES
@@ -136,7 +140,7 @@ def saved_classes(classes: np.ndarray) -> dict[str, Json]:
 
 
 def restored_classes(state: Mapping[str, Json]) -> np.ndarray:
-    """From what `saved_classes` gave."""
+    """Rebuild the classes from what `saved_classes` returned."""
     labels, kind = state["classes"], state["classes_dtype"]
     limits.within("classes", len(labels), limits.CLASSES, "")
     if kind == _BYTES:
@@ -145,3 +149,6 @@ def restored_classes(state: Mapping[str, Json]) -> np.ndarray:
         return np.array([pd.Interval(*label) for label in labels], object)
     dtype = np.dtype(kind)
     return np.array(labels, str if dtype.kind == "U" else dtype.name)
+
+
+places_among, label_places = find_labels, label_indices  # FORWARD

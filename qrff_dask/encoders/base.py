@@ -1,4 +1,4 @@
-"""What the encoders share: a recipe before the fit, and a feature map's methods after it."""
+"""What the encoders share: checked parameters before a fit, and a map's methods after it."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -13,9 +13,11 @@ from sklearn.utils import Tags
 from qrff_dask import limits
 from qrff_dask.aliases import Array, Data, Json, Seed
 from qrff_dask.data.dataset import Dataset, Layout
+from qrff_dask.data.validation import ValidationSet
 from qrff_dask.engine.inputs import matrix_rows
 from qrff_dask.engine.mapping import map_rows
 from qrff_dask.errors import InputError, whole_number
+from qrff_dask.losses import Loss
 from qrff_dask.maps.coder import Coder, Decoder, Tiles
 from qrff_dask.maps.feature_map import FeatureMap, HoldsMap, map_of
 from qrff_dask.maps.quantizers.base import Quantizer, scheme_of
@@ -53,23 +55,29 @@ class Recipe:
         return scheme_of(self.quantizer).bytes_per_row(self.n_components)
 
     def fit(self, samples: Sequence[Dataset], earlier: FeatureMap | None = None) -> FeatureMap:
-        """A new map for the samples pooled. `earlier` may be what this very call made before."""
+        """Fit a new map to the pooled samples. `earlier` may be what this very call made before."""
         raise NotImplementedError
 
-    def for_task(self, task: str | None) -> Self:
-        """The recipe for a learner that will "classify" or "regress"."""
-        return self
+    def choose_validation(self, data: Dataset) -> ValidationSet:
+        """Return the rows that must not shape the map. A map that ignores y needs none."""
+        return ValidationSet()
+
+    def fit_supervised(
+        self, data: Dataset, validation: ValidationSet, task: str | None, loss: Loss | None
+    ) -> FeatureMap:
+        """Fit a new map for an estimator's task and loss, which a random map ignores."""
+        return self.fit([data])
 
     def map_for(self, *samples: Dataset) -> FeatureMap:
-        """The fitted map, or else a new one."""
+        """Return the fitted map, or else fit a new one."""
         return self.fitted or self.fit(samples)
 
-    def stand_in(self, head: Dataset, n: int) -> Coder:
-        """A coder that costs what the one for n rows will, from the first of them alone."""
-        return self.map_for(head).coder
+    def stand_in(self, first_rows: Dataset, n: int) -> Coder:
+        """Return a coder that costs as much to run as that for all n rows will."""
+        return self.map_for(first_rows).coder
 
     def difference(self, stored: FeatureMap) -> str | None:
-        """The first parameter that `stored` was not fitted with, in words."""
+        """Describe the first parameter that `stored` was not fitted with, if there is one."""
         if stored.kind != self.kind:
             return f"its kernel is {stored.kind}, not {self.kind}"
         then = {"n_components": stored.coder.n_components} | stored.settings
@@ -81,7 +89,7 @@ class Recipe:
 
 
 class Encoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, HoldsMap):
-    """Parameters in scikit-learn's manner, and the map of the last fit."""
+    """A scikit-learn transformer that holds the map of its last fit."""
 
     _default_quantizer: ClassVar[type[Quantizer]]
     quantizer: Quantizer | None
@@ -166,7 +174,7 @@ class Encoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, 
         raise NotImplementedError
 
     def _checked_quantizer(self, n_components: object) -> Quantizer:
-        """A copy of the quantizer, once it and the width are known to be valid."""
+        """Return a copy of the quantizer, once it and the width are known to be valid."""
         default = self._default_quantizer
         quantizer = default() if self.quantizer is None else self.quantizer
         if not isinstance(quantizer, Quantizer):
@@ -179,7 +187,7 @@ class Encoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, 
         return copy.copy(quantizer)
 
     def _parameters(self) -> dict[str, object]:
-        """The parameters, in a form that compares by value and that later changes leave alone."""
+        """Return a snapshot of the parameters that compares by value."""
         return {name: _comparable(value) for name, value in self.get_params().items()}
 
     def _unchanged_map(self) -> FeatureMap | None:
@@ -217,7 +225,7 @@ def decoded(fitted: FeatureMap, codes: Data) -> Array:
 
 
 def set_input_attributes(estimator: BaseEstimator, layout: Layout) -> None:
-    """scikit-learn's record of the columns that were fitted."""
+    """Record the fitted columns in the attributes that scikit-learn expects."""
     estimator.n_features_in_ = layout.count
     vars(estimator).pop("feature_names_in_", None)
     if layout.names:

@@ -12,7 +12,7 @@ _CLASSES: dict[str, type[Encoder]] = {FIXED: QuantizedRFF, LEARNED: LearnedRFF}
 
 
 def checked_encoder(encoder: object) -> Encoder:
-    """None stands for the default."""
+    """Return the encoder, or the default one for None."""
     if encoder is None:
         return QuantizedRFF()
     if not isinstance(encoder, Encoder):
@@ -21,12 +21,12 @@ def checked_encoder(encoder: object) -> Encoder:
 
 
 def recipe_of(encoder: object) -> Recipe:
-    """Wrong settings are refused here, before any row is read."""
+    """Check an `encoder=` argument, so that wrong settings are refused before any row is read."""
     return recipe_in(checked_encoder(encoder))
 
 
 def encoder_for(fitted: FeatureMap, like: Encoder | None = None) -> Encoder:
-    """A new fitted encoder, which can be changed or refitted without harm to the map.
+    """Return a new fitted encoder, which can be changed or refitted without harm to the map.
 
     It has the parameters of `like` if they made the map, since a kernel's function is not saved.
     """

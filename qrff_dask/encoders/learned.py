@@ -7,14 +7,14 @@ from sklearn.utils import Tags, estimator_html_repr
 
 from qrff_dask.aliases import Data, Seed, Values
 from qrff_dask.data.dataset import take_data
-from qrff_dask.data.supervision import TASKS
+from qrff_dask.data.targets import TASKS
 from qrff_dask.encoders.base import Encoder, Recipe
-from qrff_dask.encoders.learning import Learning, importance_names
+from qrff_dask.encoders.learning import LearningRecipe, importance_names
 from qrff_dask.engine.events import job
 from qrff_dask.errors import one_of, whole_number
 from qrff_dask.facts import facts_html
 from qrff_dask.maps.feature_map import FeatureMap
-from qrff_dask.maps.learned.cycles import MOST_COMPONENTS
+from qrff_dask.maps.learned.training import MAX_COMPONENTS
 from qrff_dask.maps.quantizers.base import Quantizer, quantizer_state
 from qrff_dask.maps.quantizers.phase import Phase
 
@@ -30,8 +30,9 @@ class LearnedRFF(Encoder):
     Parameters
     ----------
     n_components : int or "auto", default="auto"
-        The width of a decoded row. "auto" starts at 512 and doubles, up to 2,048, while there are
-        rows enough and held-out rows gain. `Phase` makes pairs, so it rounds an odd width up.
+        The width of a decoded row. "auto" starts at 512, or lower if a component sums over four
+        cosines, and doubles at most twice while there are rows enough and held-out rows gain.
+        `Phase` makes pairs, so it rounds an odd width up.
     quantizer : Quantizer, optional
         By default `Phase(4)`, at 2 bits a component.
     task : {"classify", "regress"}, optional
@@ -112,12 +113,12 @@ class LearnedRFF(Encoder):
         auto = isinstance(self.n_components, str)
         if auto:
             one_of("n_components, if not a number,", self.n_components, ("auto",))
-        p = MOST_COMPONENTS if auto else whole_number("n_components", self.n_components, 1)
+        p = MAX_COMPONENTS if auto else whole_number("n_components", self.n_components, 1)
         p += p % 2 if isinstance(self.quantizer, Phase | None) else 0
         quantizer, width = self._checked_quantizer(p), None if auto else p
         task = None if self.task is None else one_of("task, if not None,", self.task, TASKS)
         state = quantizer_state(quantizer)
-        return Learning(
+        return LearningRecipe(
             quantizer=quantizer,
             n_components=p,
             settings={"n_components": width or "auto", "quantizer": state, "task": task},

@@ -1,6 +1,7 @@
-"""What all estimators share: an encoder, features to predict from, and a description."""
+"""What all estimators share: the order of a fit, an encoder, a score and a description."""
 
-import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -8,29 +9,133 @@ from sklearn.base import BaseEstimator, is_classifier, is_regressor
 from sklearn.utils import Tags, estimator_html_repr
 
 from qrff_dask.aliases import Array, Data, Facts, Values
-from qrff_dask.encoders.base import Encoder, set_input_attributes, with_default_part
+from qrff_dask.data.dataset import Dataset
+from qrff_dask.data.labels import plain_labels
+from qrff_dask.data.targets import Targets
+from qrff_dask.data.validation import ValidationScore, ValidationSet
+from qrff_dask.encoders.base import Encoder, Recipe, set_input_attributes, with_default_part
 from qrff_dask.encoders.choice import encoder_for, recipe_of
 from qrff_dask.encoders.quantized import QuantizedRFF
 from qrff_dask.engine.events import job
-from qrff_dask.estimators.outputs import predicts_exactly
-from qrff_dask.estimators.scoring import (
-    classification_scores,
-    plain_labels,
-    regression_scores,
-    unseen_text,
-)
+from qrff_dask.errors import InputError, warn
+from qrff_dask.estimators.metrics import score_model, unseen_labels_warning
+from qrff_dask.estimators.saved import predicts_exactly
 from qrff_dask.facts import facts_html
+from qrff_dask.losses import Loss
 from qrff_dask.maps.feature_map import FeatureMap, HoldsMap, map_of
-from qrff_dask.passes.features import Source, TileFunction
-from qrff_dask.solvers.training import Training
+from qrff_dask.passes.features import Source, TileFunction, read_input, require_y
+from qrff_dask.solvers.training import TrainingData
 from qrff_dask.store.format.facts import encoder_facts
+from qrff_dask.store.handle import CodeStore
+
+# Fewer validation rows than this cannot tell progress from chance. Those of a learned map are the
+# only rows that can judge its head fairly, so fewer of them are accepted.
+_MIN_VALIDATION_ROWS = 100
+_MIN_MAP_VALIDATION_ROWS = 20
 
 
 class KernelEstimator(BaseEstimator, HoldsMap):
-    """An estimator on the features of its map. `encoder_` is the caller's copy of that."""
+    """An estimator that is a head on a feature map. `encoder_` is the caller's copy of the map."""
 
     encoder: Encoder | None
     predict_from: str
+    _validation_score: ValidationScore | None = None
+
+    def _fit(
+        self,
+        X: Data,
+        y: Values,
+        sample_weight: Values,
+        *,
+        fit_head: Callable[[TrainingData], None],
+        describe_targets: Callable[[Dataset], Targets | None] | None = None,
+        needs_y: bool = True,
+        loss: Loss | None = None,
+        head_validation: ValidationSet = ValidationSet(),  # noqa: B008  (it is immutable)
+        partial: bool = False,
+    ) -> Self:
+        """Run a whole fit. Every estimator's `fit` and `partial_fit` ends here.
+
+        Parameters
+        ----------
+        fit_head
+            Trains the estimator's own part on the encoded rows, and sets its attributes.
+        describe_targets
+            Finds the classes, or the shape of the quantities, that y holds.
+        loss
+            The head's loss, on which a map is then learned too. By default it is the task's usual.
+        head_validation
+            The rows that the head would hold out, unless a learned map brings its own.
+        partial
+            Whether to keep the map of the fit so far.
+        """
+        predicts_exactly(self.predict_from)
+        recipe = recipe_of(self.encoder)
+        feature_map = self._existing_map(X, recipe, partial)
+
+        # 1. Read the input. Nothing large is loaded: tasks will read the rows that they need.
+        reads_y = needs_y or (feature_map is None and recipe.learns)
+        data, store = read_input(
+            X, y if reads_y else None, sample_weight, feature_map, needs_y=reads_y
+        )
+        if needs_y:
+            require_y(data)
+        targets = describe_targets(data) if describe_targets else None
+
+        # 2. Choose the validation rows. A learned map keeps its own, and a random map needs none.
+        validation = feature_map.validation if feature_map else recipe.choose_validation(data)
+
+        # 3. Fit the map, unless the encoder or the store has brought one.
+        if feature_map is None:
+            task = "classify" if is_classifier(self) else "regress" if is_regressor(self) else None
+            feature_map = recipe.fit_supervised(data, validation, task, loss)
+
+        # 4. Encode the rows. The codes are made, or read from the store, in the solver's tasks.
+        source = Source(feature_map, data.X, store)
+
+        # 5. Fit the head. If the map was learned, every row but its validation rows has shaped it.
+        n, offset = len(data.X), 0 if store is None else store.span.start
+        validation = replace(validation, offset=offset).sized_for(n, _MIN_MAP_VALIDATION_ROWS)
+        learned_map = feature_map.head is not None and bool(validation)
+        fit_head(
+            TrainingData(
+                source=source,
+                y=data.y if needs_y else None,
+                weights=data.weights,
+                y_in_store=store is not None and needs_y and y is None,
+                targets=targets,
+                validation=validation
+                if learned_map
+                else head_validation.sized_for(n, _MIN_VALIDATION_ROWS),
+                learned_map=learned_map,
+            )
+        )
+        return self._set_map(feature_map)
+
+    def _existing_map(self, X: Data, recipe: Recipe, partial: bool) -> FeatureMap | None:
+        """Return the map of the fit so far, of a fitted encoder or of a store, if there is one."""
+        if partial and self.__sklearn_is_fitted__():
+            return self._map
+        if recipe.fitted:
+            return recipe.fitted
+        if isinstance(X, CodeStore):
+            if self.encoder is not None and (difference := recipe.difference(map_of(X))):
+                raise InputError(
+                    f"{X.path} was made by a different encoder: {difference}. A store brings its "
+                    "own, so leave out encoder=."
+                )
+            return map_of(X)
+        if partial and recipe.learns:
+            warn(
+                "partial_fit learns the encoder from its first batch alone. Unless that stands "
+                "for all the rows, fit the encoder beforehand: encoder=LearnedRFF().fit(X, y)."
+            )
+        return None
+
+    def _set_map(self, feature_map: FeatureMap) -> Self:
+        self._map, self.encoder_ = feature_map, encoder_for(feature_map, self.encoder)
+        set_input_attributes(self, feature_map.layout)
+        return self
 
     def set_params(self, **params: object) -> Self:
         """Change parameters, those of the encoder too. They take effect at the next fit."""
@@ -44,40 +149,13 @@ class KernelEstimator(BaseEstimator, HoldsMap):
         tags.input_tags.sparse = True
         return tags
 
-    def _training(
-        self,
-        X: Data,
-        y: Values,
-        sample_weight: Values,
-        *,
-        supervised: bool = True,
-        resume: bool = False,
-    ) -> Training:
-        """With `resume`, an encoder that is in use stays."""
-        predicts_exactly(self.predict_from)
-        encoder = self._map if resume and self.__sklearn_is_fitted__() else self.encoder
-        if resume and not self.__sklearn_is_fitted__() and _learns_from(X, self.encoder):
-            warnings.warn(
-                "partial_fit learns the encoder from its first batch alone. Unless that stands "
-                "for all the rows, fit the encoder beforehand: encoder=LearnedRFF().fit(X, y).",
-                stacklevel=4,
-            )
-        task = "classify" if is_classifier(self) else "regress" if is_regressor(self) else None
-        return Training.of(encoder, X, y, sample_weight, supervised=supervised, task=task)
-
-    def _finish(self, fitted: FeatureMap) -> Self:
-        """The last step of a fit."""
-        self._map, self.encoder_ = fitted, encoder_for(fitted, self.encoder)
-        set_input_attributes(self, fitted.layout)
-        return self
-
     def _fitted(self) -> Self:
-        """Itself, or the error that says to fit first."""
+        """Return the estimator, or raise the error that says to fit it first."""
         map_of(self)
         return self
 
     def _apply(self, X: Data, function: TileFunction) -> Array:
-        """`function` of the features of X, lazily unless X is in memory."""
+        """Apply `function` to the features of X, lazily unless X is in memory."""
         source = Source.of(X, self._map)
         example = function(np.zeros((1, source.decoder.n_components), np.float32))
         factor = self._map.coder.gain if predicts_exactly(self.predict_from) else None
@@ -104,10 +182,6 @@ class KernelEstimator(BaseEstimator, HoldsMap):
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
 
-def _learns_from(X: Data, encoder: Encoder | None) -> bool:
-    return recipe_of(encoder).learns and not isinstance(X, HoldsMap)
-
-
 class Predictor(KernelEstimator):
     """An estimator with `predict`."""
 
@@ -127,16 +201,10 @@ class Predictor(KernelEstimator):
         score : float
             Accuracy for a classifier, and R² for a regressor.
         """
-        scores = scores_of(self, X, y, sample_weight)
-        if warning := unseen_text(scores):
-            warnings.warn(warning, stacklevel=3)
+        scores = score_model(self, X, y, sample_weight)
+        if warning := unseen_labels_warning(scores):
+            warn(warning)
         return scores["accuracy" if is_classifier(self) else "r2"]
 
 
-def scores_of(model: Predictor, X: Data, y: Values = None, sample_weight: Values = None) -> Facts:
-    """`score` and what comes with it from the same pass."""
-    data = Training.of(map_of(model), X, y, sample_weight)
-    predicted = model.predict(X if data.source.store is not None else data.source.rows)
-    if is_classifier(model):
-        return classification_scores(predicted, data, model.classes_)
-    return regression_scores(predicted, data)
+scores_of = score_model  # FORWARD

@@ -12,8 +12,9 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 
 from qrff_dask.aliases import Array, Data, Seed, Values
+from qrff_dask.data.dataset import Dataset
 from qrff_dask.data.labels import require_present
-from qrff_dask.data.supervision import checked_weights
+from qrff_dask.data.targets import Classes, checked_weights, mean_weight
 from qrff_dask.encoders.base import Encoder
 from qrff_dask.engine.events import Stage, job
 from qrff_dask.engine.graph import Graph
@@ -22,14 +23,13 @@ from qrff_dask.errors import InputError, whole_number
 from qrff_dask.estimators.base import Predictor
 from qrff_dask.maps.coder import Decoder
 from qrff_dask.native.hashing import seed_of
-from qrff_dask.solvers.sgd.partitions import Division, partitioned
-from qrff_dask.solvers.sgd.shuffling import Buffer
+from qrff_dask.solvers.partitions import MIN_BUFFER_ROWS, Buffer, PartitionPlan, partitioned
+from qrff_dask.solvers.training import TrainingData
 
 Wrapped: TypeAlias = Any
 """An estimator of any library, so long as it has `partial_fit`."""
 
 _INLINE_BYTES = 2**22
-_FEWEST_BUFFER_ROWS = 256
 
 
 def _wrapped_has(method: str) -> Callable:
@@ -104,41 +104,47 @@ class Incremental(MetaEstimatorMixin, Predictor):
             raise InputError(f"estimator must have partial_fit, and {self.estimator!r} has not.")
         epochs, seed = whole_number("epochs", self.epochs, 1), seed_of(self.random_state)
         height = whole_number("batch_size", self.batch_size, 1)
-        buffer_rows = max(
-            height, whole_number("buffer_rows", self.buffer_rows, _FEWEST_BUFFER_ROWS)
-        )
+        buffer_rows = max(height, whole_number("buffer_rows", self.buffer_rows, MIN_BUFFER_ROWS))
         estimator, options = clone(self.estimator, safe=False), {}
         if getattr(estimator, "random_state", 0) is None:
             estimator.random_state = seed % 2**32
         takes = inspect.signature(estimator.partial_fit).parameters
-        needs_y = "y" in takes and takes["y"].default is inspect.Parameter.empty
-        data = self._training(X, y, sample_weight, supervised=needs_y)
-        if "classes" in takes:
-            balanced = getattr(estimator, "class_weight", None) == "balanced"
-            response, _ = data.classes("balanced" if balanced else None)
-            options["classes"] = self.classes_ = response.labels
-            # partial_fit refuses to balance, as it sees only a batch.
-            if response.weights is not None:
-                estimator.class_weight = dict(
-                    zip(response.labels.tolist(), response.weights, strict=True)
-                )
-        data.mean_weight()
 
-        division, decoder = Division.of(data, 1, buffer_rows), share(data.source.decoder)
-        with (
-            partitioned(data, division, None) as partitions,
-            Stage("train", epochs * len(data)) as stage,
-        ):
-            for step in range(epochs * division.draws):
-                epoch, draw = divmod(step, division.draws)
-                graph = Graph()  # One task a round, so that no buffer is loaded before its time.
-                buffer, slot = partitions.buffer(graph, draw, seed + epoch)
-                fed = decoder, buffer, [seed + epoch, draw], height, options
-                task = graph.add(_feed, share(estimator, _INLINE_BYTES), *fed, slot=slot)
-                ((estimator, rows),) = graph.compute([task], stage)
-                stage.advance(rows, epoch=(step + 1) / division.draws)
-        self.estimator_, self.n_iter_ = estimator, epochs
-        return self._finish(data.source.map)
+        def prepare_targets(data: Dataset) -> None:
+            """Check the weights and find any classes. The estimator is given y as it came."""
+            if "classes" not in takes:
+                mean_weight(data)
+                return
+            balanced = getattr(estimator, "class_weight", None) == "balanced"
+            classes = Classes.from_data(data, "balanced" if balanced else None)
+            options["classes"] = self.classes_ = classes.labels
+            if classes.class_weights is not None:  # partial_fit cannot balance a single batch.
+                labels = classes.labels.tolist()
+                estimator.class_weight = dict(zip(labels, classes.class_weights, strict=True))
+
+        def fit_head(data: TrainingData) -> None:
+            trained, decoder = estimator, share(data.source.decoder)
+            plan = PartitionPlan.for_data(data, 1, buffer_rows)
+            with partitioned(data, plan) as partitions, Stage("train", epochs * len(data)) as stage:
+                for step in range(epochs * plan.draws):
+                    epoch, draw = divmod(step, plan.draws)
+                    graph = Graph()  # With a graph each, no buffer is loaded before its turn.
+                    buffer, slot = partitions.buffer(graph, draw, seed + epoch)
+                    arguments = decoder, buffer, [seed + epoch, draw], height, options
+                    task = graph.add(_feed, share(trained, _INLINE_BYTES), *arguments, slot=slot)
+                    ((trained, rows),) = graph.compute([task], stage)
+                    stage.advance(rows, epoch=(step + 1) / plan.draws)
+            self.estimator_, self.n_iter_ = trained, epochs
+
+        needs_y = "y" in takes and takes["y"].default is inspect.Parameter.empty
+        return self._fit(
+            X,
+            y,
+            sample_weight,
+            needs_y=needs_y,
+            describe_targets=prepare_targets,
+            fit_head=fit_head,
+        )
 
     @_wrapped_has("predict")
     def predict(self, X: Data) -> Array:
@@ -189,11 +195,11 @@ def _feed(
     options: dict[str, np.ndarray],
 ) -> tuple[Wrapped, int]:
     estimator = copy.deepcopy(estimator)
-    order = np.random.default_rng(seed).permutation(len(buffer.places))
+    order = np.random.default_rng(seed).permutation(len(buffer.indices))
     for chosen in np.array_split(order, -(-len(order) // height)) if len(order) else ():
-        _, y, weights, rows = buffer.columns.take(chosen)
+        _, y, weights, rows = buffer.rows.take(chosen)
         # In float32, scikit-learn's L2 penalty rounds away after some tens of millions of rows.
-        arguments = [decoder.decode(buffer.codes[buffer.places[chosen]]).astype(np.float64)]
+        arguments = [decoder.decode(buffer.codes[buffer.indices[chosen]]).astype(np.float64)]
         if y is not None:
             require_present(y, rows)
             arguments.append(y.astype(options["classes"].dtype).ravel() if options else y)

@@ -13,43 +13,42 @@ from qrff_dask.data.labels import restored_classes, saved_classes
 from qrff_dask.encoders.choice import encoder_for
 from qrff_dask.errors import one_of, real_number
 from qrff_dask.estimators.base import KernelEstimator, Predictor
-from qrff_dask.estimators.outputs import (
-    best_classes,
-    drop_single_axis,
+from qrff_dask.estimators.saved import (
+    predicted_classes,
+    predicted_quantities,
     predicts_exactly,
     saved_weights,
 )
-from qrff_dask.maps.feature_map import FeatureMap, map_of
+from qrff_dask.losses import make_loss
+from qrff_dask.maps.feature_map import LEARNED, FeatureMap, map_of
 from qrff_dask.maps.readout import RowReadout
 from qrff_dask.maps.saving import State
 from qrff_dask.passes.features import Source, TileFunction
 from qrff_dask.store.models import Saveable
 
-# Apart from the models, so that predicting changes neither their attributes nor their pickles.
+# These are kept apart, so that predicting changes neither a model's attributes nor its pickle.
 _READOUTS: WeakKeyDictionary["LinearModel", tuple[tuple, RowReadout]] = WeakKeyDictionary()
 
 
 class LinearModel(Saveable, KernelEstimator):
-    """Outputs are features @ coef_.T + intercept_."""
+    """A model whose scores are features @ coef_.T + intercept_."""
 
     coef_: np.ndarray
     intercept_: np.ndarray
     _also_saved: ClassVar[tuple[str, ...]] = ()
 
     def _set_weights(self, coef: np.ndarray, intercept: np.ndarray, flat: bool = False) -> None:
-        """From (outputs, p) and (outputs,). `flat` drops the axis of a single output."""
+        """Take arrays (outputs, p) and (outputs,). `flat` drops the axis of a single output."""
         coef = np.ascontiguousarray(coef, np.float64)
         self.coef_, self.intercept_ = (coef[0], intercept[0]) if flat else (coef, intercept)
 
     def _outputs(self, X: Data, then: TileFunction = np.asarray) -> Array:
-        """`then` of the outputs for X, lazily unless X is in memory."""
+        """Apply `then` to the scores (rows, outputs) of X, lazily unless X is in memory."""
         source = Source.of(X, map_of(self))
-        if self.coef_.ndim == 1:
-            then = partial(_of_single_output, then)
         return source.read_out("predict", self._readout(), then)
 
     def _readout(self) -> RowReadout:
-        """Prepared once, and again whenever a fit or the caller has changed the weights."""
+        """Return the weights prepared for prediction, anew if a fit or the caller changed them."""
         coef, intercept = np.asarray(self.coef_, float), np.asarray(self.intercept_, float)
         exact = predicts_exactly(self.predict_from)
         made_from = self._map, exact, coef.tobytes(), intercept.tobytes()
@@ -65,7 +64,7 @@ class LinearModel(Saveable, KernelEstimator):
         return kept[1]
 
     def _settings(self) -> dict[str, Json]:
-        """The parameters other than the encoder, as JSON values."""
+        """Return the parameters other than the encoder, as JSON values."""
         settings = {
             name: value.item() if isinstance(value, np.generic) else value
             for name, value in self.get_params(deep=False).items()
@@ -98,7 +97,7 @@ class LinearModel(Saveable, KernelEstimator):
             settings["class_weight"] = dict(settings["class_weight"])
         encoder = encoder_for(fitted)
         # A learned map suits only its own target, so a new fit must learn another.
-        model = cls(encoder=clone(encoder) if fitted.head else encoder, **settings)
+        model = cls(encoder=clone(encoder) if fitted.kind == LEARNED else encoder, **settings)
         return model._restore(fitted, state)
 
     def _restore(self, fitted: FeatureMap, state: State) -> Self:
@@ -107,7 +106,7 @@ class LinearModel(Saveable, KernelEstimator):
             setattr(self, name, state[name.strip("_")])
         if "classes" in state:
             self.classes_ = restored_classes(state)
-        return self._finish(fitted)
+        return self._set_map(fitted)
 
 
 class LinearClassifier(Predictor, ClassifierMixin, LinearModel):
@@ -123,7 +122,7 @@ class LinearClassifier(Predictor, ClassifierMixin, LinearModel):
         scores : float64 array of shape (rows, classes)
             With two classes (rows,), positive for the second. Lazy unless X is in memory.
         """
-        return self._outputs(X, drop_single_axis)
+        return self._outputs(X, _drop_single_axis)
 
     def predict(self, X: Data) -> Array:
         """Predict the class of each row.
@@ -137,7 +136,7 @@ class LinearClassifier(Predictor, ClassifierMixin, LinearModel):
         labels : array of shape (rows,)
             Lazy unless X is in memory.
         """
-        return self._outputs(X, partial(best_classes, self._fitted().classes_))
+        return self._outputs(X, partial(predicted_classes, self._fitted().classes_))
 
 
 class LinearRegressor(Predictor, RegressorMixin, LinearModel):
@@ -153,7 +152,8 @@ class LinearRegressor(Predictor, RegressorMixin, LinearModel):
         y : float64 array of shape (rows,) or (rows, targets)
             Shaped like the y that was fitted. Lazy unless X is in memory.
         """
-        return self._outputs(X)
+        loss, flat = make_loss("regress", vars(self)), self._fitted().coef_.ndim == 1
+        return self._outputs(X, partial(predicted_quantities, loss, flat))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -162,12 +162,12 @@ class LinearRegressor(Predictor, RegressorMixin, LinearModel):
 
 
 def checked_alpha(alpha: object) -> float | None:
-    """The penalty, or None for "auto"."""
+    """Return the penalty, or None for "auto"."""
     if isinstance(alpha, str):
         one_of("alpha, if not a number,", alpha, ("auto",))
         return None
     return real_number("alpha", alpha, 0, or_low=True)
 
 
-def _of_single_output(then: TileFunction, outputs: np.ndarray) -> np.ndarray:
-    return then(outputs[:, 0])
+def _drop_single_axis(outputs: np.ndarray) -> np.ndarray:
+    return outputs[:, 0] if outputs.shape[1] == 1 else outputs

@@ -12,6 +12,7 @@ from qrff_dask.engine.events import job
 from qrff_dask.errors import whole_number
 from qrff_dask.estimators.linear import LinearModel
 from qrff_dask.passes.gram import gram_pass, require_room_for
+from qrff_dask.solvers.training import TrainingData
 
 
 class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, LinearModel):
@@ -70,17 +71,18 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, LinearModel):
         self : estimator
         """
         whole_number("n_components", self.n_components, 1, require_room_for(X, self.encoder))
-        source = self._training(X, y, None, supervised=False).source
-        p = source.decoder.n_components  # A learned encoder may have come out narrower.
+        return self._fit(X, y, None, needs_y=False, fit_head=self._fit_head)
+
+    def _fit_head(self, data: TrainingData) -> None:
+        p = data.source.decoder.n_components  # A learned encoder may have come out narrower.
         count = whole_number("n_components", self.n_components, 1, p)
-        scatter = gram_pass(source)
+        scatter = gram_pass(data.source)
         values, vectors = scipy.linalg.eigh(scatter.features, subset_by_index=(p - count, p - 1))
         components = vectors.T[::-1]
         components *= np.sign(components[np.arange(count), np.abs(components).argmax(1)])[:, None]
         self._set_weights(components, -components @ scatter.mean)
         self.eigenvalues_ = np.maximum(values[::-1], 0)
         self.explained_variance_ratio_ = self.eigenvalues_ / (np.trace(scatter.features) or 1)
-        return self._finish(source.map)
 
     def transform(self, X: Data) -> Array:
         """Project rows on the components.

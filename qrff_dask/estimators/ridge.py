@@ -6,6 +6,8 @@ from typing import Literal, Self, overload
 import numpy as np
 
 from qrff_dask.aliases import Array, Data, Values
+from qrff_dask.data.targets import Classes, ClassWeight, Quantities
+from qrff_dask.data.validation import ValidationScore
 from qrff_dask.encoders.base import Encoder
 from qrff_dask.engine.events import Stage, job
 from qrff_dask.estimators.linear import (
@@ -14,46 +16,39 @@ from qrff_dask.estimators.linear import (
     LinearRegressor,
     checked_alpha,
 )
-from qrff_dask.estimators.reliance import notice_reliance
+from qrff_dask.estimators.rounding import warn_if_fitted_to_rounding
+from qrff_dask.losses import SquaredError
 from qrff_dask.maps.scatter import Scatter
 from qrff_dask.passes.gram import gram_pass, require_room_for
 from qrff_dask.solvers import ridge
-from qrff_dask.solvers.held_out import HeldOutScore, Validated, component_noise, learning_holdout
-from qrff_dask.solvers.held_out_gram import held_out_scatter
-from qrff_dask.solvers.responses import Quantities, Response, target_matrix
-from qrff_dask.solvers.training import ClassWeight, Training
+from qrff_dask.solvers.training import TrainingData
 
 
-class _Ridge(LinearModel, Validated):
+class _Ridge(LinearModel):
     alpha: float | str
 
-    def _checked(self, X: Data, y: Values, sample_weight: Values) -> Training:
+    def _check_parameters(self, X: Data) -> None:
         checked_alpha(self.alpha)
         require_room_for(X, self.encoder)
-        return self._training(X, y, sample_weight)
 
-    def _solve(self, data: Training, response: Response) -> tuple[Scatter, ridge.Solution]:
-        prepare, alpha, score = partial(target_matrix, response), self.alpha, None
-        scatter = gram_pass(data.source, prepare, data.y, data.weights)
-        holdout = learning_holdout(data) if alpha == "auto" else None
-        held = holdout and held_out_scatter(data, prepare, holdout)
+    def _solve(self, data: TrainingData) -> tuple[Scatter, ridge.Solution, ValidationScore | None]:
+        exact, alpha, score = self.predict_from == "exact", checked_alpha(self.alpha), None
+        run_pass = partial(gram_pass, data.source, data.targets, data.y, data.weights)
+        scatter = run_pass()
+        held = run_pass(only=data.validation) if alpha is None and data.learned_map else None
         with Stage("solve", 1, "steps") as stage:
-            if alpha == "auto":
-                noise = (
-                    component_noise(data.source.map)
-                    if held and self.predict_from == "exact"
-                    else 0.0
-                )
-                choice = held and ridge.by_held_out(scatter, held, noise)
-                alpha, *errors = choice or ridge.by_cross_validation(scatter, len(data))
-                score = HeldOutScore("rmse", *np.sqrt(np.mean(errors, 1)).tolist())
-            solution = ridge.solve(scatter, float(alpha))
+            if alpha is None:
+                noise = data.quantization_noise if held and exact else 0.0
+                choice = held and ridge.choose_by_validation(scatter, held, noise)
+                alpha, *errors = choice or ridge.choose_by_gcv(scatter, len(data))
+                score = ValidationScore("rmse", *np.sqrt(np.mean(errors, 1)).tolist())
+            solution = ridge.solve(scatter, alpha)
             stage.advance(1)
-        if self.predict_from == "exact":
-            notice_reliance(data, response, np.c_[solution.coef, solution.intercept], score)
+        if exact:
+            weights = np.c_[solution.coef, solution.intercept]
+            warn_if_fitted_to_rounding(data, weights, SquaredError(), score)
         self.alpha_ = solution.alpha
-        self._held_out = score if isinstance(response, Quantities) else None
-        return scatter, solution
+        return scatter, solution, score
 
 
 class KernelRidge(LinearRegressor, _Ridge):
@@ -115,15 +110,22 @@ class KernelRidge(LinearRegressor, _Ridge):
         -------
         self : estimator
         """
-        data = self._checked(X, y, sample_weight)
-        unit = data.mean_weight()
-        scatter, solution = self._solve(data, data.quantities())
-        self._set_weights(solution.coef, solution.intercept, flat=not data.target_shape)
-        inverse, noise = ridge.posterior(scatter, solution, len(data))
-        # In the units of a row of average weight.
+        self._check_parameters(X)
+        return self._fit(
+            X, y, sample_weight, describe_targets=Quantities.from_data, fit_head=self._fit_head
+        )
+
+    def _fit_head(self, data: TrainingData) -> None:
+        assert isinstance(data.targets, Quantities)
+        scatter, solution, self._validation_score = self._solve(data)
+        self._set_weights(solution.coef, solution.intercept, flat=not data.targets.shape)
+        # Standard deviations are predicted for a row of average weight.
+        unit, (inverse, noise) = (
+            data.targets.mean_weight,
+            ridge.posterior(scatter, solution, len(data)),
+        )
         self._whitener = (inverse * np.sqrt(unit)).astype(np.float32, order="C")
         self._mean, self._noise, self._row_weight = scatter.mean, noise / unit, 1 / len(data)
-        return self._finish(data.source.map)
 
     @overload
     def predict(self, X: Data, return_std: Literal[False] = False) -> Array: ...
@@ -218,12 +220,15 @@ class KernelRidgeClassifier(LinearClassifier, _Ridge):
         -------
         self : estimator
         """
-        data = self._checked(X, y, sample_weight)
-        response, _ = data.classes(self.class_weight)
-        _, solution = self._solve(data, response)
+        self._check_parameters(X)
+        classes = partial(Classes.from_data, class_weight=self.class_weight)
+        return self._fit(X, y, sample_weight, describe_targets=classes, fit_head=self._fit_head)
+
+    def _fit_head(self, data: TrainingData) -> None:
+        assert isinstance(data.targets, Classes)
+        _, solution, _ = self._solve(data)
         self._set_weights(solution.coef, solution.intercept)
-        self.classes_ = response.labels
-        return self._finish(data.source.map)
+        self.classes_ = data.targets.labels
 
 
 def _with_deviation(

@@ -1,9 +1,10 @@
-"""`tune`: a short greedy search on a sample, judged on rows held out from it."""
+"""`tune`: a short greedy search on a sample, scored on rows held out from it."""
 
 import dataclasses
 import time
 import warnings
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 from sklearn.base import clone
@@ -11,14 +12,16 @@ from sklearn.exceptions import ConvergenceWarning
 
 from qrff_dask.aliases import Data, Facts, Seed, Values
 from qrff_dask.data.dataset import take_data
-from qrff_dask.data.sampler import sample_of
-from qrff_dask.data.supervision import TASKS, infer_task
+from qrff_dask.data.sampler import Sampler
+from qrff_dask.data.targets import TASKS, infer_task
+from qrff_dask.data.validation import ValidationSet
 from qrff_dask.encoders.base import Encoder
 from qrff_dask.encoders.choice import checked_encoder, recipe_of
 from qrff_dask.engine.events import Stage, job, silenced
 from qrff_dask.errors import InputError, one_of, whole_number
-from qrff_dask.estimators.base import scores_of
-from qrff_dask.estimators.tasks import SOLVERS, Model, new_model
+from qrff_dask.estimators.metrics import score_model
+from qrff_dask.estimators.ridge import KernelRidge, KernelRidgeClassifier
+from qrff_dask.estimators.sgd import KernelSGDClassifier, KernelSGDRegressor
 from qrff_dask.facts import aligned_text, table_html, value_text
 from qrff_dask.maps.feature_map import map_of
 from qrff_dask.maps.quantizers.base import Quantizer, quantizer_state
@@ -30,9 +33,23 @@ from qrff_dask.native.hashing import seed_of
 from qrff_dask.passes.gram import has_room, require_room
 from qrff_dask.store.handle import CodeStore
 
+Model: TypeAlias = Any
+"""One of the four estimators in `_MODELS`, whose parameters differ."""
+
+_SOLVERS = ("sgd", "ridge")
+_MODELS: dict[tuple[str, str], type] = {
+    ("classify", "sgd"): KernelSGDClassifier,
+    ("classify", "ridge"): KernelRidgeClassifier,
+    ("regress", "sgd"): KernelSGDRegressor,
+    ("regress", "ridge"): KernelRidge,
+}
 _PROBE_COMPONENTS = 2048
-_MOST_STEPS = 10
-_FEWEST_ROWS = 20
+_MAX_STEPS = 10
+_MIN_ROWS = 20
+
+
+def new_model(task: str, solver: str, **parameters: object) -> Model:
+    return _MODELS[task, solver](**parameters)
 
 
 @dataclass(frozen=True)
@@ -65,7 +82,7 @@ class Tuning:
 
     @property
     def encoder(self) -> Encoder:
-        """The best model's, unfitted."""
+        """The encoder of the best model, unfitted."""
         return self.model.encoder
 
     def _facts(self) -> Facts:
@@ -128,9 +145,9 @@ def tune(
     16
     """
     budget = whole_number("bytes_per_row", bytes_per_row, 1)
-    widest = whole_number("max_components", max_components, 2)
-    count, seed = whole_number("sample_rows", sample_rows, _FEWEST_ROWS), seed_of(random_state)
-    solvers = SOLVERS if solver is None else (one_of("solver", solver, SOLVERS),)
+    max_width = whole_number("max_components", max_components, 2)
+    count, seed = whole_number("sample_rows", sample_rows, _MIN_ROWS), seed_of(random_state)
+    solvers = _SOLVERS if solver is None else (one_of("solver", solver, _SOLVERS),)
     if isinstance(X, CodeStore):
         raise InputError("A store's γ and quantizer are fixed. Tune on the raw rows.")
     if recipe_of(encoder).supervised:
@@ -142,34 +159,35 @@ def tune(
     rows, targets = data.X, data.y
     if data.schema and y is None:
         task = task or data.schema.task
-    if targets is None or len(rows) < _FEWEST_ROWS:
-        raise InputError(f"Tuning needs targets y (--target) and at least {_FEWEST_ROWS} rows.")
+    if targets is None or len(rows) < _MIN_ROWS:
+        raise InputError(f"Tuning needs targets y (--target) and at least {_MIN_ROWS} rows.")
     task = infer_task(targets) if task is None else one_of("task", task, TASKS)
 
-    formats = _formats(budget, widest)
+    formats = _formats(budget, max_width)
     if solver == "ridge":
         require_room(max(p for _, p in formats))
     start = clone(checked_encoder(encoder)).set_params(random_state=seed)
     with Stage("tune", None, "trials") as stage, silenced(), warnings.catch_warnings():
         for poor_trial in (BlindKernelWarning, ConvergenceWarning):
             warnings.simplefilter("ignore", poor_trial)
-        sample, answers = sample_of([rows, targets], count, seed)
-        search = _Search(sample, answers, seed, stage)
+        X_sample, y_sample = Sampler(seed).draw([rows, targets], count)
+        held = ValidationSet(seed).folds(np.arange(len(y_sample)), 5) == 0
+        search = _Search(X_sample, y_sample, held, stage)
         best = search.run(new_model(task, "sgd", encoder=start, random_state=seed), formats)
-        finalists = search.penalties(best, task, solvers)
+        finalists = search.finalists(best, task, solvers)
     best = max(finalists, key=search.score)
     trials = [trial | {"chosen": key == _key(best)} for key, trial in search.trials.items()]
     return Tuning(best, search.score(best), trials)
 
 
-def _formats(budget: int, widest: int) -> list[tuple[Quantizer, int]]:
-    """Quantizers with the widths that the budget buys, less those that only waste it."""
+def _formats(budget: int, max_width: int) -> list[tuple[Quantizer, int]]:
+    """Return quantizers with the widths that the budget buys, but none that only wastes it."""
     formats = []
     for family in ([Phase(bits) for bits in (8, 6, 4, 3)], [LloydMax(2), LloydMax(1)], [Beta()]):
         for quantizer in family:
-            p = min(widest, int(8 * budget / quantizer.bits_per_component)) // 2 * 2
+            p = min(max_width, int(8 * budget / quantizer.bits_per_component)) // 2 * 2
             formats.append((quantizer, p))
-            if p >= widest - 1:
+            if p >= max_width - 1:
                 break
     return formats
 
@@ -194,19 +212,20 @@ def _scaled(model: Model, factor: float) -> Model:
 
 @dataclass
 class _Search:
+    """The `trials` so far. Each is fitted to a sample, less the `held` rows that score it."""
+
     X: Data
     y: np.ndarray
-    seed: int
+    held: np.ndarray
     stage: Stage
     trials: dict[str, Facts] = dataclasses.field(default_factory=dict)
 
     def score(self, model: Model) -> float:
         if (key := _key(model)) not in self.trials:
-            order = np.random.default_rng(self.seed).permutation(len(self.y))
-            held, kept = np.split(order, [len(order) // 5])
+            held, kept = np.flatnonzero(self.held), np.flatnonzero(~self.held)
             start = time.monotonic()
             fitted = clone(model).fit(self.X[kept], self.y[kept])
-            scores = scores_of(fitted, self.X[held], self.y[held])
+            scores = score_model(fitted, self.X[held], self.y[held])
             encoder = fitted.encoder_
             self.trials[key] = {
                 "gamma": encoder.gamma_,
@@ -222,11 +241,11 @@ class _Search:
             self.stage.advance(1)
         return self.trials[key]["score"]
 
-    def climb(self, model: Model, factor: float) -> Model:
+    def climb_gamma(self, model: Model, factor: float) -> Model:
         """Move γ by `factor`, either way, for as long as that helps."""
         for step in (factor, 1 / factor):
             start = model
-            for _ in range(_MOST_STEPS):
+            for _ in range(_MAX_STEPS):
                 moved = _scaled(model, step)
                 if self.score(model) >= self.score(moved):
                     break
@@ -236,7 +255,7 @@ class _Search:
         return model
 
     def run(self, model: Model, formats: list[tuple[Quantizer, int]]) -> Model:
-        """The best encoder. SGD judges them all, as its cost is linear in the width."""
+        """Find the best encoder. SGD tries them all, since its cost is linear in the width."""
         if np.ndim(model.encoder.gamma):
             raise InputError("Tuning starts from one γ for all columns. Scale the columns instead.")
         quantizer, p = formats[0]
@@ -251,19 +270,19 @@ class _Search:
             np.isclose(starts[0].encoder.gamma, starts[1].encoder.gamma, 0.02)
             and np.ptp(spread) < 0.05 * spread[0]
         )
-        # A coarse look first, since far from the right γ the score is flat.
+        # The first steps are coarse, since far from the right γ the score is flat.
         coarse = (_scaled(start, 4**k) for start in starts[: 2 - same] for k in (0, -1, 1, 2, 3))
-        best = self.climb(max(coarse, key=self.score), 2)
+        best = self.climb_gamma(max(coarse, key=self.score), 2)
         best = max(
             (_changed(best, quantizer=q, n_components=p) for q, p in formats), key=self.score
         )
-        return self.climb(best, 1.5)
+        return self.climb_gamma(best, 1.5)
 
-    def penalties(self, model: Model, task: str, solvers: tuple[str, ...]) -> list[Model]:
+    def finalists(self, model: Model, task: str, solvers: tuple[str, ...]) -> list[Model]:
         finalists = []
         if "sgd" in solvers:
             losses = ("log_loss", "squared_hinge") if task == "classify" else (model.loss,)
-            # The strongest penalty first, since the first of equals wins.
+            # The strongest penalty comes first, since the first of equals wins.
             alphas = (0.3 / len(self.y), 0.03 / len(self.y), "auto")
             finalists = [clone(model).set_params(loss=f, alpha=a) for a in alphas for f in losses]
         if "ridge" in solvers and has_room(model.encoder.n_components):

@@ -12,12 +12,12 @@ from qrff_dask.aliases import Data, Json
 from qrff_dask.columns.schema import Schema
 from qrff_dask.data.dataset import Layout, take_rows
 from qrff_dask.data.digests import digest
+from qrff_dask.data.validation import ValidationSet
 from qrff_dask.engine.rows import Rows
 from qrff_dask.errors import InputError, one_of, real_number, whole_number
 from qrff_dask.maps.coder import Coder
 from qrff_dask.maps.saving import State, coder_from_state, coder_state, saved_array
 from qrff_dask.maps.schemes import scheme_from_state
-from qrff_dask.native.hashing import mix
 
 if TYPE_CHECKING:
     from qrff_dask.maps.quantizers.base import Quantizer
@@ -26,43 +26,34 @@ FIXED, LEARNED = "fixed", "learned"
 _FORMAT_VERSIONS = {FIXED: 1, LEARNED: 2}
 
 
-class Head(NamedTuple):
-    """What learning a map leaves for the fits that follow.
+class LearnedHead(NamedTuple):
+    """The head that a map was learned with, from which a later fit can start.
 
-    `weights` is float64 (outputs, p + 1) on decoded rows, with the intercept last. It gives
-    numeric targets in their own units, or the logits of the sorted `labels`; of two labels, only
-    the second's. A seeded `share` of the row numbers was kept from shaping the map. It is 0
-    where fixed features were kept, and then there is nothing to start from.
+    `weights` is float64 (outputs, p + 1) and acts on decoded rows, with the intercept last. It
+    gives numeric targets in their own units, or else the logits of the sorted `labels`.
     """
 
     weights: np.ndarray
     labels: list[Json] | None
-    seed: int
-    share: float
-
-    def held_out(self, rows: np.ndarray) -> np.ndarray:
-        """Which of these row numbers can still judge a fit fairly."""
-        return held_out(rows, self.seed, self.share)
-
-
-def held_out(rows: np.ndarray, seed: int, share: float) -> np.ndarray:
-    """A seeded `share` of row numbers, as a mask."""
-    return mix(rows, seed) < share * 2.0**64
 
 
 @dataclass(frozen=True, eq=False)
 class FeatureMap:
-    """Make one with `from_state`, whether the state is new or was saved. Its arrays are read-only.
+    """A fitted map. Make one with `from_state`, whether the state is new or was saved.
 
-    `state` is all that is saved: the coder's arrays, `kind`, the encoder's `settings`, `gamma`,
-    `projection`, `feature_names`, `schema` and any `column_keys`. A learned map also has its head
-    and importances.
+    `state` is all that is saved, and its arrays are read-only. It has the coder's arrays, `kind`,
+    the encoder's `settings`, `gamma`, `projection`, `feature_names`, `schema` and any
+    `column_keys`.
+
+    A learned map also has its `head`, and the `validation` rows that did not shape it. It has
+    neither if fixed features did as well and were kept.
     """
 
     state: Mapping[str, Json]
     coder: Coder
     layout: Layout
-    head: Head | None
+    head: LearnedHead | None = None
+    validation: ValidationSet = ValidationSet()  # noqa: RUF009  (it is immutable)
 
     @classmethod
     def from_state(cls, given: State) -> Self:
@@ -75,7 +66,12 @@ class FeatureMap:
             schema=Schema.from_json(state["schema"]) if state["schema"] else None,
             keys=tuple(state["column_keys"]) if "column_keys" in state else None,
         )
-        return cls(state, coder, layout, _head(state, coder.n_components) if learned else None)
+        if not learned or not real_number("held_out", state["held_out"], 0, 1, or_low=True):
+            return cls(state, coder, layout)
+        shape = len(state["head"]), coder.n_components + 1
+        head = LearnedHead(saved_array(state, "head", np.float64, *shape), state["labels"])
+        validation = ValidationSet(whole_number("seed", state["seed"], 0), state["held_out"])
+        return cls(state, coder, layout, head, validation)
 
     def __reduce__(self) -> tuple:
         return self.from_state, (dict(self.state),)
@@ -107,7 +103,7 @@ class FeatureMap:
 
     @property
     def quantizer(self) -> "Quantizer":
-        from qrff_dask.maps.quantizers.base import quantizer_from_state  # With scikit-learn.
+        from qrff_dask.maps.quantizers.base import quantizer_from_state  # It needs sklearn.
 
         return quantizer_from_state(self.settings["quantizer"])
 
@@ -118,11 +114,11 @@ class FeatureMap:
         return digest(self.settings["quantizer"], *(value for _, value in mathematics))
 
     def rows(self, X: Data) -> Rows:
-        """X as rows, if it has the columns that were fitted."""
+        """Return X as rows, if it has the columns that were fitted."""
         return take_rows(X, self.layout).X
 
     def widened(self, factor: float) -> Self:
-        """The map whose kernel's length scale is `factor` times this one's."""
+        """Return the map whose kernel's length scale is `factor` times this one's."""
         if self.kind == LEARNED:
             raise InputError("A learned kernel has no bandwidth to vary. Leave out bandwidths=.")
         power = 1 if self.settings["kernel"] == "laplacian" else 2
@@ -138,13 +134,13 @@ class HoldsMap:
     _map: FeatureMap
 
     def __qrff_schema__(self) -> Schema:
-        """What `read(like=...)` must match. For bare arrays, only their width and names."""
+        """Return what `read(like=...)` must match. Bare arrays have only a width and names."""
         layout = map_of(self).layout
         return layout.schema or Schema(layout.count, names=layout.names)
 
 
 def map_of(holder: HoldsMap) -> FeatureMap:
-    """The map of an encoder, a store, a model or a reference."""
+    """Return the map of an encoder, a store, a model or a reference."""
     try:
         return holder._map  # noqa: SLF001  (keeps maps out of the public API)
     except AttributeError:
@@ -168,12 +164,3 @@ def _frozen(value: Json) -> Json:
     view = value.view()
     view.flags.writeable = False
     return view
-
-
-def _head(state: State, p: int) -> Head:
-    return Head(
-        weights=saved_array(state, "head", np.float64, len(state["head"]), p + 1),
-        labels=state["labels"],
-        seed=whole_number("seed", state["seed"], 0),
-        share=real_number("held_out", state["held_out"], 0, 1, or_low=True),
-    )

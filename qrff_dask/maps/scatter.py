@@ -1,4 +1,4 @@
-"""Second moments of decoded rows, and of targets beside them."""
+"""Scatter matrices: the centred sums of products of decoded rows, and of their targets."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,14 +11,14 @@ TILE_ROWS = 4096  # Products are in float32 within a tile, and summed in float64
 _PANEL = 512
 
 TileTargets = Callable[[slice], tuple[np.ndarray, np.ndarray | None]]
-"""For some rows of a block: their targets, float64 (rows, k), and any weights."""
+"""Takes some rows of a block, and returns their targets, float64 (rows, k), and any weights."""
 
 
 @dataclass(frozen=True)
 class Scatter:
     """Weighted sums about the means, in float64.
 
-    `features` is (p, p), `cross` is (p, k), and `squares` (k,) is the targets' own.
+    `features` is (p, p), `cross` is (p, k), and `squares` (k,) has each target's sum of squares.
     """
 
     weight: float
@@ -27,6 +27,10 @@ class Scatter:
     features: np.ndarray
     cross: np.ndarray
     squares: np.ndarray
+
+    @classmethod
+    def zeros(cls, p: int, k: int) -> "Scatter":
+        return cls(0.0, np.zeros(p), np.zeros(k), np.zeros((p, p)), np.zeros((p, k)), np.zeros(k))
 
 
 def block_scatter(decoder: Decoder, codes: np.ndarray, targets: TileTargets | None) -> Scatter:
@@ -47,10 +51,10 @@ def block_scatter(decoder: Decoder, codes: np.ndarray, targets: TileTargets | No
 def _tile_scatter(
     tile: np.ndarray, Y: np.ndarray, weights: np.ndarray | None, features: np.ndarray
 ) -> Scatter:
-    """The tile's products are added to the upper part of `features`."""
+    """Return the tile's sums, whose products are added to the upper triangle of `features`."""
     weight = float(len(tile) if weights is None else weights.sum())
     shares = (np.ones(len(tile)) if weights is None else weights) / (weight or 1)
-    # Centred first, since a wide kernel's features are mostly their mean.
+    # The rows are centred first, since a wide kernel's features are mostly their mean.
     mean, target_mean = shares.astype(np.float32) @ tile, Y[0] + shares @ (Y - Y[0])
     tile -= mean
     Y = Y - target_mean
@@ -87,19 +91,19 @@ def _add_upper(matrix: np.ndarray, rows: np.ndarray, factor: float) -> None:
 
 
 def _pooled(a: Scatter, b: Scatter, features: np.ndarray) -> tuple[Scatter, np.ndarray]:
-    """Both together, and the vector whose outer square `features` lacks for the means' gap."""
+    """Pool two scatters, and return the vector whose outer square must be added to `features`."""
     weight = a.weight + b.weight
     share = b.weight / (weight or 1)
-    gap, target_gap, pull = b.mean - a.mean, b.target_mean - a.target_mean, a.weight * share
+    gap, target_gap, gap_weight = b.mean - a.mean, b.target_mean - a.target_mean, a.weight * share
     pooled = Scatter(
         weight=weight,
         mean=a.mean + share * gap,
         target_mean=a.target_mean + share * target_gap,
         features=features,
-        cross=a.cross + b.cross + np.outer(pull * gap, target_gap),
-        squares=a.squares + b.squares + pull * target_gap**2,
+        cross=a.cross + b.cross + np.outer(gap_weight * gap, target_gap),
+        squares=a.squares + b.squares + gap_weight * target_gap**2,
     )
-    return pooled, np.sqrt(pull) * gap
+    return pooled, np.sqrt(gap_weight) * gap
 
 
 def merge_scatter(a: Scatter, b: Scatter) -> Scatter:
@@ -115,5 +119,5 @@ def add_square(matrix: np.ndarray, vector: np.ndarray) -> None:
 
 
 def scatter_bytes(p: int) -> int:
-    """The most that one task of a Gram pass holds: three totals, a tile and some panels."""
+    """Return the peak memory of a Gram task: three totals, a tile and some panels."""
     return 24 * p * p + (4 * TILE_ROWS + 12 * _PANEL) * p

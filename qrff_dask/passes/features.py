@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from qrff_dask.aliases import Argument, Array, Data
+from qrff_dask.aliases import Argument, Array, Data, Values
+from qrff_dask.data.dataset import Dataset, take_data, with_companions
 from qrff_dask.engine.graph import inner
 from qrff_dask.engine.mapping import map_rows, shared_height
 from qrff_dask.engine.rows import Block, Rows, block_height, spans
@@ -22,14 +23,14 @@ from qrff_dask.store.location import Location
 from qrff_dask.store.read.view import StoreView
 
 TileMaker = Callable[[Matrix, int], Tiles]
-"""From a block and the number of its first row to its tiles."""
+"""Takes a block and the number of its first row, and yields its tiles of features."""
 
 TileFunction = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """`rows` are the codes of `store` if there is one, and raw rows otherwise."""
+    """Rows under a feature map. `rows` are the codes of `store`, or raw rows if that is None."""
 
     map: FeatureMap
     rows: Rows
@@ -37,10 +38,10 @@ class Source:
 
     @classmethod
     def of(cls, data: Data, fitted: FeatureMap) -> Self:
-        """`data`, if it is rows that the `fitted` map takes or a store that it made."""
+        """Accept rows that the `fitted` map takes, or a store that it made."""
         if not isinstance(data, HoldsMap):
             return cls(fitted, fitted.rows(data))
-        # Imported late, as a store brings its encoder and so scikit-learn.
+        # This is imported late, because a store brings its encoder and so scikit-learn.
         from qrff_dask.store.handle import CodeStore, view_of
 
         if not isinstance(data, CodeStore):
@@ -69,26 +70,28 @@ class Source:
         return share(self.map.coder)
 
     def codes(self, start: int, stop: int) -> Argument:
-        """A task argument that becomes the codes of these rows."""
+        """Return a task argument that becomes the codes of these rows."""
         data = self.rows.piece(start, stop)
         return (
             data if self.store is not None else inner(Coder.encode, self._shared_coder, data, start)
         )
 
     def block_height(self) -> int:
-        """Of blocks that fit a task and keep every thread busy."""
-        n, have = len(self.rows), resources()
+        """Return the height of blocks that fit a task and keep every thread busy."""
+        n, available = len(self.rows), resources()
         raw_bytes = self.rows.row_bytes if self.store is None else 0
-        most = block_height(self.map.coder.bytes_per_row + raw_bytes, have.block_bytes)
-        return shared_height(n, -(-n // (most * have.threads)) * have.threads, most)
+        max_rows = block_height(self.map.coder.bytes_per_row + raw_bytes, available.block_bytes)
+        return shared_height(
+            n, -(-n // (max_rows * available.threads)) * available.threads, max_rows
+        )
 
     def code_blocks(self) -> list[Block]:
-        """All the codes."""
+        """Cut all the codes into blocks."""
         cuts = spans(0, len(self.rows), self.block_height())
         return [Block(b - a, a, self.codes(a, b)) for a, b in cuts]
 
     def tiles(self, exact_factor: float | None) -> TileMaker:
-        """The features of a block of `rows`.
+        """Return the function that gives the features of a block of `rows`.
 
         Raw rows give their exact features times `exact_factor`, or with None their quantized ones.
         """
@@ -106,15 +109,40 @@ class Source:
         dtype: DTypeLike,
         exact_factor: float | None,
     ) -> Array:
-        """`function` of each tile of features: (rows, *tail), lazy unless rows are in memory."""
+        """Apply `function` to each tile of features. The result is lazy if the rows are."""
         fill = partial(_fill, self.tiles(exact_factor), function)
         return map_rows(name, self.rows, fill, tail, dtype)
 
     def read_out(self, name: str, readout: RowReadout, then: TileFunction) -> Array:
-        """`then` of a linear model's outputs, for which no features are written out."""
+        """Apply `then` to a linear model's outputs, without writing any features to memory."""
         example = then(np.zeros((1, len(readout.coef))))
         fill = partial(_fill, readout if self.store is None else readout.of_codes, then)
         return map_rows(name, self.rows, fill, example.shape[1:], example.dtype)
+
+
+def read_input(
+    X: Data, y: Values, weights: Values, fitted: FeatureMap | None, *, needs_y: bool
+) -> tuple[Dataset, StoreView | None]:
+    """Pair the rows with their targets and weights, and return any store whose codes they are.
+
+    If the caller `needs_y` and none is given, a table or a store brings its own.
+    """
+    store = None
+    if fitted is not None and isinstance(X, HoldsMap):
+        source = Source.of(X, fitted)
+        store, labels = source.store, None
+        if store is not None and needs_y and y is None:
+            y, labels = store.rows("targets"), store.labels
+        data = with_companions(Dataset(source.rows, labels=labels), y, weights)
+    else:
+        layout = fitted.layout if fitted else None
+        data = take_data(X, y, weights, layout=layout, own_targets=needs_y)
+    return data, store
+
+
+def require_y(data: Dataset) -> None:
+    if data.y is None:
+        raise InputError("This estimator requires y to be passed, but the target y is None.")
 
 
 def _fill(

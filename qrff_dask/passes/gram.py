@@ -1,11 +1,10 @@
-"""The one pass from which ridge, PCA and the feature Gram matrix all come."""
-
-from collections.abc import Callable
-from functools import partial
+"""The Gram pass, which sums the products that ridge, PCA and `feature_gram` need."""
 
 import numpy as np
 
 from qrff_dask.aliases import Data
+from qrff_dask.data.targets import Checked, Targets
+from qrff_dask.data.validation import ValidationSet
 from qrff_dask.encoders.choice import recipe_of
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.rows import Piece, Rows, graph_over, pieces
@@ -19,16 +18,11 @@ from qrff_dask.passes.features import Source
 from qrff_dask.store.handle import CodeStore
 from qrff_dask.store.write.activity import publishing
 
-Prepare = Callable[
-    [np.ndarray, np.ndarray | None, np.ndarray], tuple[np.ndarray, np.ndarray | None]
-]
-"""From y, the weights and the numbers of some rows to their checked targets and weights."""
-
-_MEMORY_SHARE = 0.7  # Of a thread's memory, for its p × p matrices.
+_MEMORY_SHARE = 0.7  # So much of a thread's memory may go to its p × p matrices.
 
 
 def require_room_for(X: Data, encoder: object) -> int:
-    """The most width that X will have, once it is known to fit. No row is read."""
+    """Return the greatest width that X's features may have, or refuse it. No row is read."""
     fitted = map_of(X) if isinstance(X, CodeStore) else recipe_of(encoder).fitted
     p = fitted.coder.n_components if fitted else recipe_of(encoder).n_components
     require_room(p)
@@ -56,38 +50,50 @@ def require_room(p: int) -> None:
 
 def gram_pass(
     source: Source,
-    prepare: Prepare | None = None,
+    targets: Targets | None = None,
     y: Rows | None = None,
     weights: Rows | None = None,
+    only: ValidationSet | None = None,
 ) -> Scatter:
-    """The centred products of the features, with each other and with any prepared targets."""
+    """Sum the centred products of the features, with each other and with any targets.
+
+    With `only`, the other rows are left out.
+    """
     require_room(source.decoder.n_components)
     graph = graph_over(source.rows, y, weights)
-    shared = share(source.decoder), share(prepare)
-    calls = []
+    shared, calls = (share(source.decoder), share(targets), only), []
     for size, first, codes in source.code_blocks():
         beside = pieces(first, first + size, y, weights)
         calls.append((size, (*shared, first, codes, *beside)))
     total = graph.fold(_gram, calls, merge_scatter, resources().threads)
-    with publishing(source.location), Stage("Gram pass", len(source.rows)) as stage:
+    name = "held-out rows" if only else "Gram pass"
+    with publishing(source.location), Stage(name, len(source.rows)) as stage:
         return graph.compute([total], stage)[0]
 
 
 def _gram(
     decoder: Decoder,
-    prepare: Prepare | None,
+    targets: Targets | None,
+    only: ValidationSet | None,
     first: int,
     codes: np.ndarray,
     y: Piece,
     weights: Piece,
 ) -> Scatter:
-    return block_scatter(
-        decoder, codes, partial(_part, prepare, first, y, weights) if prepare else None
-    )
+    if targets is None:
+        return block_scatter(decoder, codes, None)
+    chosen = np.arange(len(codes))
+    if only:
+        chosen = chosen[only.contains(first + chosen)]
+        codes = codes[chosen]
+    if not len(chosen):
+        return Scatter.zeros(decoder.n_components, targets.outputs)
 
+    def tile_targets(tile: slice) -> Checked:
+        own = chosen[tile]
+        values, checked = targets.check(
+            y[own], None if weights is None else weights[own], first + own
+        )
+        return targets.matrix(values), checked
 
-def _part(
-    prepare: Prepare, first: int, y: Piece, weights: Piece, rows: slice
-) -> tuple[np.ndarray, np.ndarray | None]:
-    numbers = np.arange(first + rows.start, first + rows.stop)
-    return prepare(y[rows], None if weights is None else weights[rows], numbers)
+    return block_scatter(decoder, codes, tile_targets)

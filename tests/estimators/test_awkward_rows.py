@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import qrff_dask as qd
-from qrff_dask.maps.feature_map import held_out
+from qrff_dask.data.validation import ValidationSet
 
 LEARNERS = [qd.KernelRidge, qd.KernelSGDRegressor, qd.KernelRidgeClassifier, qd.KernelSGDClassifier]
 
@@ -44,7 +44,7 @@ def test_ridge_on_rows_that_are_all_alike_predicts_the_mean(value, p, rng):
 def test_a_rare_balanced_class_among_the_held_out_rows_does_not_decide_the_fit(count, rng):
     X = rng.normal(size=(4000, 5))
     y = np.digitize(np.sin(2 * X[:, 0]) + X[:, 1] * X[:, 2], [-0.5, 0.5])
-    held = np.flatnonzero(held_out(np.arange(3000), 0, 0.1))
+    held = np.flatnonzero(ValidationSet(0, 0.1).contains(np.arange(3000)))
     rare = y[:3000].copy()
     rare[held[:count]] = 3
     model = qd.KernelSGDClassifier(encoder=qd.LearnedRFF(), class_weight="balanced")

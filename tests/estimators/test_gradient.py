@@ -9,12 +9,13 @@ import pytest
 import scipy.special
 
 import qrff_dask as qd
+from qrff_dask.losses import LOSSES, make_loss
 from qrff_dask.maps.feature_map import map_of
-from qrff_dask.native import slopes
+from qrff_dask.native.losses import LossTotals
 from qrff_dask.native.processor import LANES, WIDTHS, widest_lanes
-from qrff_dask.solvers.sgd.objective import Examples, Objective
+from qrff_dask.solvers.objective import Examples, Objective
 
-BEND = 0.7
+EPSILON = 0.7
 
 
 def slow_decode(decoder, codes):
@@ -31,19 +32,23 @@ def slow_decode(decoder, codes):
     return total.reshape(len(codes), p) * book.factor
 
 
-def slow_losses(kind, scores, y):
-    if kind == slopes.HUBER:
-        return scipy.special.huber(BEND, scores - y).sum(axis=1)
+def slow_losses(name, scores, y):
+    if name == "squared_error":
+        return ((scores - y) ** 2).sum(axis=1) / 2
+    if name == "huber":
+        return scipy.special.huber(EPSILON, scores - y).sum(axis=1)
     own = y == np.arange(max(2, scores.shape[1]))[-scores.shape[1] :]
-    if kind == slopes.LOGISTIC and scores.shape[1] > 1:
+    if name == "log_loss" and scores.shape[1] > 1:
         return scipy.special.logsumexp(scores, axis=1) - scores[own]
     margins = np.where(own, scores, -scores)
-    if kind == slopes.LOGISTIC:
+    if name == "log_loss":
         return np.logaddexp(0, -margins[:, 0])
-    return (np.maximum(1 - margins, 0) ** (1 if kind == slopes.HINGE else 2)).sum(axis=1)
+    return (np.maximum(1 - margins, 0) ** {"hinge": 1, "squared_hinge": 2}[name]).sum(axis=1)
 
 
-def compare(quantizer, p, kind, outputs, rows=37):
+def compare(quantizer, p, name, outputs, rows=37):
+    """Check the compiled loss and gradient, and return them."""
+    task = LOSSES[name].task
     rng = np.random.default_rng(0)
     decoder = map_of(qd.QuantizedRFF(p, quantizer=quantizer).fit(np.eye(2))).coder.decoder
     codes = rng.integers(
@@ -59,27 +64,28 @@ def compare(quantizer, p, kind, outputs, rows=37):
     places, weights = rng.permutation(rows), rng.random(rows, np.float32)
     features = slow_decode(decoder, codes)[places]
     y = rng.integers(max(2, outputs), size=(rows, 1))
-    y = 4 * rng.normal(size=(rows, outputs)) if kind == slopes.HUBER else y
-    objective = Objective(decoder, features.mean(axis=0), kind, BEND)
+    y = 4 * rng.normal(size=(rows, outputs)) if task == "regress" else y
+    objective = Objective(
+        decoder, features.mean(axis=0), make_loss(task, {"loss": name, "epsilon": EPSILON})
+    )
     plain, direction = rng.normal(size=(2, outputs, p + 1))
 
     def loss(at):
-        return weights @ slow_losses(kind, features @ at[:, :-1].T + at[:, -1], y)
+        return weights @ slow_losses(name, features @ at[:, :-1].T + at[:, -1], y)
 
     examples = Examples(codes, places, y.astype(np.float32), weights)
-    tally, gradient = objective.evaluate(examples, objective.centred(plain))
-    assert slopes.whole_loss(tally) * weights.sum() == pytest.approx(
-        loss(plain), rel=1e-4, abs=1e-5
-    )
+    totals, gradient = objective.loss_and_gradient(examples, objective.centred(plain))
+    assert totals.loss * weights.sum() == pytest.approx(loss(plain), rel=1e-4, abs=1e-5)
     slope = (loss(plain + 1e-7 * direction) - loss(plain - 1e-7 * direction)) / 2e-7
     assert np.vdot(gradient, objective.centred(direction)) == pytest.approx(slope, 1e-3, 1e-4)
     assert not gradient[:, p + 1 :].any()
+    return np.r_[totals.sums.ravel(), gradient[:, : p + 1].ravel()]
 
 
 @pytest.mark.parametrize("outputs", [1, 3, 13])
-@pytest.mark.parametrize("kind", range(4))
-def test_each_loss_has_its_value_and_its_gradient(kind, outputs):
-    compare(qd.Beta(), 70, kind, outputs)
+@pytest.mark.parametrize("name", LOSSES)
+def test_each_loss_has_its_value_and_its_gradient(name, outputs):
+    compare(qd.Beta(), 70, name, outputs)
 
 
 @pytest.mark.parametrize(("p", "rows"), [(2, 1), (64, 5), (118, 21)])
@@ -94,25 +100,37 @@ def test_each_loss_has_its_value_and_its_gradient(kind, outputs):
     ids=repr,
 )
 def test_every_way_of_decoding_agrees_with_the_table(quantizer, p, rows):
-    compare(quantizer, p, slopes.HUBER, 2, rows)
+    compare(quantizer, p, "huber", 2, rows)
 
 
 def test_a_limit_caps_the_weight_of_long_rows_only():
     decoder = map_of(qd.QuantizedRFF(2, quantizer=qd.Unquantized()).fit(np.eye(2))).coder.decoder
     codes = np.array([[0.5, 0], [0, 10]], "<f4").view(np.uint8)
-    objective, ones = Objective(decoder, np.zeros(2), slopes.HUBER, np.inf), np.ones(2, np.float32)
+    objective, ones = (
+        Objective(decoder, np.zeros(2), make_loss("regress", {})),
+        np.ones(2, np.float32),
+    )
     weights, gradient = np.zeros((2, 1, objective.width), np.float32)
     examples = Examples(codes, np.arange(2), -ones[:, None], ones)
-    objective.add_gradient(examples, weights, gradient, slopes.new_tally(1), limit=(1.0, 0.0))
+    objective.accumulate(examples, weights, gradient, LossTotals.zeros(1), limit=(1.0, 0.0))
     np.testing.assert_allclose(gradient[0, :3], [0.5, 10 / 100, 1 + 1 / 100], rtol=1e-6)
+
+
+def results_at_this_width():
+    cases = [(bits, outputs) for bits in (2, 3, 4) for outputs in (1, 6)]
+    return np.concatenate([compare(qd.Phase(bits), 118, "log_loss", k) for bits, k in cases])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("lanes", [w for w in WIDTHS if w <= widest_lanes() and w != LANES])
-def test_narrower_processors_get_the_same(lanes):
+def test_narrower_processors_get_the_same(lanes, tmp_path):
+    """The step's sums have as many terms as there are lanes, so only their rounding may differ."""
     script = (
-        f"import runpy, qrff_dask as qd; compare = runpy.run_path({__file__!r})['compare']\n"
-        "for bits in (2, 3, 4): compare(qd.Phase(bits), 118, 0, 6)"
+        f"import runpy, sys, numpy; names = runpy.run_path({__file__!r})\n"
+        "numpy.savez(sys.argv[1], lanes=names['LANES'], results=names['results_at_this_width']())"
     )
-    environment = os.environ | {"QRFF_LANES": str(lanes)}
-    subprocess.run([sys.executable, "-c", script], check=True, env=environment)
+    command = [sys.executable, "-c", script, tmp_path / "other.npz"]
+    subprocess.run(command, check=True, env=os.environ | {"QRFF_LANES": str(lanes)})
+    with np.load(tmp_path / "other.npz") as other:
+        assert other["lanes"] == lanes
+        np.testing.assert_allclose(other["results"], results_at_this_width(), rtol=2e-6, atol=2e-6)

@@ -7,9 +7,8 @@ import pytest
 from sklearn import metrics
 
 import qrff_dask as qd
-from qrff_dask.estimators.base import scores_of
-from qrff_dask.estimators.measures import classifier_measures
-from qrff_dask.estimators.ranking import Ranking
+from qrff_dask.estimators.metrics import classifier_report, score_model
+from qrff_dask.estimators.roc import RocCounts
 
 
 def sorted_store(X, y, model, path):
@@ -27,7 +26,7 @@ def test_a_classifiers_measures(kind, classes, rng, tmp_path, small_shards):
     y = np.digitize(X[:, 0] + rng.normal(size=6000), np.linspace(-1, 2, classes - 1)) * 5
     model = kind(encoder=qd.QuantizedRFF(128)).fit(X[:600], y[:600])
     store, y = sorted_store(X, y, model, tmp_path / "codes")
-    found, predicted = classifier_measures(model, store), model.predict(store).compute()
+    found, predicted = classifier_report(model, store), model.predict(store).compute()
     expected = {
         "rows": 6000,
         "accuracy": metrics.accuracy_score(y, predicted),
@@ -57,7 +56,7 @@ def test_absent_classes_and_unseen_labels(data, tmp_path, small_shards):
     model = qd.KernelSGDClassifier(encoder=qd.QuantizedRFF(128), max_epochs=2).fit(*data)
     y = np.where(data[1] == "inner", "middle", "new")
     store, y = sorted_store(np.tile(data[0], (3, 1)), np.tile(y, 3), model, tmp_path / "codes")
-    found, predicted = classifier_measures(model, store), model.predict(store).compute()
+    found, predicted = classifier_report(model, store), model.predict(store).compute()
     assert found["baseline"] == pytest.approx(np.mean(y == "new"))
     assert found["balanced_accuracy"] == pytest.approx(
         metrics.balanced_accuracy_score(y, predicted)
@@ -74,7 +73,7 @@ def test_a_regressors_measures(targets, rng, tmp_path, small_shards):
     predicted, weights = model.predict(store).compute(), rng.random(6000) * (X[:, 0] > 0)
     weighted = {"sample_weight": weights}
     mean = np.broadcast_to(np.average(y, 0, weights), y.shape)
-    assert scores_of(model, store, None, weights) == pytest.approx(
+    assert score_model(model, store, None, weights) == pytest.approx(
         {
             "rows": 6000,
             "rmse": metrics.mean_squared_error(y, predicted, **weighted) ** 0.5,
@@ -90,12 +89,12 @@ def test_a_bounded_ranking_stays_close_and_ignores_the_blocks(center, spread, rn
     positive = rng.random(60_000) < 0.1
     scores = center + spread * (rng.normal(size=60_000) + positive)
     scores[:2] = 1e300, -0.0
-    whole = Ranking.of(scores, positive, 4096)
-    parts = [Ranking.of(scores[i::7], positive[i::7], 4096) for i in range(7)]
+    whole = RocCounts.from_scores(scores, positive, 4096)
+    parts = [RocCounts.from_scores(scores[i::7], positive[i::7], 4096) for i in range(7)]
     assert len(whole.keys) <= 4096
-    assert functools.reduce(Ranking.merged, parts).area() == whole.area()
+    assert functools.reduce(RocCounts.merged, parts).area() == whole.area()
     assert whole.area() == pytest.approx(metrics.roc_auc_score(positive, scores), abs=1e-5)
-    assert Ranking.of(scores, positive & False, 4096).area() is None
+    assert RocCounts.from_scores(scores, positive & False, 4096).area() is None
 
 
 @pytest.mark.parametrize("fitted", [[False, True], [0, 1], ["false", "true"], ["True", "False"]])

@@ -14,10 +14,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 
 import qrff_dask as qd
+from qrff_dask.data.validation import validation_score
 from qrff_dask.maps.feature_map import map_of
-from qrff_dask.solvers.held_out import held_out_score
-from qrff_dask.solvers.sgd import descent
-from qrff_dask.solvers.sgd.quasi_newton import QuasiNewton
+from qrff_dask.solvers import trainer
+from qrff_dask.solvers.lbfgs import LBFGS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/format-1"
 SMALL = qd.QuantizedRFF(128, quantizer=qd.Phase(8))
@@ -100,17 +100,17 @@ def test_the_held_out_score_foretells_the_test_score(rows, rng):
     X = rng.normal(size=(rows + 5000, 2))
     y = 100 + 10 * np.sin(X[:, 0]) + 2 * rng.normal(size=len(X))
     for model in (qd.KernelSGDRegressor(encoder=SMALL), qd.KernelRidge(encoder=SMALL)):
-        found = held_out_score(model.fit(X[:rows], y[:rows]))
+        found = validation_score(model.fit(X[:rows], y[:rows]))
         assert found == ("rmse", pytest.approx(2, rel=0.1), pytest.approx(y.std(), rel=0.1))
     model = qd.KernelSGDClassifier(encoder=SMALL).fit(X[:rows], y[:rows] > 104)
     expected = model.score(X[rows:], y[rows:] > 104), np.mean(y <= 104)
-    assert held_out_score(model)[1:] == pytest.approx(expected, abs=0.03)
+    assert validation_score(model)[1:] == pytest.approx(expected, abs=0.03)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("max_epochs", [3, 40])
 def test_the_number_of_tasks_does_not_change_the_score(max_epochs, rng, tmp_path, monkeypatch):
-    monkeypatch.setattr("qrff_dask.solvers.sgd.partitions._REPLICA_ROWS", 2**14)
+    monkeypatch.setattr("qrff_dask.solvers.partitions._MIN_REPLICA_ROWS", 2**14)
     X = rng.normal(size=(80_000, 4))
     height = np.cos(X @ rng.normal(size=(4, 10)) / 2) @ rng.normal(size=10)
     y = np.digitize(height, np.quantile(height, [0.25, 0.5, 0.75]))
@@ -156,14 +156,14 @@ def test_the_client_gets_one_result_a_round_and_no_lazy_targets(
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("settings", [{}, {"n_jobs": 3}, {"learning_rate": 300}, {"max_epochs": 8}])
 def test_rounds_in_one_graph_give_what_waiting_for_each_does(settings, rng, monkeypatch):
-    monkeypatch.setattr("qrff_dask.solvers.sgd.partitions._REPLICA_ROWS", 1000)
-    monkeypatch.setattr("qrff_dask.solvers.sgd.descent._WINDOW_ROWS", 5500)
-    X, graphs, run = rng.normal(size=(9000, 2)), [], descent.run_rounds
-    monkeypatch.setattr(descent, "run_rounds", lambda *a: graphs.append(len(a[3])) or run(*a))
+    monkeypatch.setattr("qrff_dask.solvers.partitions._MIN_REPLICA_ROWS", 1000)
+    monkeypatch.setattr("qrff_dask.solvers.trainer._WINDOW_ROWS", 5500)
+    X, graphs, run = rng.normal(size=(9000, 2)), [], trainer.run_rounds
+    monkeypatch.setattr(trainer, "run_rounds", lambda *a: graphs.append(len(a[3])) or run(*a))
     usual = {"encoder": SMALL, "buffer_rows": 256, "max_epochs": 2, "n_jobs": 1}
     together = qd.KernelSGDRegressor(**usual | settings).fit(X, np.sin(X[:, 0]))
     assert max(graphs) > 4
-    monkeypatch.setattr(descent, "_ROUNDS_AT_ONCE", 1)
+    monkeypatch.setattr(trainer, "_MAX_GRAPH_ROUNDS", 1)
     alone = qd.KernelSGDRegressor(**usual | settings).fit(X, np.sin(X[:, 0]))
     assert np.array_equal(together.coef_, alone.coef_)
     assert together.history_ == alone.history_
@@ -171,7 +171,7 @@ def test_rounds_in_one_graph_give_what_waiting_for_each_does(settings, rng, monk
 
 @pytest.mark.parametrize("killed_at", [2, 5, 10])
 def test_a_fit_resumes_to_the_unbroken_result_in_every_phase(killed_at, rng, tmp_path, monkeypatch):
-    monkeypatch.setattr("qrff_dask.solvers.sgd.checkpoint._WORK_PER_SAVE", 0)
+    monkeypatch.setattr("qrff_dask.solvers.checkpoint._WORK_PER_SAVE", 0)
     monkeypatch.setattr("os.fsync", lambda descriptor: None)
     X = rng.normal(size=(5000, 2))
     y, model = X[:, 0] * X[:, 1] > 0, qd.KernelSGDClassifier(encoder=SMALL, max_epochs=10, tol=None)
@@ -233,7 +233,7 @@ def test_with_a_learned_map_sgd_keeps_what_the_head_had_in_a_few_passes(learned)
 @pytest.mark.slow
 def test_with_a_learned_map_ridge_takes_the_best_penalty_for_the_unseen_rows(learned):
     encoder, X, y = learned
-    X, y, held = X[:3000], y[:3000], map_of(encoder).head.held_out(np.arange(3000))
+    X, y, held = X[:3000], y[:3000], map_of(encoder).validation.contains(np.arange(3000))
     model, features = (
         qd.KernelRidge(encoder=encoder, predict_from="codes").fit(X, y),
         encoder.transform(X),
@@ -244,14 +244,14 @@ def test_with_a_learned_map_ridge_takes_the_best_penalty_for_the_unseen_rows(lea
         return np.sqrt(np.mean((fitted.predict(features[held]) - y[held]) ** 2))
 
     assert error(model.alpha_) < 1.001 * min(map(error, np.geomspace(1e-3, 1e3, 30)))
-    assert held_out_score(model).score == pytest.approx(error(model.alpha_), rel=1e-3)
+    assert validation_score(model).score == pytest.approx(error(model.alpha_), rel=1e-3)
     with pytest.raises(qd.InputError, match="nothing to tune"):
         qd.tune(X, y, encoder=qd.LearnedRFF())
 
 
 def test_the_solver_finds_a_quadratic_s_minimum_while_the_penalty_changes(rng):
     A, b = rng.normal(size=(40, 9)), rng.normal(size=40)
-    solver = QuasiNewton(np.zeros((1, 9)), p=8)
+    solver = LBFGS(np.zeros((1, 9)), p=8)
     for alpha in [100.0] * 5 + [2.0] * 25:
         trial = solver.propose(alpha, np.copy)
         residuals = A @ trial[0] - b

@@ -12,9 +12,7 @@ from sklearn.model_selection import train_test_split
 import qrff_dask as qd
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
-from qrff_dask.solvers.sgd.partitions import Division, partitioned
-from qrff_dask.solvers.sgd.shuffling import Buffer
-from qrff_dask.solvers.training import Training
+from qrff_dask.solvers.partitions import Buffer, PartitionPlan, partitioned
 
 
 @pytest.mark.slow
@@ -116,13 +114,16 @@ def test_an_epoch_draws_every_row_once_in_bounded_mixed_buffers(
     X, y = many[0], np.arange(45_000)
     store = qd.write_codes(X, tmp_path / "s", encoder=qd.QuantizedRFF(8), y=y)[100:]
     if "streamed" in way:
-        monkeypatch.setattr("qrff_dask.solvers.sgd.partitions._KEPT_BLOCKS", 0)
+        monkeypatch.setattr("qrff_dask.solvers.partitions._MAX_CACHED_BLOCKS", 0)
     rows, given = X[100:] if way == "memory" else store, way in ("memory", "streamed beside y")
-    data = Training.of(store.encoder, rows, y[100:] if given else None, None)
-    division, graph = Division.of(data, tasks, buffer_rows), Graph()
-    with partitioned(data, division, None) as partitions, Stage("test", None) as stage:
-        drawn = [partitions.buffer(graph, draw, 5)[0] for draw in range(division.draws)]
-        buffers = graph.compute([graph.add(Buffer.copied, each) for each in drawn], stage)
+    found = []
+    model = qd.KernelSGDRegressor(encoder=store.encoder)
+    model._fit(rows, y[100:] if given else None, None, fit_head=found.append)
+    (data,) = found
+    plan, graph = PartitionPlan.for_data(data, tasks, buffer_rows), Graph()
+    with partitioned(data, plan) as partitions, Stage("test", None) as stage:
+        drawn = [partitions.buffer(graph, draw, 5)[0] for draw in range(plan.draws)]
+        buffers = graph.compute([graph.add(Buffer.copy, each) for each in drawn], stage)
     assert np.array_equal(np.sort(np.concatenate([b.y for b in buffers])), y[100:])
     assert all(len(b.y) <= 1.05 * buffer_rows and np.ptp(b.y) > 25_000 for b in buffers)
     codes = store.encoder.encode(X)
@@ -172,7 +173,7 @@ def test_partial_fit_regresses_from_a_first_batch_of_one_row(store, data):
 
 @pytest.mark.slow
 def test_a_checkpoint_spares_the_work_done_and_belongs_to_one_fit(store, tmp_path, monkeypatch):
-    monkeypatch.setattr("qrff_dask.solvers.sgd.checkpoint._WORK_PER_SAVE", 0)
+    monkeypatch.setattr("qrff_dask.solvers.checkpoint._WORK_PER_SAVE", 0)
     model, events = qd.KernelSGDClassifier(max_epochs=10, tol=None, random_state=None), []
 
     def stop(event):

@@ -6,63 +6,73 @@ import scipy.sparse
 import scipy.special
 
 import qrff_dask as qd
+from qrff_dask.encoders.learning import _configure
+from qrff_dask.losses import Huber, LogLoss, SquaredError
 from qrff_dask.maps.feature_map import map_of
-from qrff_dask.maps.learned import cycles
-from qrff_dask.maps.learned.network import Pass, scores_of
-from qrff_dask.maps.learned.outcome import outcome_of
-from qrff_dask.maps.learned.sample import Sample
-from qrff_dask.maps.learned.start import Start
+from qrff_dask.maps.learned import training
+from qrff_dask.maps.learned.export import export
+from qrff_dask.maps.learned.network import Workspace, predict_scores
+from qrff_dask.maps.learned.sample import RawSample
 from qrff_dask.maps.quantizers.base import scheme_of
 from tests.learned.tables import mixed_rows
 
 QUANTIZERS = [qd.Phase(), qd.Beta(), qd.SigmaDelta(block=5), qd.Unquantized()]
 
 
-def random_network(quantizer, classes, outputs, rng, p=22, n=100):
-    X, _ = mixed_rows(n, 0)
-    y = np.arange(n) % classes if classes else rng.normal(size=(n, outputs))
-    sample = Sample.of(X, y, classes, rng.random(n) + 0.5, np.arange(n) < 10)
-    scheme = scheme_of(quantizer)
-    course = cycles.Course(sample, scheme, 0.0, p, 0, Start.of(sample, scheme, rng))
-    network, vector = course.network(p), cycles.begin(course).adam[0]
-    movable = course.start.rates(network, 1)[0] > 0
+def random_network(quantizer, loss, outputs, rng, p=22, n=100):
+    X, rows = mixed_rows(n, 0)[0], np.arange(n)
+    y = rows % max(2, outputs) if loss.task == "classify" else rng.normal(size=(n, outputs))
+    sample = RawSample(X, y, rng.random(n) + 0.5, rows < 10, rows)
+    config = _configure(sample, None, loss, outputs, quantizer, p, 0)
+    network, vector = config.network(p), training.begin(config).adam[0]
+    movable = config.initialization.rates(network, 1)[0] > 0
     vector += 0.1 * rng.normal(size=len(vector)) * movable
-    return X, course, network, vector, movable
+    return X, config, network, vector, movable
 
 
 def slow_loss(network, vector, rows):
     """In float64, from the description of the weights."""
     sample, w = network.sample, network.views(vector)
     variables, channels = sample.variables, []
-    for v, (first, end) in enumerate(zip(variables.firsts, variables.firsts[1:], strict=False)):
-        table = w.shapes[first:end] - sample.shares[first:end] @ w.shapes[first:end]
-        at = sample.places[rows, v] * float(variables.units[v])
+    for v, (first, end) in enumerate(
+        zip(variables.row_starts, variables.row_starts[1:], strict=False)
+    ):
+        table = w.embeddings[first:end] - sample.shares[first:end] @ w.embeddings[first:end]
+        at = sample.positions[rows, v] * float(variables.steps[v])
         for column in table.T[: variables.widths[v]]:
-            channels.append(np.interp(at, np.arange(end - first), column) * np.exp(w.scales[v]))
-    frequencies, (mixed, matrix) = w.frequencies * np.exp(w.stretches), network.mixing
+            channels.append(
+                np.interp(at, np.arange(end - first), column) * np.exp(w.embedding_scales[v])
+            )
+    frequencies, (mixed, matrix) = w.frequencies * np.exp(w.frequency_scales), network.whitening
     frequencies[mixed] = matrix @ frequencies[mixed]
     angles = 2 * np.pi * np.column_stack([*channels, np.ones(len(rows))]) @ frequencies
     if network.paired:
         scores = np.cos(angles) @ w.head[:, 0].T + np.sin(angles) @ w.head[:, 1].T
     else:
         c = network.scheme.weights
-        blocks = np.cos(angles[:, : network.used]).reshape(len(rows), -1, len(c))
+        blocks = np.cos(angles[:, : network.stored]).reshape(len(rows), -1, len(c))
         scores = blocks @ c / np.linalg.norm(c) @ w.head[:, 0].T
-    scores, y = scores + w.intercept, sample.targets.values[rows]
-    if not sample.targets.classes:
+    scores, y = scores + w.intercept, sample.targets[rows]
+    if isinstance(sample.loss, Huber):
+        return sample.weights[rows] @ scipy.special.huber(0.7, scores - y).sum(axis=1)
+    if isinstance(sample.loss, SquaredError):
         return sample.weights[rows] @ ((scores - y) ** 2).sum(axis=1) / 2
     scores = np.c_[0 * scores, scores] if scores.shape[1] == 1 else scores
-    return -sample.weights[rows] @ scipy.special.log_softmax(scores, 1)[np.arange(len(y)), y]
+    return (
+        -sample.weights[rows]
+        @ scipy.special.log_softmax(scores, 1)[np.arange(len(y)), y[:, 0].astype(int)]
+    )
 
 
 @pytest.mark.parametrize("quantizer", QUANTIZERS, ids=repr)
-@pytest.mark.parametrize(("classes", "outputs"), [(0, 1), (0, 3), (2, 1), (4, 4)])
-def test_the_gradient_matches_finite_differences(quantizer, classes, outputs, rng):
-    _, _, network, vector, movable = random_network(quantizer, classes, outputs, rng)
-    weights, one, rows = network.views(vector), Pass(network), np.arange(5, 82)
+@pytest.mark.parametrize("loss", [SquaredError(), Huber(0.7), LogLoss()], ids=repr)
+@pytest.mark.parametrize("outputs", [1, 4])
+def test_the_gradient_matches_finite_differences(quantizer, loss, outputs, rng):
+    _, _, network, vector, movable = random_network(quantizer, loss, outputs, rng)
+    weights, one, rows = network.views(vector), Workspace(network), np.arange(5, 82)
     layers, gradient = network.layers(weights), network.vectors(1)[0]
     one.step(layers, rows, network.sample.weights[rows], None)
-    network.chain(weights, layers, one.slopes, network.views(gradient))
+    network.backward(weights, layers, one.grad, network.views(gradient))
     for name in weights._fields:
         direction = np.zeros(len(vector))
         part = getattr(network.views(direction), name)
@@ -102,22 +112,22 @@ def test_codes_and_predictions_match_a_slow_loop(form, learned):
 
 @pytest.mark.parametrize("quantizer", QUANTIZERS, ids=repr)
 def test_the_exported_map_and_head_are_what_was_learned(quantizer, rng):
-    X, course, network, vector, _ = random_network(quantizer, 0, 2, rng)
-    outcome = outcome_of(course, cycles.Best(22, vector, 0.0))
-    channels = outcome.warps.tile(X, 0, len(X), outcome.warps.width)
-    turns = (channels @ outcome.projection.frequencies + outcome.projection.phases).T
+    X, config, network, vector, _ = random_network(quantizer, SquaredError(), 2, rng)
+    parts = export(config, training.BestWeights(22, vector, 0.0))
+    channels = parts.warps.tile(X, 0, len(X), parts.warps.width)
+    turns = (channels @ parts.projection.frequencies + parts.projection.phases).T
     features = scheme_of(quantizer).exact_tile([(0, turns.copy())], len(X), 22, np.sqrt(2 / 22))
-    targets = course.sample.targets
-    scores = scores_of(network, vector, np.arange(len(X))) * targets.scale + targets.center
-    assert np.allclose(features @ outcome.head[:, :-1].T + outcome.head[:, -1], scores, atol=0.01)
+    scaler = config.sample.scaler
+    scores = predict_scores(network, vector, np.arange(len(X))) * scaler.scale + scaler.center
+    assert np.allclose(features @ parts.head[:, :-1].T + parts.head[:, -1], scores, atol=0.01)
 
 
 def test_a_second_thread_changes_nothing(rng, monkeypatch):
-    monkeypatch.setattr(cycles, "_THREADED_FROM", 0)
-    course = random_network(qd.Phase(), 3, 3, rng)[1]
-    first = cycles.begin(course)
+    monkeypatch.setattr(training, "_MIN_THREADED_WEIGHTS", 0)
+    config = random_network(qd.Phase(), LogLoss(), 3, rng)[1]
+    first = training.begin(config)
     before = first.adam.copy()
-    one, two = (cycles.advance(course, first, threads).adam for threads in (1, 2))
+    one, two = (training.advance(config, first, threads).adam for threads in (1, 2))
     assert np.array_equal(one, two)
     assert np.array_equal(first.adam, before)
     assert not np.array_equal(one, before)

@@ -9,9 +9,8 @@ from pathlib import Path
 import numpy as np
 
 import qrff_dask as qd
-from qrff_dask.solvers.sgd.partitions import Division
-from qrff_dask.solvers.sgd.schedule import step_epochs
-from qrff_dask.solvers.training import Training
+from qrff_dask.solvers.partitions import PartitionPlan
+from qrff_dask.solvers.trainer import sgd_epochs
 from workflows.benchmarks import datasets
 from workflows.benchmarks.common import one_thread, print_table, run_parts, workers
 
@@ -70,11 +69,9 @@ def tasks(options: argparse.Namespace) -> None:
         cells = [f"{name}, {len(store):,} rows"]
         for count in counts:
             model = _learners(regression)[1](n_jobs=count).fit(store)
-            division = Division.of(Training.of(None, store, None, None), count, model.buffer_rows)
-            assert division.partitions == count
-            rounds = model.n_iter_ + step_epochs(len(store), model.max_epochs) * (
-                division.rounds - 1
-            )
+            plan = PartitionPlan.for_rows(len(store), count, model.buffer_rows)
+            assert plan.partitions == count
+            rounds = model.n_iter_ + sgd_epochs(len(store), model.max_epochs) * (plan.rounds - 1)
             cells.append(f"{model.score(data.X_test, data.y_test):.4f}, {model.n_iter_}, {rounds}")
         return cells
 
@@ -114,10 +111,10 @@ def rounds(options: argparse.Namespace) -> None:
     print_table("The costs of training with 2,048 components and two classes", header, costs)
 
     def seconds(n: int, count: int, passes: int = 10) -> float:
-        division = Division.for_rows(n, count, 16_384)
-        epoch = n * step / division.replicas + division.rounds * (few + division.replicas * task)
-        each_pass = n * sweep / count + few + task * count * -(-division.buffers // 16)
-        return step_epochs(n, 40) * epoch + passes * each_pass
+        plan = PartitionPlan.for_rows(n, count, 16_384)
+        epoch = n * step / plan.replicas + plan.rounds * (few + plan.replicas * task)
+        each_pass = n * sweep / count + few + task * count * -(-plan.buffers // 16)
+        return sgd_epochs(n, 40) * epoch + passes * each_pass
 
     counts = 1, 8, 64, 1024
     rows = (

@@ -1,127 +1,189 @@
-"""The compiled parts of a step of learning. Its matrix products are in `products`."""
+"""The compiled parts of one step of learning, in the order forward, backward and update.
+
+Every array is C-ordered float32 unless its type says otherwise. The joined table of embeddings has
+`REACH` columns, so that one vector holds a row of it, whatever the variable's own width.
+"""
 
 import numpy as np
 
 from qrff_dask.native.cosine import cosines_and_sines
-from qrff_dask.native.jit import inline, loop, read_only, writable
+from qrff_dask.native.jit import ZERO, inline, loop, read_only, writable
+from qrff_dask.native.losses import COMPILED_LOSS, CompiledLoss, add_row_loss, row_gradient
+from qrff_dask.native.processor import LANES
 from qrff_dask.native.vectors import (
     load,
+    load_rows,
     maximum,
     minimum,
     multiply_add,
     prefer_wide,
     store,
+    store_rows,
     totals,
     zeros,
 )
 from qrff_dask.native.warps import REACH
 
-GROUP = 16  # Frequencies taken at once on any processor, so that sums have one order.
+GROUP = 16  # So many frequencies are taken at once on any processor, so that sums have one order.
+
+# The result of a matrix product has at least so many rows and columns, the last few of which may be
+# computed twice. The number of frequencies is a multiple of `PRODUCT_COLUMNS`.
+PRODUCT_ROWS = 4
+PRODUCT_COLUMNS = 64
+_STRIP = PRODUCT_COLUMNS if LANES == 16 else 2 * LANES  # The registers hold so many sums.
+
+_BETA_1 = 0.9
+_BETA_2 = 0.99
+_AVERAGING = 0.95  # This is the decay of the moving average of the weights.
+
 _TURN = 2 * np.pi
 _VECTOR, _MATRIX = read_only("float32"), read_only("float32", 2)
 _INDICES, _OUT = read_only("int64"), writable("float32", 2)
-_PLACES = read_only("uint16", 2), _VECTOR, _INDICES, _INDICES
+_POSITIONS = read_only("uint16", 2), _VECTOR, _INDICES, _INDICES
 
 
 @inline
-def _entry(place: np.uint16, unit: np.float32, first: int) -> tuple[np.int64, np.float32]:
-    """Where the table's row below a place starts, and the share of the way to the next."""
-    position = np.float32(place) * unit
-    whole = np.int64(position)
-    return (first + whole) * REACH, position - np.float32(whole)
+def _locate(position: np.uint16, step: np.float32, first: int) -> tuple[np.int64, np.float32]:
+    """Return where the table's row below a position starts, and how far it is to the next."""
+    row = np.float32(position) * step
+    whole = np.int64(row)
+    return (first + whole) * REACH, row - np.float32(whole)
 
 
-@loop(*_PLACES, _MATRIX, _VECTOR, _OUT)
+@loop(*_POSITIONS, _MATRIX, _VECTOR, _OUT)
 def look_up(
-    places: np.ndarray,
-    units: np.ndarray,
-    firsts: np.ndarray,
-    channels: np.ndarray,
+    positions: np.ndarray,
+    steps: np.ndarray,
+    row_starts: np.ndarray,
+    channel_starts: np.ndarray,
     table: np.ndarray,
     noise: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Each row's channels plus noise, and then a 1. `out` has REACH columns more than channels."""
-    for r in range(len(places)):
-        for v in range(units.size):
-            at, share = _entry(places[r, v], units[v], firsts[v])
-            below, to = load(table, at, REACH), r * out.shape[1] + channels[v]
+    """Write each row's channels plus noise, and then a 1. `out` needs `REACH` spare columns."""
+    for r in range(len(positions)):
+        for v in range(steps.size):
+            at, share = _locate(positions[r, v], steps[v], row_starts[v])
+            below, to = load(table, at, REACH), r * out.shape[1] + channel_starts[v]
             value = multiply_add(load(table, at + REACH, REACH) - below, share, below)
-            store(out, to, value + load(noise, to, REACH))  # The next overwrites the spare lanes.
-        out[r, channels[units.size]] = 1
+            store(
+                out, to, value + load(noise, to, REACH)
+            )  # The next variable overwrites spare lanes.
+        out[r, channel_starts[steps.size]] = 1
 
 
-@loop(*_PLACES, _MATRIX, _OUT)
-def spread(
-    places: np.ndarray,
-    units: np.ndarray,
-    firsts: np.ndarray,
-    channels: np.ndarray,
-    slopes: np.ndarray,
+@loop(*_POSITIONS, _MATRIX, _OUT)
+def look_up_backward(
+    positions: np.ndarray,
+    steps: np.ndarray,
+    row_starts: np.ndarray,
+    channel_starts: np.ndarray,
+    grad: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add the channels' gradient to the table's. Lanes past a variable's width get rubbish."""
-    for r in range(len(places)):
-        for v in range(units.size):
-            at, share = _entry(places[r, v], units[v], firsts[v])
-            slope = load(slopes, r * slopes.shape[1] + channels[v], REACH)
-            upper = slope * share
-            store(out, at, load(out, at, REACH) + (slope - upper))
+    """Add the channels' gradient to the table's. Lanes past a variable's width get garbage."""
+    for r in range(len(positions)):
+        for v in range(steps.size):
+            at, share = _locate(positions[r, v], steps[v], row_starts[v])
+            g = load(grad, r * grad.shape[1] + channel_starts[v], REACH)
+            upper = g * share
+            store(out, at, load(out, at, REACH) + (g - upper))
             store(out, at + REACH, load(out, at + REACH, REACH) + upper)
 
 
 @loop(_MATRIX, _VECTOR, _VECTOR, _INDICES, _OUT)
-def tabulate(
-    shapes: np.ndarray, scales: np.ndarray, shares: np.ndarray, firsts: np.ndarray, out: np.ndarray
+def normalize(
+    embeddings: np.ndarray,
+    scales: np.ndarray,
+    shares: np.ndarray,
+    row_starts: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Each variable's shapes, centred by the rows' `shares` and times exp(scale)."""
+    """Centre each variable's embeddings on the sample, and multiply them by exp(scale)."""
     for v in range(scales.size):
         mean, factor = zeros(1, REACH), np.exp(scales[v])
-        for e in range(firsts[v], firsts[v + 1]):
-            mean = multiply_add(load(shapes, e * REACH, REACH), shares[e], mean)
-        for e in range(firsts[v], firsts[v + 1]):
-            store(out, e * REACH, (load(shapes, e * REACH, REACH) - mean) * factor)
+        for e in range(row_starts[v], row_starts[v + 1]):
+            mean = multiply_add(load(embeddings, e * REACH, REACH), shares[e], mean)
+        for e in range(row_starts[v], row_starts[v + 1]):
+            store(out, e * REACH, (load(embeddings, e * REACH, REACH) - mean) * factor)
 
 
 @loop(_MATRIX, _MATRIX, _VECTOR, _VECTOR, _INDICES, _OUT, writable("float32"))
-def untabulate(
-    slopes: np.ndarray,
+def normalize_backward(
+    grad: np.ndarray,
     table: np.ndarray,
     scales: np.ndarray,
     shares: np.ndarray,
-    firsts: np.ndarray,
-    of_shapes: np.ndarray,
-    of_scales: np.ndarray,
+    row_starts: np.ndarray,
+    embeddings_grad: np.ndarray,
+    scales_grad: np.ndarray,
 ) -> None:
-    """From the table's gradient to those of what `tabulate` made it from."""
+    """Turn the gradient of `normalize`'s result into those of the embeddings and the scales."""
     for v in range(scales.size):
         total, along, factor = zeros(1, REACH), zeros(1, REACH), np.exp(scales[v])
-        for e in range(firsts[v], firsts[v + 1]):
-            slope = load(slopes, e * REACH, REACH)
-            total += slope
-            along = multiply_add(slope, load(table, e * REACH, REACH), along)
-        of_scales[v] = totals(along)[0]
-        for e in range(firsts[v], firsts[v + 1]):
+        for e in range(row_starts[v], row_starts[v + 1]):
+            g = load(grad, e * REACH, REACH)
+            total += g
+            along = multiply_add(g, load(table, e * REACH, REACH), along)
+        scales_grad[v] = totals(along)[0]
+        for e in range(row_starts[v], row_starts[v + 1]):
             store(
-                of_shapes, e * REACH, (load(slopes, e * REACH, REACH) - total * shares[e]) * factor
+                embeddings_grad,
+                e * REACH,
+                (load(grad, e * REACH, REACH) - total * shares[e]) * factor,
             )
 
 
 @loop(_MATRIX, "float32", "float32", _OUT)
-def smooth(links: np.ndarray, pull: float, most: float, shapes: np.ndarray) -> None:
-    """Draw linked neighbours together by `pull` times their gap, up to `most`, so jumps survive."""
+def smooth(links: np.ndarray, pull: float, max_move: float, embeddings: np.ndarray) -> None:
+    """Move linked neighbours together by `pull` times their gap. `max_move` lets jumps survive."""
     carried = zeros(1, REACH)
-    for e in range(len(shapes) - 1):
-        here = load(shapes, e * REACH, REACH)
-        gap = (load(shapes, (e + 1) * REACH, REACH) - here) * load(links, e * REACH, REACH)
-        flow = minimum(maximum(gap * pull, -most), most)
-        store(shapes, e * REACH, here + flow - carried)
+    for e in range(len(embeddings) - 1):
+        here = load(embeddings, e * REACH, REACH)
+        gap = (load(embeddings, (e + 1) * REACH, REACH) - here) * load(links, e * REACH, REACH)
+        flow = minimum(maximum(gap * pull, -max_move), max_move)
+        store(embeddings, e * REACH, here + flow - carried)
         carried = flow
 
 
+@loop(_MATRIX, "int64", "int64", _MATRIX, writable("float32", 2))
+def matmul(A: np.ndarray, down: int, along: int, B: np.ndarray, out: np.ndarray) -> None:
+    """Set out = A @ B. The entry (i, k) of A is at i·down + k·along, so A may be transposed.
+
+    The sums stay in registers. BLAS would spend as long packing such thin matrices as multiplying.
+    """
+    m = B.shape[1]
+    for f in range(0, m, _STRIP):
+        for top in range(0, len(out), PRODUCT_ROWS):
+            i, sums = min(top, len(out) - PRODUCT_ROWS), zeros(PRODUCT_ROWS, _STRIP)
+            for k in range(len(B)):
+                column = load_rows(A, i * down + k * along, down, PRODUCT_ROWS, 1)
+                sums = multiply_add(column, load(B, k * m + f, _STRIP), sums)
+            store_rows(out, i * m + f, m, sums)
+
+
+@loop(_MATRIX, _MATRIX, writable("float32", 2))
+def matmul_transposed(A: np.ndarray, B: np.ndarray, out: np.ndarray) -> None:
+    """Set out[:, : len(B)] = A @ B.T."""
+    m = B.shape[1]
+    for left in range(0, len(B), PRODUCT_ROWS):
+        for top in range(0, len(A), PRODUCT_ROWS):
+            i, j = min(top, len(A) - PRODUCT_ROWS), min(left, len(B) - PRODUCT_ROWS)
+            a = b = c = d = zeros(PRODUCT_ROWS, GROUP)
+            for f in range(0, m, GROUP):
+                right = load_rows(B, j * m + f, m, PRODUCT_ROWS, GROUP)
+                a = multiply_add(right, load(A, i * m + f, GROUP), a)
+                b = multiply_add(right, load(A, (i + 1) * m + f, GROUP), b)
+                c = multiply_add(right, load(A, (i + 2) * m + f, GROUP), c)
+                d = multiply_add(right, load(A, (i + 3) * m + f, GROUP), d)
+            for r, sums in enumerate((totals(a), totals(b), totals(c), totals(d))):
+                for k in range(PRODUCT_ROWS):
+                    out[i + r, j + k] = sums[k]
+
+
 @loop(_MATRIX, _OUT)
-def waves(turns: np.ndarray, out: np.ndarray) -> None:
-    """Each row's cosines and then its sines."""
+def cos_sin(turns: np.ndarray, out: np.ndarray) -> None:
+    """Write each row's cosines and then its sines, for angles in turns."""
     m = turns.shape[1]
     for r in range(len(turns)):
         for f in range(0, m, GROUP):
@@ -131,37 +193,41 @@ def waves(turns: np.ndarray, out: np.ndarray) -> None:
 
 
 @loop(_MATRIX, _MATRIX, _OUT)
-def wave_slopes(features: np.ndarray, slopes: np.ndarray, out: np.ndarray) -> None:
-    """From the gradient of `waves` to that of the angles."""
+def cos_sin_backward(features: np.ndarray, grad: np.ndarray, out: np.ndarray) -> None:
+    """Turn the gradient of `cos_sin`'s result into that of the angles."""
     m = out.shape[1]
     for r in range(len(out)):
         for f in range(0, m, GROUP):
             at = 2 * r * m + f
-            forward = load(slopes, at + m, GROUP) * load(features, at, GROUP)
-            backward = load(slopes, at, GROUP) * load(features, at + m, GROUP)
+            forward = load(grad, at + m, GROUP) * load(features, at, GROUP)
+            backward = load(grad, at, GROUP) * load(features, at + m, GROUP)
             store(out, r * m + f, (forward - backward) * _TURN)
 
 
-@loop(_MATRIX, "float32", _MATRIX, _VECTOR, "boolean", _OUT, _OUT, _OUT, writable("float32"), _OUT)
-def single_output(
+@loop(
+    *(COMPILED_LOSS, _MATRIX, "float32", _MATRIX, _VECTOR),
+    *(_OUT, _OUT, _OUT, _OUT, writable("float32"), writable("float64", 2)),
+)
+def single_output_head(
+    loss: CompiledLoss,
     head: np.ndarray,
     intercept: float,
     targets: np.ndarray,
     weights: np.ndarray,
-    logistic: bool,
     turns: np.ndarray,
     row: np.ndarray,
-    of_head: np.ndarray,
-    of_intercept: np.ndarray,
-    scores: np.ndarray,
+    score: np.ndarray,
+    head_grad: np.ndarray,
+    intercept_grad: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    """`waves`, the score, the loss's slope and `wave_slopes`, while one row is in cache.
+    """Go from the angles to the loss and back again, while each row is in cache.
 
-    The angles give way to their gradient, and the head's and the intercept's are filled in.
+    The angles are replaced by their gradient. `row` and `score` are room for one row's values.
     """
-    m, of_intercept[0] = turns.shape[1], 0
+    m, intercept_grad[0] = turns.shape[1], 0
     for f in range(2 * m):
-        of_head[0, f] = 0
+        head_grad[0, f] = 0
     for r in range(len(turns)):
         total = zeros(1, GROUP)
         for f in range(0, m, GROUP):
@@ -169,20 +235,16 @@ def single_output(
             store(row, f, cosine)
             store(row, m + f, sine)
             total += multiply_add(cosine, load(head, f, GROUP), sine * load(head, m + f, GROUP))
-        scores[r, 0] = score = totals(total)[0] + intercept
-        if logistic:  # The clip keeps denormal numbers, which are very slow, out of the products.
-            score = 1 / (1 + np.exp(-min(max(score, -30), 30)))
-        slope = np.float32((score - targets[r, 0]) * weights[r])
-        of_intercept[0] += slope
+        score[0, 0] = totals(total)[0] + intercept
+        add_row_loss(loss, score, ZERO, targets, r, weights[r], sums)
+        g = np.float32(row_gradient(loss, ZERO) * weights[r])
+        intercept_grad[0] += g
         for f in range(0, m, GROUP):
-            cosine, sine = load(row, f, GROUP) * slope, load(row, m + f, GROUP) * slope
-            store(of_head, f, load(of_head, f, GROUP) + cosine)
-            store(of_head, m + f, load(of_head, m + f, GROUP) + sine)
+            cosine, sine = load(row, f, GROUP) * g, load(row, m + f, GROUP) * g
+            store(head_grad, f, load(head_grad, f, GROUP) + cosine)
+            store(head_grad, m + f, load(head_grad, m + f, GROUP) + sine)
             along = load(head, m + f, GROUP) * cosine - load(head, f, GROUP) * sine
             store(turns, r * m + f, along * _TURN)
-
-
-MOMENTUM, MEMORY, AVERAGING = 0.9, 0.99, 0.95
 
 
 @loop(_VECTOR, _VECTOR, _VECTOR, "float32", "int64", _OUT)
@@ -190,19 +252,19 @@ def adam(
     gradient: np.ndarray,
     rates: np.ndarray,
     decays: np.ndarray,
-    pace: float,
+    schedule: float,
     step: int,
     state: np.ndarray,
 ) -> None:
-    """One step with decoupled decay. `state` has the weights, two moments and a moving average."""
+    """Take one step of AdamW. `state` has the weights, two moments and the averaged weights."""
     prefer_wide()
     f = np.float32
     weights, mean, square, average = state[0], state[1], state[2], state[3]
-    gain = f(pace * np.sqrt(1 - MEMORY**step) / (1 - MOMENTUM**step))
+    gain = f(schedule * np.sqrt(1 - _BETA_2**step) / (1 - _BETA_1**step))
     for i in range(gradient.size):
-        slope = gradient[i] + f(1e-17)  # So that idle moments never become denormal.
-        mean[i] += (slope - mean[i]) * f(1 - MOMENTUM)
-        square[i] += (slope * slope - square[i]) * f(1 - MEMORY)
+        g = gradient[i] + f(1e-17)  # This keeps idle moments from becoming denormal.
+        mean[i] += (g - mean[i]) * f(1 - _BETA_1)
+        square[i] += (g * g - square[i]) * f(1 - _BETA_2)
         move = gain * rates[i] * mean[i] / (np.sqrt(square[i]) + f(1e-10))
-        weights[i] -= move + pace * decays[i] * weights[i]
-        average[i] += (weights[i] - average[i]) * f(1 - AVERAGING)
+        weights[i] -= move + schedule * decays[i] * weights[i]
+        average[i] += (weights[i] - average[i]) * f(1 - _AVERAGING)

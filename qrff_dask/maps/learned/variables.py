@@ -1,139 +1,207 @@
-"""A sample's columns as variables: a number with its knots, or a run of one-hot columns."""
+"""The columns of a sample as variables, each of which has a table of embeddings.
 
-from dataclasses import dataclass
+A category's table has a row for each level. A number's has a row for each of its knots, between
+which the embedding is interpolated. The sample is reduced to each row's position in each table.
+
+A table says which of its columns are categories. A bare matrix does not, so there a run of one-hot
+columns is recognized by its values.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from qrff_dask.maps.learned.products import ROWS
+from qrff_dask.columns.kinds.base import Column
+from qrff_dask.columns.kinds.number import Number
+from qrff_dask.columns.schema import Schema
+from qrff_dask.maps.learned.loops import PRODUCT_ROWS
 from qrff_dask.native.hashing import Matrix
 from qrff_dask.native.warps import REACH, Warps
 
-MOST_COLUMNS = 2048
-_KNOT_ROWS = 2**14
-_KNOTS, _FEWEST_KNOTS = 48, 8
-_TAILS = (1 / 16, 1 / 4)  # Further knots near both ends, in parts of the end pieces' rows.
-_PLACE_STEPS = 1024  # Of a piece, in a uint16 place.
-_FREE_CHANNELS = ((32, 3), (128, 1))  # Up to so many variables, so many for each number.
-_FEWEST_CHANNELS = ROWS - 1  # With the phases', as many as the compiled products need.
+MAX_COLUMNS = 2048
+_KNOT_SAMPLE_ROWS = 2**14
+_KNOTS = 48
+_KNOTS_IF_WIDE = 8
+_TAIL_KNOTS = (1 / 16, 1 / 4)  # Further knots cut these shares off the first and the last piece.
+_STEPS_PER_PIECE = 1024  # A position between two knots is a uint16 in these steps.
+_MIN_CHANNELS = PRODUCT_ROWS - 1  # With the phases, the compiled products need so many.
 _TILE_ROWS = 1024
+
+Warp = tuple[int, np.ndarray, np.ndarray]
+"""A column, its knots, and the embedding at each knot."""
 
 
 class Variable(NamedTuple):
-    """A number has one column and its `knots`. A category has its one-hot `columns` and no knots.
+    """A number or a category.
 
-    Each has a table with a row for each knot, or one for no category and then one for each.
-    `shape` is a number's fixed first channel at its knots.
+    Attributes
+    ----------
+    features
+        Its columns in X, which the finished map reads: one for a number, or one for each level.
+    column, knots
+        Its column in the sample, and the value there for each row of its table. A run of one-hot
+        columns has neither. Row 0 of a category's table is for rows that have none of its levels.
+    rising
+        A number's first channel at its knots, which is not learned. A category has none.
     """
 
-    columns: list[int]
+    features: list[int]
+    column: int | None = None
     knots: np.ndarray | None = None
-    shape: np.ndarray | None = None
+    rising: np.ndarray | None = None
 
     @property
-    def entries(self) -> int:
-        return len(self.columns) + 1 if self.knots is None else len(self.knots)
+    def table_rows(self) -> int:
+        return len(self.features) + 1 if self.rising is None else len(self.rising)
+
+    def warps(self, table: np.ndarray, of_sample: bool) -> Iterator[Warp]:
+        """Yield the warps that look `table` up, for the rows of the sample or for those of X."""
+        if self.column is not None and self.knots is not None:
+            if of_sample:
+                yield self.column, self.knots, table
+                return
+            if self.rising is not None:
+                yield self.features[0], self.knots, table
+                return
+        # The first one-hot column carries row 0 too, and the others add their difference from it.
+        yield self.features[0], np.array([0.0, 1.0]), table[:2]
+        for feature, row in zip(self.features[1:], table[2:], strict=True):
+            yield feature, np.array([0.0, 1.0]), np.stack([0 * row, row - table[0]])
+
+
+def compact_columns(block: np.ndarray, schema: Schema) -> np.ndarray:
+    """Convert typed columns to float32, for `Variables.from_table`.
+
+    Numbers and times are standardized as in X. A category is its code plus 1, or 0 for a gap.
+    """
+    columns = tuple(Number(c.name, mean=-1.0) if c.categories else c for c in schema.columns or ())
+    return replace(schema, columns=columns, width=len(columns)).features(block)
 
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """Those of a sample of `count` columns. The v-th has `widths[v]` channels."""
+    """The variables of an X with `n_features` columns. The v-th has `widths[v]` channels."""
 
-    count: int
+    n_features: int
     each: list[Variable]
     widths: np.ndarray
 
     @classmethod
-    def of(cls, X: Matrix, targets: np.ndarray) -> "Variables":
-        """`targets`, (rows, k), only choose the columns where there are too many."""
-        columns = _varying_columns(X, targets)
-        few = _dense(X[:: -(-X.shape[0] // _KNOT_ROWS)][:, columns])
-        runs = _one_hot_runs(X, columns, ((few == 0) | (few == 1)).all(axis=0))
-        free = next((channels for most, channels in _FREE_CHANNELS if len(runs) <= most), 0)
+    def from_table(cls, values: np.ndarray, columns: Sequence[Column]) -> Self:
+        """Make a variable of every column that varies in `values`, from `compact_columns`."""
+        starts, found = np.cumsum([0, *(column.width for column in columns)]), []
+        for index in np.flatnonzero(values.min(axis=0) < values.max(axis=0)).tolist():
+            if not columns[index].categories:
+                found.append(Variable([int(starts[index])], index))
+            elif len(codes := np.unique(values[values[:, index] > 0, index])):
+                features = starts[index] + codes.astype(int) - 1
+                found.append(Variable(features.tolist(), index, np.r_[0.0, codes]))
+        return cls._with_knots(int(starts[-1]), found, values)
+
+    @classmethod
+    def from_matrix(cls, X: Matrix, targets: np.ndarray) -> Self:
+        """`targets` are (rows, k). They only choose the columns if there are too many."""
+        runs = _one_hot_runs(X, _useful_columns(X, targets))
+        found = [Variable(run, run[0] if len(run) == 1 else None) for run in runs]
+        return cls._with_knots(X.shape[1], found, X)
+
+    @classmethod
+    def _with_knots(cls, n_features: int, found: list[Variable], sample: Matrix) -> Self:
+        """Give the numbers their knots, and every variable its channels."""
+        # The more variables there are, the fewer learned channels each number can afford.
+        learned = 3 if len(found) <= 32 else 1 if len(found) <= 128 else 0
+        numbers = [v.column for v in found if v.column is not None and v.knots is None]
+        few = dict(zip(numbers, _dense(_thinned(sample)[:, numbers]).T, strict=True))
         each, widths = [], []
-        for run in runs:
-            if len(run) > 1:
-                each.append(Variable(columns[run].tolist()))
-                widths.append(min(REACH, 1 + int(np.sqrt(len(run) + 2))))
+        for variable in found:
+            if variable.column not in few:
+                each.append(variable)
+                widths.append(min(REACH, 1 + int(np.sqrt(len(variable.features) + 2))))
                 continue
-            column, values = int(columns[run[0]]), few[:, run[0]]
+            values = few[variable.column]
             if values.min() == values.max():  # Only rare rows differ.
-                values = _dense(X[:, [column]])[:, 0]
-            each.append(_number(column, values, _KNOTS if free else _FEWEST_KNOTS))
-            widths.append(1 + min(free, each[-1].entries - 2))
+                values = _dense(sample[:, [variable.column]])[:, 0]
+            knots, rising = _knots(values, _KNOTS if learned else _KNOTS_IF_WIDE)
+            each.append(variable._replace(knots=knots, rising=rising))
+            widths.append(1 + min(learned, len(knots) - 2))
         if not each:  # Every row is the same, so one flat warp stands in.
-            each, widths = [Variable([0], np.array([0.0, 1.0]), np.zeros(2))], [1]
-        widths[-1] += max(0, _FEWEST_CHANNELS - sum(widths))
-        return cls(X.shape[1], each, np.array(widths))
+            each, widths = [Variable([0], 0, np.array([0.0, 1.0]), np.zeros(2))], [1]
+        widths[-1] += max(0, _MIN_CHANNELS - sum(widths))
+        return cls(n_features, each, np.array(widths))
 
     @cached_property
-    def firsts(self) -> np.ndarray:
-        """Where each variable's rows start in the joined table. Each ends with a spare one."""
-        return np.cumsum([0, *(variable.entries + 1 for variable in self.each)])
+    def row_starts(self) -> np.ndarray:
+        """Where each variable's rows start in the joined table. Each ends with a spare row."""
+        return np.cumsum([0, *(variable.table_rows + 1 for variable in self.each)])
 
     @cached_property
-    def channels(self) -> np.ndarray:
-        """Where each variable's channels start, and then their number."""
+    def channel_starts(self) -> np.ndarray:
+        """Where each variable's channels start, followed by the number of all channels."""
         return np.cumsum([0, *self.widths])
 
     @cached_property
-    def numeric(self) -> np.ndarray:
-        return np.array([variable.knots is not None for variable in self.each])
+    def is_number(self) -> np.ndarray:
+        return np.array([variable.rising is not None for variable in self.each])
 
     @cached_property
-    def units(self) -> np.ndarray:
-        """The table rows that one step of a place stands for."""
-        return np.where(self.numeric, 1 / _PLACE_STEPS, 1).astype(np.float32)
+    def steps(self) -> np.ndarray:
+        """The rows of its table that one step of a variable's position stands for."""
+        return np.where(self.is_number, 1 / _STEPS_PER_PIECE, 1).astype(np.float32)
 
-    def places(self, X: Matrix) -> np.ndarray:
-        """Where each row falls in each variable's table: uint16 (rows, variables)."""
-        sizes, count = np.diff(self.firsts), len(self.each)
-        table = np.zeros((self.firsts[-1], REACH), np.float32)
-        table[:, 0] = np.concatenate(list(map(np.arange, sizes))) / np.repeat(self.units, sizes)
-        warps = self._warps(table, np.arange(count + 1))
-        places = np.empty((X.shape[0], count), np.uint16)
-        for start in range(0, len(places), _TILE_ROWS):
-            rows = X[start : start + _TILE_ROWS]
-            places[start : start + _TILE_ROWS] = np.rint(warps.tile(rows, 0, rows.shape[0], count))
-        return places
+    def positions(self, sample: Matrix) -> np.ndarray:
+        """Return where each row falls in each variable's table, as uint16 (rows, variables)."""
+        # Looking up a table that holds its own positions gives them, in one compiled loop.
+        sizes, count = np.diff(self.row_starts), len(self.each)
+        table = np.zeros((self.row_starts[-1], REACH), np.float32)
+        table[:, 0] = np.concatenate(list(map(np.arange, sizes))) / np.repeat(self.steps, sizes)
+        warps = self._warps(table, np.arange(count + 1), of_sample=True)
+        positions = np.empty((sample.shape[0], count), np.uint16)
+        for start in range(0, len(positions), _TILE_ROWS):
+            rows = sample[start : start + _TILE_ROWS]
+            positions[start : start + _TILE_ROWS] = np.rint(
+                warps.tile(rows, 0, rows.shape[0], count)
+            )
+        return positions
 
     def warps(self, table: np.ndarray) -> Warps:
-        """The warps that give raw rows the channels which the joined `table` gives places."""
-        return self._warps(table, self.channels)
+        """Return the warps that give the rows of X their embeddings in the joined `table`."""
+        return self._warps(table, self.channel_starts, of_sample=False)
 
-    def _warps(self, table: np.ndarray, channels: np.ndarray) -> Warps:
-        used, into, knots, values = [], [], [], []
-        for variable, first, channel in zip(self.each, self.firsts, channels, strict=False):
-            own = table[first : first + variable.entries]
-            used += variable.columns
-            into += [channel] * len(variable.columns)
-            if variable.knots is not None:
-                knots.append(variable.knots)
-                values.append(own)
-                continue
-            # The first column carries what a row of no category has, and each its own difference.
-            knots += [np.array([0.0, 1.0])] * len(variable.columns)
-            values += [own[:2], *(np.stack([0 * row, row - own[0]]) for row in own[2:])]
+    def _warps(self, table: np.ndarray, channel_starts: np.ndarray, of_sample: bool) -> Warps:
+        found = [
+            (channel, *warp)
+            for variable, row, channel in zip(
+                self.each, self.row_starts, channel_starts, strict=False
+            )
+            for warp in variable.warps(table[row : row + variable.table_rows], of_sample)
+        ]
+        channels, columns, knots, values = zip(*found, strict=True)
         return Warps(
-            count=self.count,
-            width=int(channels[-1]),
-            used=np.array(used, np.int64),
-            channels=np.array(into, np.int64),
+            count=self.n_features,
+            width=int(channel_starts[-1]),
+            used=np.array(columns, np.int64),
+            channels=np.array(channels, np.int64),
             starts=np.cumsum([0, *map(len, knots)]),
             knots=np.concatenate(knots),
             values=np.concatenate(values),
         )
 
 
+def _thinned(X: Matrix) -> Matrix:
+    return X[:: -(-X.shape[0] // _KNOT_SAMPLE_ROWS)]
+
+
 def _dense(X: Matrix) -> np.ndarray:
     return X if isinstance(X, np.ndarray) else X.toarray()
 
 
-def _varying_columns(X: Matrix, targets: np.ndarray) -> np.ndarray:
-    """Of too many, those that are most correlated with a target."""
+def _useful_columns(X: Matrix, targets: np.ndarray) -> np.ndarray:
+    """Return the columns that vary. Of too many, keep those most correlated with a target."""
     columns = np.flatnonzero(_dense(X.min(axis=0)).ravel() < _dense(X.max(axis=0)).ravel())
-    if len(columns) <= MOST_COLUMNS:
+    if len(columns) <= MAX_COLUMNS:
         return columns
     n, centred = X.shape[0], targets - targets.mean(axis=0)
     centred /= np.linalg.norm(centred, axis=0) + np.finfo(np.float32).tiny
@@ -144,52 +212,55 @@ def _varying_columns(X: Matrix, targets: np.ndarray) -> np.ndarray:
         sums, squares = sums + rows.sum(axis=0), squares + (rows * rows).sum(axis=0)
         products = products + rows.T @ centred[start : start + height]
     merit = np.square(products).max(axis=1) / np.maximum(squares - sums**2 / n, 1e-12 * squares)
-    return np.sort(columns[np.argsort(-merit, kind="stable")[:MOST_COLUMNS]])
+    return np.sort(columns[np.argsort(-merit, kind="stable")[:MAX_COLUMNS]])
 
 
-def _one_hot_runs(X: Matrix, columns: np.ndarray, likely: np.ndarray) -> list[list[int]]:
-    """Positions in `columns`. Neighbours of zeros and ones share a run if no row has two ones."""
-    candidates = np.flatnonzero(likely)
-    ones = np.empty((len(candidates), X.shape[0]), bool)
-    binary = np.ones(len(candidates), bool)
+def _one_hot_runs(X: Matrix, columns: np.ndarray) -> list[list[int]]:
+    """Group the columns. Neighbours of zeros and ones share a run if no row has two ones."""
+    few = _dense(_thinned(X)[:, columns])
+    candidates = columns[((few == 0) | (few == 1)).all(axis=0)]
+    ones, is_binary = np.empty((len(candidates), X.shape[0]), bool), np.ones(len(candidates), bool)
     for start in range(0, X.shape[0], _TILE_ROWS):
-        rows = _dense(X[start : start + _TILE_ROWS][:, columns[candidates]])
+        rows = _dense(X[start : start + _TILE_ROWS][:, candidates])
         ones[:, start : start + _TILE_ROWS] = (is_one := rows == 1).T
-        binary &= (is_one | (rows == 0)).all(axis=0)
-    marks = {int(place): ones[i] for i, place in enumerate(candidates) if binary[i]}
+        is_binary &= (is_one | (rows == 0)).all(axis=0)
+    masks = {int(column): ones[i] for i, column in enumerate(candidates) if is_binary[i]}
     runs: list[list[int]] = []
-    taken = None
-    for place in range(len(columns)):
-        mark = marks.get(place)
-        if mark is not None and taken is not None and not (mark & taken).any():
-            runs[-1].append(place)
-            taken = taken | mark
+    covered = None  # This marks the rows that have a one in the present run.
+    for column in columns.tolist():
+        mask = masks.get(column)
+        if mask is not None and covered is not None and not (mask & covered).any():
+            runs[-1].append(column)
+            covered = covered | mask
         else:
-            runs.append([place])
-            taken = mark
+            runs.append([column])
+            covered = mask
     return runs
 
 
-def _number(column: int, values: np.ndarray, most: int) -> Variable:
-    """Knots at quantiles, in which a repeated value counts as one piece at most."""
+def _knots(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return about `count` knots at quantiles, and the rising channel at each.
+
+    However often a value repeats, it takes up one piece at most.
+    """
     distinct, counts = np.unique(values.astype(np.float64), return_counts=True)
     chosen = np.arange(len(distinct))
-    if len(distinct) > most:
-        ends = np.array(_TAILS) / (most - 1)
-        levels = np.r_[np.linspace(0, 1, most), ends, 1 - ends]
-        capped = np.cumsum(np.minimum(counts, len(values) // most))
+    if len(distinct) > count:
+        ends = np.array(_TAIL_KNOTS) / (count - 1)
+        levels = np.r_[np.linspace(0, 1, count), ends, 1 - ends]
+        capped = np.cumsum(np.minimum(counts, len(values) // count))
         chosen = np.unique(np.searchsorted(capped, levels * capped[-1]))
     knots = distinct[chosen]
     if len(knots) == 2:
-        return Variable([column], knots, np.array([0.0, 1.0]))
+        return knots, np.array([0.0, 1.0])
 
     def standardized(line: np.ndarray) -> np.ndarray:
         mean = line @ counts / len(values)
         return (line - mean) / np.sqrt((line - mean) ** 2 @ counts / len(values))
 
-    # Halfway between the rank and a softly clipped z-score that far cells do not set.
-    ranks, trim = np.cumsum(counts) - counts / 2, len(values) * _TAILS[1] / _KNOTS
+    # The channel is halfway between the rank and a softly clipped z-score that ignores outliers.
+    ranks, trim = np.cumsum(counts) - counts / 2, len(values) * _TAIL_KNOTS[1] / _KNOTS
     low, high = np.searchsorted(np.cumsum(counts), [trim, len(values) - trim])
     z = standardized(np.clip(distinct, distinct[low], distinct[high]) if low < high else ranks)
-    shape = standardized(standardized(z / np.sqrt(1 + z * z / 9)) + standardized(ranks))
-    return Variable([column], knots, shape[chosen])
+    rising = standardized(standardized(z / np.sqrt(1 + z * z / 9)) + standardized(ranks))
+    return knots, rising[chosen]

@@ -7,7 +7,7 @@ from qrff_dask.aliases import Data, Facts
 from qrff_dask.data.dataset import Dataset, take_data
 from qrff_dask.encoders.base import Encoder
 from qrff_dask.encoders.choice import recipe_of
-from qrff_dask.encoders.sampling import sample_rows
+from qrff_dask.encoders.sampling import sample_size
 from qrff_dask.engine.events import Stage, job
 from qrff_dask.engine.graph import Graph
 from qrff_dask.engine.inputs import matrix_rows
@@ -20,7 +20,7 @@ from qrff_dask.maps.scatter import scatter_bytes
 from qrff_dask.native.hashing import Matrix
 from qrff_dask.store.write.create import shard_layout
 
-_PROCESS_BYTES = 400 * 10**6  # Python with Dask, scikit-learn, numba and the compiled loops.
+_PROCESS_BYTES = 400 * 10**6  # Python takes this with Dask, scikit-learn and numba.
 _TIMED_ROWS = 2048
 
 
@@ -89,25 +89,25 @@ def plan(X: Data, *, encoder: Encoder | None = None) -> Plan:
     """
     recipe = recipe_of(encoder)
     rows = take_data(X, layout=recipe.layout, own_targets=False).X
-    n, have = len(rows), resources()
+    n, available = len(rows), resources()
     with Stage("plan", 1, "steps") as stage:
         graph = Graph(rows.graph)
-        (head,) = graph.compute([graph.add(stack, rows.piece(0, min(n, _TIMED_ROWS)))], stage)
-        coder = recipe.stand_in(Dataset(matrix_rows(head)), n)
+        (first_rows,) = graph.compute([graph.add(stack, rows.piece(0, min(n, _TIMED_ROWS)))], stage)
+        coder = recipe.stand_in(Dataset(matrix_rows(first_rows)), n)
         graph = Graph()
-        timing = graph.add(_seconds_per_row, share(coder), share(head), count=1)
+        timing = graph.add(_seconds_per_row, share(coder), share(first_rows), count=1)
         (seconds,) = graph.compute([timing], stage)
 
     size, p = coder.bytes_per_row, coder.n_components
     height = shard_layout(rows, size)[0]
-    tasks, threads = -(-n // height), -(-have.threads // have.workers)
+    tasks, threads = -(-n // height), -(-available.threads // available.workers)
     # A projection is held as sent, unpickled and laid out for BLAS. Each thread has a few blocks
     # in flight, and an input chunk may be larger than a block.
     fixed = _PROCESS_BYTES + 4 * sum(getattr(v, "nbytes", 0) for v in coder_state(coder).values())
     chunk = max(getattr(rows, "sizes", [0])) * rows.row_bytes // 8 * rows.dtype.itemsize
-    working = 8 * min(have.block_bytes, n * (rows.row_bytes + 4 * p)) + 2 * chunk
-    if recipe.learns:  # The sample as drawn, joined and as places.
-        cells = min(n, sample_rows(rows)) * rows.row_bytes // 8
+    working = 8 * min(available.block_bytes, n * (rows.row_bytes + 4 * p)) + 2 * chunk
+    if recipe.learns:  # The sample is held as drawn, as joined, and as positions.
+        cells = min(n, sample_size(rows)) * rows.row_bytes // 8
         working = max(working, cells * (2 * rows.dtype.itemsize + 2) // threads)
     return Plan(
         rows=n,
@@ -118,12 +118,12 @@ def plan(X: Data, *, encoder: Encoder | None = None) -> Plan:
         input_bytes=None if rows.sparse else n * rows.tail[0] * rows.dtype.itemsize,
         tasks=tasks,
         rows_per_task=min(n, height),
-        threads=have.threads,
+        threads=available.threads,
         worker_memory_bytes=int(fixed + threads * working),
         ridge_memory_bytes=int(
-            fixed + threads * max(working, scatter_bytes(p) + 4 * have.block_bytes)
+            fixed + threads * max(working, scatter_bytes(p) + 4 * available.block_bytes)
         ),
-        encode_seconds=n * seconds / min(tasks, have.threads),
+        encode_seconds=n * seconds / min(tasks, available.threads),
     )
 
 

@@ -1,4 +1,7 @@
-"""The compiled step of training: decode a few rows, score them and add their gradient in cache."""
+"""The loss of a linear model of decoded rows, and its gradient.
+
+One compiled loop decodes a few rows, scores them and adds their gradient while they are in cache.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,12 +13,19 @@ from numba import types
 from numba.core import cgutils
 from numba.core.base import BaseContext
 
+from qrff_dask.losses import Loss
 from qrff_dask.maps.coder import Decoder
 from qrff_dask.native import thin
 from qrff_dask.native.jit import ZERO, inline, loop, read_only, writable
 from qrff_dask.native.lookup import LOOKUP_ARGUMENTS, decode_row, readable
+from qrff_dask.native.losses import (
+    COMPILED_LOSS,
+    CompiledLoss,
+    LossTotals,
+    add_row_loss,
+    row_gradient,
+)
 from qrff_dask.native.processor import LANES
-from qrff_dask.native.slopes import new_tally, to_slopes
 from qrff_dask.native.tiles import scratch
 from qrff_dask.native.vectors import (
     Arguments,
@@ -31,103 +41,96 @@ from qrff_dask.native.vectors import (
 )
 
 _CACHE_LINE = 64
-_SPAN = 4 * LANES  # Enough separate sums to hide the latency of an addition.
+_SPAN = 4 * LANES  # So many separate sums hide the latency of an addition.
 _SUMMED_ROWS = 4096  # Gradients are summed in float32 over so many rows, and in float64 beyond.
 
 
 class Examples(NamedTuple):
-    """The rows `places` of `codes`, with a row of float32 `targets` and a weight for each place."""
+    """The rows `codes[indices]`, with their float32 scaled `targets` and their `weights`."""
 
     codes: np.ndarray
-    places: np.ndarray
+    indices: np.ndarray
     targets: np.ndarray
     weights: np.ndarray
 
     def take(self, chosen: np.ndarray | slice) -> "Examples":
-        """The codes are not copied."""
-        return Examples(self.codes, self.places[chosen], self.targets[chosen], self.weights[chosen])
+        """Select some of the rows, without copying their codes."""
+        return Examples(self.codes, *(part[chosen] for part in self[1:]))
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """A loss of linear scores of decoded rows less `origin`.
+    """The summed `loss` of linear scores of decoded rows, from which `origin` is subtracted.
 
-    Weights are (outputs, `width`): the coefficients, then the intercept, then zeros. `kind` and
-    `bend` are those of `to_slopes`.
+    Its weights are (outputs, `width`): the coefficients, then the intercept, then zeros as padding.
     """
 
     decoder: Decoder
     origin: np.ndarray
-    kind: int
-    bend: float
+    loss: Loss
 
     @property
     def width(self) -> int:
         return thin.padded(self.decoder.n_components + 1)
 
     @cached_property
-    def _origin(self) -> np.ndarray:
+    def _padded_origin(self) -> np.ndarray:
         return np.pad(self.origin.astype(np.float32), (0, self.width - len(self.origin)))
 
     def centred(self, plain: np.ndarray) -> np.ndarray:
-        """From float64 (outputs, p + 1) on the decoded rows themselves, the intercept last."""
+        """Convert weights (outputs, p + 1) on the decoded rows themselves to this layout."""
         weights = np.pad(plain, ((0, 0), (0, self.width - plain.shape[1])))
         weights[:, len(self.origin)] += plain[:, :-1] @ self.origin
         return weights
 
     def plain(self, weights: np.ndarray) -> np.ndarray:
-        """The inverse of `centred`."""
+        """Undo `centred`."""
         coef = weights[:, : len(self.origin)]
         return np.column_stack([coef, weights[:, len(self.origin)] - coef @ self.origin])
 
-    def add_gradient(
+    def accumulate(
         self,
         examples: Examples,
         weights: np.ndarray,
         gradient: np.ndarray,
-        tally: np.ndarray,
+        totals: LossTotals,
         limit: tuple[float, float] = (0.0, 0.0),
     ) -> None:
-        """Add to the tally and to the float32 `gradient`, unless that has no rows.
+        """Add the examples to `totals`, and to the float32 `gradient` unless that is empty.
 
         With a `limit` (a, b), no row's weight in the gradient exceeds 1/(a·‖row − origin‖² + b).
         """
         outputs = len(weights)
         height = thin.ROWS if outputs == 1 else thin.TALL
-        _step(
+        _accumulate(
             *self.decoder.codebook.lookup,
-            *(len(self.origin), self._origin, self.kind, self.bend, *limit),
+            *(len(self.origin), self._padded_origin, self.loss.compiled(outputs), *limit),
             *(readable(examples.codes), *examples[1:]),
             *(weights, scratch("step", height, self.width), scratch("scores", height, outputs)),
-            *(scratch("lengths", height), gradient, tally),
+            *(scratch("lengths", height), gradient, totals.sums),
         )
 
-    def evaluate(self, examples: Examples, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The tally, and the float64 gradient of the summed loss."""
-        tally, total = new_tally(len(weights)), np.zeros(weights.shape)
-        single, gradient = _single(weights), scratch("gradient", *weights.shape)
-        for start in range(0, len(examples.places), _SUMMED_ROWS):
+    def loss_and_gradient(
+        self, examples: Examples, weights: np.ndarray
+    ) -> tuple[LossTotals, np.ndarray]:
+        """Return the totals, and the float64 gradient of the summed loss."""
+        totals, total = LossTotals.zeros(len(weights)), np.zeros(weights.shape)
+        single, gradient = _as_float32(weights), scratch("gradient", *weights.shape)
+        for start in range(0, len(examples.indices), _SUMMED_ROWS):
             gradient[:] = 0
-            self.add_gradient(
-                examples.take(slice(start, start + _SUMMED_ROWS)), single, gradient, tally
-            )
+            batch = examples.take(slice(start, start + _SUMMED_ROWS))
+            self.accumulate(batch, single, gradient, totals)
             total += gradient
-        return tally, total
+        return totals, total
 
-    def judge(self, examples: Examples, weights: np.ndarray) -> np.ndarray:
-        """The tally alone."""
-        tally, single = new_tally(len(weights)), _single(weights)
-        self.add_gradient(examples, single, single[:0], tally)
-        return tally
-
-    def judge_constant(self, examples: Examples, scores: np.ndarray) -> np.ndarray:
-        """The tally if every row had these scores."""
-        tally, both = new_tally(len(scores)), np.array([scores, scores], np.float32)
-        _judge_constant(self.kind, self.bend, both, examples.targets, examples.weights, tally)
-        return tally
+    def evaluate(self, examples: Examples, weights: np.ndarray) -> LossTotals:
+        """Return the totals alone."""
+        totals, single = LossTotals.zeros(len(weights)), _as_float32(weights)
+        self.accumulate(examples, single, single[:0], totals)
+        return totals
 
 
-def _single(weights: np.ndarray) -> np.ndarray:
+def _as_float32(weights: np.ndarray) -> np.ndarray:
     single = scratch("weights", *weights.shape)
     single[:] = weights
     return single
@@ -149,7 +152,7 @@ def _prefetch(_: object, source: Kind, start: Kind) -> Typed:
 
 @inline
 def _centre(tile: np.ndarray, r: int, p: int, origin: np.ndarray) -> float:
-    """Subtract the origin and put a one after the components. Returns their squared length."""
+    """Subtract the origin and put a one after the components, and return their squared length."""
     for column in range(p, tile.shape[1]):
         tile[r, np.uint64(column)] = 0
     sums = zeros(1, _SPAN)
@@ -164,12 +167,12 @@ def _centre(tile: np.ndarray, r: int, p: int, origin: np.ndarray) -> float:
 
 @loop(
     *LOOKUP_ARGUMENTS,
-    *("int64", read_only("float32"), "int64", "float64", "float64", "float64"),
+    *("int64", read_only("float32"), COMPILED_LOSS, "float64", "float64"),
     *(read_only("uint8", 2), read_only("int64"), read_only("float32", 2), read_only("float32")),
     *(read_only("float32", 2), writable("float32", 2), writable("float32", 2), writable("float32")),
     *(writable("float32", 2), writable("float64", 2)),
 )
-def _step(
+def _accumulate(
     method: int,
     widths: np.ndarray,
     table: np.ndarray,
@@ -177,12 +180,11 @@ def _step(
     pattern: np.ndarray,
     p: int,
     origin: np.ndarray,
-    kind: int,
-    bend: float,
+    loss: CompiledLoss,
     limit_factor: float,
     limit_term: float,
     codes: np.ndarray,
-    places: np.ndarray,
+    indices: np.ndarray,
     targets: np.ndarray,
     row_weights: np.ndarray,
     weights: np.ndarray,
@@ -190,41 +192,23 @@ def _step(
     scores: np.ndarray,
     lengths: np.ndarray,
     gradient: np.ndarray,
-    tally: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
     lookup = method, widths, table, shortcut, pattern
-    for first in range(0, len(places), len(tile)):
-        rows = min(len(tile), len(places) - first)
+    for first in range(0, len(indices), len(tile)):
+        rows = min(len(tile), len(indices) - first)
         for r in range(rows):
-            ahead = places[min(first + r + thin.ROWS, len(places) - 1)] * codes.shape[1]
+            ahead = indices[min(first + r + thin.ROWS, len(indices) - 1)] * codes.shape[1]
             for byte in range(0, codes.shape[1], _CACHE_LINE):
                 _prefetch(codes, ahead + byte)
-            decode_row(lookup, codes, places[first + r], p, tile, r)
+            decode_row(lookup, codes, indices[first + r], p, tile, r)
             lengths[r] = _centre(tile, r, p, origin)
         thin.score_rows(unwritable(tile), ZERO, rows, weights, scores)
         for r in range(rows):
             weight = row_weights[first + r]
-            to_slopes(kind, bend, scores, r, targets, first + r, weight, tally)
+            add_row_loss(loss, scores, r, targets, first + r, weight, sums)
             share = np.float32(weight / max(1, weight * (limit_factor * lengths[r] + limit_term)))
-            for k in range(len(weights)):
-                scores[r, k] *= share
+            for k in range(len(weights)):  # The row's gradient takes the place of its scores.
+                scores[r, k] = share * row_gradient(loss, k)
         if len(gradient):
             thin.add_rows(unwritable(tile), ZERO, rows, scores, gradient)
-
-
-@loop(
-    *("int64", "float64", writable("float32", 2)),
-    *(read_only("float32", 2), read_only("float32"), writable("float64", 2)),
-)
-def _judge_constant(
-    kind: int,
-    bend: float,
-    scores: np.ndarray,
-    targets: np.ndarray,
-    row_weights: np.ndarray,
-    tally: np.ndarray,
-) -> None:
-    for row in range(len(targets)):
-        for k in range(scores.shape[1]):
-            scores[1, k] = scores[0, k]
-        to_slopes(kind, bend, scores, len(scores) - 1, targets, row, row_weights[row], tally)

@@ -1,1 +1,0 @@
-"""Stochastic gradient descent: its estimators, solver and preconditioner."""

@@ -9,9 +9,9 @@ import pytest
 import scipy.sparse
 
 import qrff_dask as qd
-from qrff_dask.columns.far_cells import DEPTH, Tails
+from qrff_dask.columns.outliers import TAIL_DEPTH, Tails
 from qrff_dask.maps.feature_map import map_of
-from qrff_dask.maps.random.ends import SLOTS, Ends, extremes_of
+from qrff_dask.maps.random.summary import SLOTS, Extremes, Moments, column_bounds
 
 FORMS = {
     "dense": lambda X: X,
@@ -92,18 +92,19 @@ def test_tails_add_up_however_they_are_cut(rng):
     for parts in (1, 7, 900):
         total = Tails()
         for part in np.array_split(rng.permutation(cells), parts):
-            total = total.merged(Tails.of(part))
-        assert total.without_far_cells() == pytest.approx((3000, rest.mean(), 3000 * rest.var()))
+            total = total.merged(Tails.from_values(part))
+        assert total.without_outliers() == pytest.approx((3000, rest.mean(), 3000 * rest.var()))
 
 
 @pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, scipy.sparse.csr_array])
-def test_ends_match_a_sort(form, rng):
+def test_extremes_match_a_sort(form, rng):
     X = rng.integers(-3, 9, (400, 4)) * [0, 1, -1, 0.5] + [2, 0, 0, 9]
-    ends = Ends.merged(*(Ends.of(B, extremes_of(B)) for B in (form(X[:150]), form(X[150:]))))
+    blocks = form(X[:150]), form(X[150:])
+    ends = Extremes.merged(*(Extremes.from_block(B, column_bounds(B)) for B in blocks))
     for column, lows, highs in zip(X.T, ends.lows.T, ends.highs.T, strict=True):
         distinct = np.unique(column)
-        np.testing.assert_array_equal(lows[~np.isnan(lows)], distinct[:DEPTH])
-        np.testing.assert_array_equal(highs[~np.isnan(highs)], distinct[::-1][:DEPTH])
+        np.testing.assert_array_equal(lows[~np.isnan(lows)], distinct[:TAIL_DEPTH])
+        np.testing.assert_array_equal(highs[~np.isnan(highs)], distinct[::-1][:TAIL_DEPTH])
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -150,7 +151,7 @@ def test_a_store_that_counted_far_cells_resumes(settings, rng, tmp_path, monkeyp
         return qd.write_codes(X, tmp_path / "s", encoder=qd.QuantizedRFF(16, **settings), **options)
 
     with monkeypatch.context() as patch, warnings.catch_warnings(action="ignore"):
-        patch.setattr("qrff_dask.encoders.quantized.near_columns", lambda *_: {})
+        patch.setattr(Moments, "with_columns", lambda self, _: self)
         before = centre(write().encoder)
     with pytest.warns(UserWarning, match="count far cells.*overwrite=True|nearly 1"):
         np.testing.assert_array_equal(centre(write().encoder), before)

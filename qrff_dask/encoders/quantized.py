@@ -1,109 +1,42 @@
-"""`QuantizedRFF`, whose frequencies are drawn at random."""
+"""`QuantizedRFF`, whose frequencies are drawn at random, and the passes over X that fit it."""
 
-import warnings
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
 
 from qrff_dask.aliases import Data, Gamma, Seed, Values
+from qrff_dask.columns import outliers
+from qrff_dask.compat.far_cells import moments_to_resume_with
+from qrff_dask.data.checks import shaped_block
 from qrff_dask.data.dataset import Dataset, take_rows
 from qrff_dask.encoders.base import Encoder, Recipe
-from qrff_dask.encoders.measuring import Measures, measure, near_columns
-from qrff_dask.engine.events import job
-from qrff_dask.engine.rows import Rows
+from qrff_dask.engine.events import Stage, job
+from qrff_dask.engine.inputs import require_rows
+from qrff_dask.engine.rows import Rows, block_height, graph_over
 from qrff_dask.engine.threads import one_blas_thread
-from qrff_dask.errors import flag, real_number
+from qrff_dask.errors import flag, warn
 from qrff_dask.maps.coder import Coder
 from qrff_dask.maps.feature_map import FIXED, FeatureMap, layout_state
-from qrff_dask.maps.projections import choose_projection, draw_projection
-from qrff_dask.maps.quantizers.base import Quantizer, quantizer_state, quantizer_warning, scheme_of
-from qrff_dask.maps.quantizers.beta import Beta
-from qrff_dask.maps.random import bandwidth
-from qrff_dask.maps.random.blindness import BlindKernelWarning, blindness
-from qrff_dask.maps.random.kernels import Sampler, named_kernel, sampled_kernel
+from qrff_dask.maps.quantizers.public import (
+    Beta,
+    Quantizer,
+    quantizer_state,
+    quantizer_warning,
+    scheme_of,
+)
+from qrff_dask.maps.random import bandwidth, kernels
+from qrff_dask.maps.random.kernels import FrequencySampler
+from qrff_dask.maps.random.summary import SLOTS, Moments, RowSummary, column_tails
 from qrff_dask.maps.saving import coder_state
 from qrff_dask.native.hashing import seed_of
-from qrff_dask.native.tiles import Columns
+from qrff_dask.native.tiles import ColumnScaler
 
-_STREAM = 0x52FF
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Drawing(Recipe):
-    kind: ClassVar[str] = FIXED
-    sampler: Sampler | None
-
-    def fit(self, samples: Sequence[Dataset], earlier: FeatureMap | None = None) -> FeatureMap:
-        settings, sampler, layout = self.settings, self.sampler, samples[0].layout
-        scheme, p, d = scheme_of(self.quantizer), self.n_components, layout.count
-        gamma, m = bandwidth.checked_gamma(settings["gamma"], d), scheme.frequencies(p)
-        standardize, seed = settings["standardize"], seed_of(self.random_state)
-        if sampler:
-            kernel = sampled_kernel(sampler, 1.0)
-        else:
-            kernel = named_kernel(settings["kernel"], settings["nu"])
-        name = choose_projection(settings["projection"], kernel, d, m, samples[0].X.sparse)
-        if warning := quantizer_warning(self.quantizer):
-            warnings.warn(warning, stacklevel=4)
-
-        rows, rule = [sample.X for sample in samples], gamma if isinstance(gamma, str) else None
-        measures = measure(rows, seed if rule == "median" else None)
-        moments = _without_far_cells(rows, measures, standardize, earlier)
-        gamma = bandwidth.resolve_gamma(gamma, moments, standardize, kernel.power)
-        scale = bandwidth.column_scales(moments, standardize)
-        if sampler:
-            kernel = sampled_kernel(sampler, gamma)
-        else:
-            scale = scale * gamma ** (1 / kernel.power)
-        # A stream apart from default_rng(seed), which the caller may have drawn the data from.
-        rng = np.random.default_rng([seed, _STREAM])
-        with one_blas_thread():
-            projection = draw_projection(name, kernel, d, m, rng)
-        warning = kernel.exact and blindness(
-            measures.probes.rows,
-            moments,
-            scale,
-            kernel.exact,
-            rule=rule,
-            standardized=standardize,
-            names=layout.schema.feature_names if layout.schema else layout.names,
-        )
-        if warning:
-            warnings.warn(warning, BlindKernelWarning, stacklevel=4)
-        coder = Coder(
-            columns=Columns(moments.mean, scale),
-            projection=projection,
-            scheme=scheme,
-            n_components=p,
-            gain=self.quantizer.gain,
-            seed=seed,
-        )
-        resolved = {"settings": settings, "gamma": np.asarray(gamma).tolist(), "projection": name}
-        return FeatureMap.from_state(coder_state(coder) | resolved | layout_state(layout))
-
-
-def _without_far_cells(
-    rows: Sequence[Rows], measures: Measures, standardize: bool, earlier: FeatureMap | None
-) -> bandwidth.Moments:
-    """But with them, to go on with an `earlier` map of release 0.1, which counted every cell."""
-    whole = measures.moments
-    near = whole.with_columns(near_columns(rows, measures.ends, standardize))
-
-    def made_earlier(moments: bandwidth.Moments) -> bool:
-        if earlier is None or (earlier.kind, earlier.layout.count) != (FIXED, len(moments.mean)):
-            return False
-        return np.allclose(earlier.state["center"], moments.mean, rtol=1e-13, atol=1e-15)
-
-    if made_earlier(whole) and not made_earlier(near):
-        warnings.warn(
-            "The store was begun with an encoder whose centre and bandwidth count far cells, and "
-            "goes on with it. For better features, write it anew with overwrite=True.",
-            stacklevel=5,
-        )
-        return whole
-    return near
+# This sets the projection's draws apart from default_rng(seed), which may have drawn the data.
+_RANDOM_STREAM = 0x52FF
+_BLOCK_BYTES = 2**24  # It is fixed, so that the sums are the same to the last bit everywhere.
 
 
 class QuantizedRFF(Encoder):
@@ -164,7 +97,7 @@ class QuantizedRFF(Encoder):
         n_components: int = 2048,
         *,
         quantizer: Quantizer | None = None,
-        kernel: str | Sampler = "rbf",
+        kernel: str | FrequencySampler = "rbf",
         gamma: Gamma = "scale",
         nu: float = 1.5,
         projection: str = "auto",
@@ -201,15 +134,14 @@ class QuantizedRFF(Encoder):
 
     def _recipe(self) -> Recipe:
         quantizer = self._checked_quantizer(self.n_components)
-        matern = self.kernel == "matern"
-        return _Drawing(
+        return _RandomRecipe(
             quantizer=quantizer,
             n_components=int(self.n_components),
             settings={
                 "quantizer": quantizer_state(quantizer),
                 "kernel": "custom" if callable(self.kernel) else self.kernel,
                 "gamma": np.asarray(self.gamma).tolist(),
-                "nu": real_number("nu", self.nu, 0.1, or_low=True) if matern else 1.5,
+                "nu": kernels.checked_nu(self.nu) if self.kernel == "matern" else 1.5,
                 "projection": self.projection,
                 "standardize": flag("standardize", self.standardize),
             },
@@ -217,3 +149,109 @@ class QuantizedRFF(Encoder):
             fitted=self._unchanged_map(),
             sampler=self.kernel if callable(self.kernel) else None,
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _RandomRecipe(Recipe):
+    """The checked parameters of a `QuantizedRFF`. `sampler` is the kernel, if it is a function."""
+
+    kind: ClassVar[str] = FIXED
+    sampler: FrequencySampler | None
+
+    def fit(self, samples: Sequence[Dataset], earlier: FeatureMap | None = None) -> FeatureMap:
+        # Check all the settings before any row is read.
+        settings, sampler, layout = self.settings, self.sampler, samples[0].layout
+        scheme, p, d = scheme_of(self.quantizer), self.n_components, layout.count
+        gamma, m = bandwidth.checked_gamma(settings["gamma"], d), scheme.frequencies(p)
+        standardize, seed = settings["standardize"], seed_of(self.random_state)
+        if sampler:
+            kernel = kernels.custom_kernel(sampler, gamma=1.0)  # Its γ is not known yet.
+        else:
+            kernel = kernels.named_kernel(settings["kernel"], settings["nu"])
+        name = kernels.choose_projection(settings["projection"], kernel, d, m, samples[0].X.sparse)
+        if warning := quantizer_warning(self.quantizer):
+            warn(warning)
+
+        # Read the rows for their centre, their scale and γ.
+        inputs, rule = [sample.X for sample in samples], gamma if isinstance(gamma, str) else None
+        parts = _summarize("fit", inputs, RowSummary.from_block, seed if rule == "median" else None)
+        summary = RowSummary(*parts)
+        moments = _moments_without_far_cells(inputs, summary, standardize)
+        if earlier is not None:
+            moments = moments_to_resume_with(earlier, summary.moments, moments)
+        if isinstance(gamma, str):
+            gamma = bandwidth.gamma_by_rule(
+                moments, summary.median_sample, standardize, kernel.power
+            )
+        scale = bandwidth.column_scales(moments, standardize)
+        if sampler:
+            kernel = kernels.custom_kernel(sampler, gamma)
+        else:
+            scale = scale * gamma ** (1 / kernel.power)
+
+        # Draw the projection, and try the kernel on a few rows.
+        rng = np.random.default_rng([seed, _RANDOM_STREAM])
+        with one_blas_thread():
+            projection = kernels.draw_projection(name, kernel, d, m, rng)
+        warning = kernel.exact and bandwidth.blind_kernel_warning(
+            summary.trial_sample,
+            moments,
+            scale,
+            kernel.exact,
+            rule=rule,
+            standardized=standardize,
+            names=layout.schema.feature_names if layout.schema else layout.names,
+        )
+        if warning:
+            warn(warning, bandwidth.BlindKernelWarning)
+        columns = ColumnScaler(moments.mean, scale)
+        coder = Coder(columns, projection, scheme, p, gain=self.quantizer.gain, seed=seed)
+        resolved = {"settings": settings, "gamma": np.asarray(gamma).tolist(), "projection": name}
+        return FeatureMap.from_state(coder_state(coder) | resolved | layout_state(layout))
+
+
+def _moments_without_far_cells(
+    inputs: Sequence[Rows], summary: RowSummary, standardize: bool
+) -> Moments:
+    """Return the moments less any far cells. Only columns that may have some are read again."""
+    widest = math.inf if standardize else outliers.widest_range(*summary.extremes)
+    suspect_slots = outliers.may_have_outliers(*summary.extremes, widest)
+    columns = np.flatnonzero(suspect_slots[np.arange(len(summary.moments.mean)) % SLOTS])
+    if not len(columns):
+        return summary.moments
+    tails = _summarize("far cells", inputs, column_tails, columns)
+    kept = zip(columns.tolist(), (one.without_outliers(widest) for one in tails), strict=True)
+    return summary.moments.with_columns({column: cells for column, cells in kept if cells})
+
+
+def _summarize(name: str, inputs: Sequence[Rows], summarize: Callable, argument: object) -> list:
+    """Call `summarize(block, first_row, argument)` on every block, and merge the results.
+
+    A result is a sequence of parts, each of which has a `merged` method or is None.
+    """
+    d, counted = inputs[0].tail[0], all(rows.n for rows in inputs)
+    calls = [
+        (block.size if counted else 1, (summarize, block.data, block.first, d, argument))
+        for rows in inputs
+        for block in rows.blocks(block_height(rows.row_bytes, _BLOCK_BYTES))
+    ]
+    graph = graph_over(*inputs)
+    total = graph.fold(_summarize_block, calls, _merge_summaries)
+    with Stage(name, sum(count for count, _ in calls), "rows" if counted else "blocks") as stage:
+        (parts,) = graph.compute([total], stage)
+    if parts is None:
+        require_rows(0)
+    return list(parts)
+
+
+def _summarize_block(
+    summarize: Callable, block: Data, first_row: int, d: int, argument: object
+) -> Sequence | None:
+    X = shaped_block(block, first_row, d)
+    return summarize(X, first_row, argument) if X.shape[0] else None
+
+
+def _merge_summaries(a: Sequence | None, b: Sequence | None) -> Sequence | None:
+    if a is None or b is None:
+        return a or b
+    return [None if one is None else one.merged(other) for one, other in zip(a, b, strict=True)]

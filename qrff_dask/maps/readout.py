@@ -1,169 +1,373 @@
-"""A linear model's outputs, features @ coef.T + intercept, from rows or from codes."""
+"""A linear model's outputs, features @ coef.T + intercept, computed from rows or from codes.
 
-from collections.abc import Callable, Iterator
+The model's weights are folded into one weight for each cosine or sine, called a wave here. One loop
+then projects a group of rows, takes their waves and multiplies them by the weights, a panel of
+frequencies at a time, so the features never leave the first-level cache.
+
+Unlike the encoder's loops, these have their lanes along the frequencies. A single row therefore
+needs no padding, and it gets the same sums in the same order whether it is alone or among others.
+Products are summed in float32 within a panel, and in float64 across panels.
+"""
+
 from dataclasses import dataclass, fields
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
 from qrff_dask.data.checks import clean_block
-from qrff_dask.maps.coder import Coder, Decoder
-from qrff_dask.native import readout_loops as loops
-from qrff_dask.native.hadamard import Hadamard
+from qrff_dask.maps.coder import Coder, Decoder, Tiles
+from qrff_dask.maps.projections import HadamardProjection
+from qrff_dask.native.cosine import cosines, cosines_and_sines
+from qrff_dask.native.hadamard import finish_transform, hadamard_along
 from qrff_dask.native.hashing import Matrix
-from qrff_dask.native.readout_loops import GROUP, PANEL, RUN, STRIP
-from qrff_dask.native.tiles import Columns, aligned_empty, scratch
-
-Outputs = Iterator[tuple[slice, np.ndarray]]
-"""Rows of a block, and their float64 (rows, outputs)."""
+from qrff_dask.native.jit import LANES, Loop, inline, loop, read_only, writable
+from qrff_dask.native.tiles import ColumnScaler, aligned_empty, scratch
+from qrff_dask.native.vectors import (
+    load,
+    load_rows,
+    multiply_add,
+    row_sums,
+    store,
+    store_rows,
+    zeros,
+)
 
 # Past these sizes nearly all the work is one large product, which is left to BLAS.
-_MOST_OUTPUTS = 64
-_MOST_WEIGHTS = 2**24
-_MOST_DENSE_COLUMNS = 1024
-_MOST_SPARSE_COLUMNS = 128  # Up to here, multiplying the zeros costs less than skipping them.
+_MAX_OUTPUTS = 64
+_MAX_WEIGHTS = 2**24
+_MAX_DENSE_COLUMNS = 1024
+_MAX_SPARSE_COLUMNS = 128  # Up to here, multiplying the zeros costs less than skipping them.
+
+_GROUP = 6  # This many rows share each load of frequencies or weights.
+_PANEL = 256  # A group's angles for this many frequencies stay in the first-level cache.
+_STRIP = 64  # The frequencies are padded to a multiple of this.
+_SUM_LANES = 16  # This is the same on every processor, and so the results are too.
+_PRODUCT_LANES = _STRIP if LANES == 16 else 2 * LANES  # A group's sums fill most of the registers.
+_COSINE_LANES = 4 * LANES  # Four independent chains of instructions hide each other's latency.
 
 _TILE_FLOATS = 2**16
-_MOST_TILE_GROUPS = 256
-_SPARE_FLOATS = 16  # Keeps the rows of a buffer from falling on the same sets of the cache.
+_MAX_TILE_ROWS = 256 * _GROUP
+_SPARE_FLOATS = 16  # These keep the rows of a buffer from falling on the same sets of the cache.
 
 
 @dataclass(frozen=True, eq=False)
 class _Readout:
-    """`coef` is float64 (outputs, components), and `intercept` (outputs,)."""
+    """A linear model, with float64 `coef` (outputs, components) and `intercept` (outputs,).
+
+    Calling it on a block yields slices of the rows, with their float64 (rows, outputs).
+    """
 
     coef: np.ndarray
     intercept: np.ndarray
 
     def __reduce__(self) -> tuple:
-        # What is prepared for the loops would lose its alignment on the way.
+        # The arrays prepared for the loops are left out, as a pickle would lose their alignment.
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     @cached_property
-    def _units(self) -> np.ndarray:
+    def _scales(self) -> np.ndarray:
         """Each output's largest weight, which is divided out to keep within float32's range."""
         largest = np.abs(self.coef).max(axis=1)
         return np.where(largest > 0, largest, 1.0)
 
-    def _finished(self, sums: np.ndarray) -> np.ndarray:
-        sums *= self._units
+    def _to_outputs(self, sums: np.ndarray) -> np.ndarray:
+        sums *= self._scales
         sums += self.intercept
         return sums
 
-    def _by_blas(self, features: Outputs) -> Outputs:
+    def _by_blas(self, features: Tiles) -> Tiles:
         return ((rows, tile @ self.coef.T + self.intercept) for rows, tile in features)
 
 
 @dataclass(frozen=True, eq=False)
 class CodeReadout(_Readout):
-    """Outputs for what codes decode to."""
+    """Computes the outputs for the features that codes decode to."""
 
     decoder: Decoder
 
     @cached_property
     def _weights(self) -> np.ndarray:
-        return _padded(self.coef / self._units[:, None], RUN)
+        return _padded(self.coef / self._scales[:, None], _SUM_LANES)
 
-    def __call__(self, codes: np.ndarray, first_row: int) -> Outputs:
+    def __call__(self, codes: np.ndarray, first_row: int) -> Tiles:
         p = self.decoder.n_components
-        if len(self.coef) > _MOST_OUTPUTS:
+        if len(self.coef) > _MAX_OUTPUTS:
             yield from self._by_blas(self.decoder.large_tiles(codes))
             return
         height = _tile_height(p)
-        for start in range(0, len(codes), GROUP * _MOST_TILE_GROUPS):
-            part = codes[start : start + GROUP * _MOST_TILE_GROUPS]
+        for start in range(0, len(codes), _MAX_TILE_ROWS):
+            part = codes[start : start + _MAX_TILE_ROWS]
             sums = np.zeros((len(part), len(self.coef)))
             for top in range(0, len(part), height):
                 rows = part[top : top + height]
-                buffer = scratch("decoded", len(rows) * p + RUN)
-                buffer[-RUN:] = 0
-                decoded = self.decoder.decode(rows, buffer[:-RUN].reshape(-1, p))
-                loops.add_decoded_outputs(decoded, self._weights, sums[top : top + height])
-            yield slice(start, start + len(part)), self._finished(sums)
+                buffer = scratch("decoded", len(rows) * p + _SUM_LANES)
+                buffer[-_SUM_LANES:] = 0
+                decoded = self.decoder.decode(rows, buffer[:-_SUM_LANES].reshape(-1, p))
+                _add_decoded_outputs(decoded, self._weights, sums[top : top + height])
+            yield slice(start, start + len(part)), self._to_outputs(sums)
 
 
 @dataclass(frozen=True, eq=False)
 class RowReadout(_Readout):
-    """Outputs for raw rows: for their exact features, matched to the gain, or for their codes."""
+    """Computes the outputs for raw rows: from `exact` features times the gain, or from codes."""
 
     coder: Coder
     exact: bool
 
     @cached_property
-    def of_codes(self) -> CodeReadout:
-        """It holds no projection, so it is cheap to send to workers."""
+    def for_codes(self) -> CodeReadout:
+        """The same model on codes. It holds no projection, so it is cheap to send to workers."""
         return CodeReadout(self.coef, self.intercept, self.coder.decoder)
 
-    def __call__(self, X: Matrix, first_row: int) -> Outputs:
+    of_codes = property(lambda self: self.for_codes)  # FORWARD
+
+    def __call__(self, X: Matrix, first_row: int) -> Tiles:
         if not self.exact:
-            return self.of_codes(self.coder.encode(X, first_row), first_row)
+            return self.for_codes(self.coder.encode(X, first_row), first_row)
         if self._suits_blas(X):
             return self._by_blas(self.coder.exact_tiles(X, first_row, self.coder.gain))
-        return self._fused(clean_block(X, first_row, self.coder.columns.count))
+        return self._by_fused_loop(clean_block(X, first_row, self.coder.columns.count))
 
     def _suits_blas(self, X: Matrix) -> bool:
         projection, outputs = self.coder.projection, len(self.coef)
-        if outputs > _MOST_OUTPUTS or outputs * len(projection.phases) > _MOST_WEIGHTS:
+        if outputs > _MAX_OUTPUTS or outputs * len(projection.phases) > _MAX_WEIGHTS:
             return True
-        stays_sparse = scipy.sparse.issparse(X) and isinstance(self.coder.columns, Columns)
-        most = _MOST_SPARSE_COLUMNS if stays_sparse else _MOST_DENSE_COLUMNS
-        return not isinstance(projection, Hadamard) and len(projection.frequencies) > most
+        stays_sparse = scipy.sparse.issparse(X) and isinstance(self.coder.columns, ColumnScaler)
+        limit = _MAX_SPARSE_COLUMNS if stays_sparse else _MAX_DENSE_COLUMNS
+        return (
+            not isinstance(projection, HadamardProjection) and len(projection.frequencies) > limit
+        )
 
-    def _fused(self, X: Matrix) -> Outputs:
-        add_outputs, width, panel = self._loop
+    def _by_fused_loop(self, X: Matrix) -> Tiles:
+        add_outputs, model, width, panel = self._fused_loop
         height = _tile_height(max(width, X.shape[1]) if isinstance(X, np.ndarray) else width)
         for start in range(0, X.shape[0], height):
             rows = slice(start, min(start + height, X.shape[0]))
             tile = self.coder.columns.tile(X[rows], 0, rows.stop - start, width)
             sums = np.zeros((len(tile), len(self.coef)))
-            add_outputs(tile, scratch("waves", 2, GROUP, 2 * panel + _SPARE_FLOATS), sums)
-            yield rows, self._finished(sums)
+            add_outputs(tile, *model, scratch("waves", 2, _GROUP, 2 * panel + _SPARE_FLOATS), sums)
+            yield rows, self._to_outputs(sums)
 
     @cached_property
-    def _loop(self) -> tuple[Callable[..., None], int, int]:
-        """The loop with the model's arrays bound, its tile's width and its panel's length."""
-        projection, (phases, paired, weights) = self.coder.projection, self._waves()
-        if isinstance(projection, Hadamard):
-            affine, width = (
-                _padded(np.stack([projection.radii, phases]), STRIP),
-                projection.signs.shape[1],
+    def _fused_loop(self) -> tuple[Loop, tuple, int, int]:
+        """The loop, its arguments that describe the model, its tile's width and its panel."""
+        projection, (phases, paired, weights) = self.coder.projection, self._fold_weights()
+        if isinstance(projection, HadamardProjection):
+            signs, width = _padded(projection.signs), projection.signs.shape[1]
+            affine = _padded(np.stack([projection.radii, phases]))
+            return (
+                _add_hadamard_outputs,
+                (signs, affine, paired, weights),
+                width,
+                max(_PANEL, width),
             )
-            arrays = _padded(projection.signs, STRIP), affine, paired, weights
-            return partial(_bound, loops.add_hadamard_outputs, arrays), width, max(PANEL, width)
         width = len(projection.frequencies)
-        matrix = _padded(np.vstack([projection.frequencies, phases]), STRIP)
-        strips = _padded(matrix.reshape(width + 1, -1, STRIP).swapaxes(0, 1), STRIP)
-        return partial(_bound, loops.add_dense_outputs, (strips, paired, weights)), width, PANEL
+        matrix = _padded(np.vstack([projection.frequencies, phases]))
+        strips = _padded(matrix.reshape(width + 1, -1, _STRIP).swapaxes(0, 1))
+        return _add_dense_outputs, (strips, paired, weights), width, _PANEL
 
-    def _waves(self) -> tuple[np.ndarray, bool, np.ndarray]:
-        """The phases, whether sines go with the cosines, and the weights of both."""
+    def _fold_weights(self) -> tuple[np.ndarray, bool, np.ndarray]:
+        """Return the phases, whether sines are paired with the cosines, and the waves' weights."""
         scheme, phases = self.coder.scheme, self.coder.projection.phases
         factor = self.coder.gain * np.sqrt(2 / self.coder.n_components)
-        coef = self.coef / self._units[:, None] * factor
+        coef = self.coef / self._scales[:, None] * factor
         if scheme.codebook.symbol_components == 1:
             block = scheme.weights / np.linalg.norm(scheme.weights)
-            return phases, False, _padded(np.kron(coef, block), STRIP)
+            return phases, False, _padded(np.kron(coef, block))
         on_cosines, on_sines = coef[:, 0::2], coef[:, 1::2]
         if len(coef) == 1:  # a·cos θ + b·sin θ is one shifted cosine.
             shift = np.arctan2(on_sines[0], on_cosines[0]) / (2 * np.pi)
             shifted = (phases - shift).astype(np.float32)
-            return shifted, False, _padded(np.hypot(on_cosines, on_sines), STRIP)
-        runs = [_padded(part, STRIP).reshape(len(coef), -1, RUN) for part in (on_cosines, on_sines)]
-        return phases, True, _padded(np.concatenate(runs, axis=2).reshape(len(coef), -1), STRIP)
-
-
-def _bound(loop: Callable[..., None], arrays: tuple, tile: np.ndarray, *rest: np.ndarray) -> None:
-    loop(tile, *arrays, *rest)
+            return shifted, False, _padded(np.hypot(on_cosines, on_sines))
+        runs = [_padded(part).reshape(len(coef), -1, _SUM_LANES) for part in (on_cosines, on_sines)]
+        return phases, True, _padded(np.concatenate(runs, axis=2).reshape(len(coef), -1))
 
 
 def _tile_height(width: int) -> int:
-    return GROUP * min(max(_TILE_FLOATS // (GROUP * width), 1), _MOST_TILE_GROUPS)
+    return min(_GROUP * max(_TILE_FLOATS // (_GROUP * width), 1), _MAX_TILE_ROWS)
 
 
-def _padded(values: np.ndarray, multiple: int) -> np.ndarray:
-    """An aligned float32 copy, whose last axis is filled up with zeros."""
-    *lead, count = values.shape
-    out = aligned_empty(*lead, -(-count // multiple) * multiple)
+def _padded(values: np.ndarray, multiple: int = _STRIP) -> np.ndarray:
+    """Return an aligned float32 copy, with its last axis padded with zeros to a `multiple`."""
+    *leading, count = values.shape
+    out = aligned_empty(*leading, -(-count // multiple) * multiple)
     out[..., :count], out[..., count:] = values, 0
     return out
+
+
+# The compiled loops. The height of a vector value must be a constant, so they take either a whole
+# group of rows at once, or the rows of a smaller last group one by one.
+
+_WAVE_ARGUMENTS = "boolean", read_only("float32", 2), writable("float32", 3), writable("float64", 2)
+
+
+@inline
+def _add_products(
+    rows: int,
+    values: np.ndarray,
+    start: int,
+    count: int,
+    weights: np.ndarray,
+    first: int,
+    out: np.ndarray,
+    r: int,
+) -> None:
+    """Add (`count` columns of `values` from index `start`) @ weights[:, first:].T to out[r:]."""
+    for j in range(len(weights)):
+        sums, weights_start = zeros(rows, _SUM_LANES), j * weights.shape[1] + first
+        for c in range(0, count, _SUM_LANES):
+            run = load_rows(values, start + c, values.shape[1], rows, _SUM_LANES)
+            sums = multiply_add(run, load(weights, weights_start + c, _SUM_LANES), sums)
+        for i, total in enumerate(row_sums(sums)):
+            out[np.uint64(r + i), j] += total
+
+
+@inline
+def _add_group(
+    rows: int,
+    values: np.ndarray,
+    start: int,
+    count: int,
+    weights: np.ndarray,
+    first: int,
+    out: np.ndarray,
+    r: int,
+) -> None:
+    """Call `_add_products` for a number of rows that is not a constant."""
+    if rows == _GROUP:
+        _add_products(_GROUP, values, start, count, weights, first, out, r)
+    else:
+        for i in range(rows):
+            _add_products(1, values, start + i * values.shape[1], count, weights, first, out, r + i)
+
+
+@inline
+def _write_waves(rows: int, count: int, paired: bool, turns: np.ndarray, waves: np.ndarray) -> None:
+    """Write the cosines of `count` angles a row. If `paired`, sines follow each `_SUM_LANES`."""
+    for i in range(rows):
+        start = i * turns.shape[1]
+        if paired:
+            for c in range(0, count, _SUM_LANES):
+                cosine, sine = cosines_and_sines(load(turns, start + c, _SUM_LANES))
+                store(waves, start + 2 * c, cosine)
+                store(waves, start + 2 * c + _SUM_LANES, sine)
+        else:
+            for c in range(0, count, _COSINE_LANES):
+                store(waves, start + c, cosines(load(turns, start + c, _COSINE_LANES)))
+
+
+@inline
+def _write_angles(
+    rows: int, tile: np.ndarray, r: int, strip: np.ndarray, turns: np.ndarray, to: int
+) -> None:
+    """Write the angles of the rows from `r` on, for one strip of frequencies, from index `to`."""
+    d = tile.shape[1]
+    for lane in range(0, _STRIP, _PRODUCT_LANES):
+        sums = zeros(rows, _PRODUCT_LANES) + load(strip, d * _STRIP + lane, _PRODUCT_LANES)
+        for c in range(d):
+            column = load_rows(tile, r * d + c, d, rows, 1)
+            sums = multiply_add(column, load(strip, c * _STRIP + lane, _PRODUCT_LANES), sums)
+        store_rows(turns, to + lane, turns.shape[1], sums)
+
+
+@loop(read_only("float32", 2), read_only("float32", 3), *_WAVE_ARGUMENTS)
+def _add_dense_outputs(
+    tile: np.ndarray,
+    strips: np.ndarray,
+    paired: bool,
+    weights: np.ndarray,
+    work: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add the outputs of a tile's rows under a dense projection.
+
+    `strips` is (m / _STRIP, columns + 1, _STRIP): the frequencies with the phases below them, in
+    the order in which they are read. `work` is (2, _GROUP, at least 2·_PANEL).
+    """
+    turns, waves, m, per_angle = work[0], work[1], len(strips) * _STRIP, 1 + paired
+    for first in range(0, m, _PANEL):
+        count = min(_PANEL, m - first)
+        for r in range(0, len(tile), _GROUP):
+            rows = min(_GROUP, len(tile) - r)
+            for c in range(0, count, _STRIP):
+                strip = strips[np.uint64((first + c) // _STRIP)]
+                if rows == _GROUP:
+                    _write_angles(_GROUP, tile, r, strip, turns, c)
+                else:
+                    for i in range(rows):
+                        _write_angles(1, tile, r + i, strip, turns, i * turns.shape[1] + c)
+            _write_waves(rows, count, paired, turns, waves)
+            _add_group(rows, waves, 0, per_angle * count, weights, per_angle * first, out, r)
+
+
+@inline
+def _transform_runs(
+    source: np.ndarray, step: int, signs: np.ndarray, row: int, runs: int, out: np.ndarray
+) -> None:
+    """Set run i of `out` to H·diag(signs[row + 2i])·(the run of `source` from index i·step)."""
+    width = signs.shape[1]
+    for i in range(runs):
+        for c in range(0, width, _STRIP):
+            values = load(source, i * step + c, _STRIP)
+            signed = values * load(signs, (row + 2 * i) * width + c, _STRIP)
+            store(out, i * width + c, hadamard_along(signed))
+    if width > _STRIP:
+        for i in range(runs):
+            finish_transform(out, i * width, width, np.int64(_STRIP))
+
+
+@loop(writable("float32", 2), read_only("float32", 2), read_only("float32", 2), *_WAVE_ARGUMENTS)
+def _add_hadamard_outputs(
+    tile: np.ndarray,
+    signs: np.ndarray,
+    affine: np.ndarray,
+    paired: bool,
+    weights: np.ndarray,
+    work: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add the outputs of a tile's rows under a Hadamard projection.
+
+    `tile` is as wide as the transform, and is overwritten. The two rows of `affine` are the radii
+    and the phases. `work` is (2, _GROUP, at least 2·max(_PANEL, width)).
+    """
+    turns, waves, width, m, per_angle = work[0], work[1], tile.shape[1], affine.shape[1], 1 + paired
+    panel = max(_PANEL, width)
+    for r in range(0, len(tile), _GROUP):
+        rows = min(_GROUP, len(tile) - r)
+        for first in range(0, m, panel):
+            count = min(panel, m - first)
+            for i in range(rows):
+                row, angles = tile[np.uint64(r + i)], turns[i]
+                # Round 0, which all runs share, is done in the row itself before the first panel.
+                # Round 1 takes that row to each run of `angles`, and round 2 is done in place.
+                for round_ in range(1 if first else 0, 3):
+                    _transform_runs(
+                        angles if round_ == 2 else row,
+                        width if round_ == 2 else 0,
+                        signs,
+                        2 * first // width + round_,
+                        -(-count // width) if round_ else 1,
+                        angles if round_ else row,
+                    )
+                for c in range(0, count, _STRIP):
+                    radii = load(affine, first + c, _STRIP)
+                    phases = load(affine, m + first + c, _STRIP)
+                    store(angles, c, multiply_add(load(angles, c, _STRIP), radii, phases))
+            _write_waves(rows, count, paired, turns, waves)
+            _add_group(rows, waves, 0, per_angle * count, weights, per_angle * first, out, r)
+
+
+@loop(read_only("float32", 2), read_only("float32", 2), writable("float64", 2))
+def _add_decoded_outputs(decoded: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """Add decoded @ weights.T to `out`.
+
+    `weights` is padded with zeros, so the loop reads up to `_SUM_LANES` numbers past the end of
+    `decoded`. They must be there, and be finite.
+    """
+    for r in range(0, len(decoded), _GROUP):
+        rows = min(_GROUP, len(decoded) - r)
+        for first in range(0, weights.shape[1], 2 * _PANEL):
+            count = min(2 * _PANEL, weights.shape[1] - first)
+            _add_group(rows, decoded, r * decoded.shape[1] + first, count, weights, first, out, r)

@@ -1,4 +1,7 @@
-"""A coder as arrays and JSON values. A seed would not do: NumPy's streams may change."""
+"""Converting a `Coder` to the arrays and JSON values that are saved, and back.
+
+The projection itself is saved, and not its seed, because NumPy's random streams may change.
+"""
 
 import dataclasses
 from typing import Any
@@ -8,19 +11,18 @@ import numpy as np
 from qrff_dask import limits
 from qrff_dask.errors import real_number, whole_number
 from qrff_dask.maps.coder import Coder
-from qrff_dask.maps.projections import Dense, Projection
-from qrff_dask.maps.scheme import Scheme
-from qrff_dask.native.hadamard import Hadamard, padded_width
-from qrff_dask.native.packing import Codebook
-from qrff_dask.native.tiles import Columns
-from qrff_dask.native.warps import REACH, Warps
+from qrff_dask.maps.projections import DenseProjection, HadamardProjection, Projection, padded_width
+from qrff_dask.maps.quantizers.scheme import Scheme
+from qrff_dask.native.decoding import Codebook
+from qrff_dask.native.tiles import ColumnScaler
+from qrff_dask.native.warps import WARP_CHANNELS, Warps
 
 State = dict[str, Any]
-"""Names of NumPy arrays of numbers, or of values that JSON can hold."""
+"""A mapping from names to numeric NumPy arrays, or to values that JSON can hold."""
 
 
 def saved_array(state: State, name: str, dtype: type, *shape: int) -> np.ndarray:
-    """A saved array, checked, since the compiled loops do not check their indices."""
+    """Return a saved array after checking its type and shape, which the compiled loops trust."""
     array = state[name]
     if not isinstance(array, np.ndarray) or array.dtype != dtype or array.shape != shape:
         raise ValueError(f"{name} should be {np.dtype(dtype)} of shape {shape}")
@@ -28,6 +30,7 @@ def saved_array(state: State, name: str, dtype: type, *shape: int) -> np.ndarray
 
 
 def coder_state(coder: Coder) -> State:
+    """Return all that `coder_from_state` needs besides the scheme."""
     projection = coder.projection
     return {
         "n_components": coder.n_components,
@@ -41,35 +44,34 @@ def coder_state(coder: Coder) -> State:
 
 
 def coder_from_state(state: State, scheme: Scheme) -> Coder:
+    """Rebuild a coder, and raise ValueError if the parts of its state do not fit together."""
     p = whole_number("n_components", state["n_components"], 1, limits.COMPONENTS)
-    columns, m = _columns(state), scheme.frequencies(p)
+    columns, m = _columns_from_state(state), scheme.frequencies(p)
     d = columns.width if isinstance(columns, Warps) else columns.count
-    if (
-        tuple(state["field_bits"]) != scheme.codebook.widths
-        or p % scheme.codebook.symbol_components
-    ):
+    codebook = scheme.codebook
+    if tuple(state["field_bits"]) != codebook.widths or p % codebook.symbol_components:
         raise ValueError("the bit fields do not match the quantizer")
-    table = saved_array(state, "table", np.float64, *scheme.codebook.table.shape)
+    table = saved_array(state, "table", np.float64, *codebook.table.shape)
     phases = saved_array(state, "phases", np.float32, m)
     projection: Projection
-    if "signs" in state and isinstance(columns, Columns):
+    if "signs" in state and isinstance(columns, ColumnScaler):
         width = padded_width(d)
         signs = saved_array(state, "signs", np.float32, 1 + 2 * -(-m // width), width)
-        projection = Hadamard(signs, saved_array(state, "radii", np.float32, m), phases)
+        projection = HadamardProjection(signs, saved_array(state, "radii", np.float32, m), phases)
     else:
-        projection = Dense(saved_array(state, "frequencies", np.float32, d, m), phases)
+        projection = DenseProjection(saved_array(state, "frequencies", np.float32, d, m), phases)
     return Coder(
         columns=columns,
         projection=projection,
-        scheme=dataclasses.replace(scheme, codebook=Codebook(scheme.codebook.widths, table)),
+        scheme=dataclasses.replace(scheme, codebook=Codebook(codebook.widths, table)),
         n_components=p,
         gain=real_number("gain", state["gain"], 0),
         seed=whole_number("seed", state["seed"], 0),
     )
 
 
-def _columns_state(columns: Columns | Warps) -> State:
-    if isinstance(columns, Columns):
+def _columns_state(columns: ColumnScaler | Warps) -> State:
+    if isinstance(columns, ColumnScaler):
         return {"center": columns.center, "scale": columns.scale}
     return {
         "columns": columns.count,
@@ -81,10 +83,12 @@ def _columns_state(columns: Columns | Warps) -> State:
     }
 
 
-def _columns(state: State) -> Columns | Warps:
+def _columns_from_state(state: State) -> ColumnScaler | Warps:
     if "knots" not in state:
         d = len(state["center"])
-        return Columns(*(saved_array(state, name, np.float64, d) for name in ("center", "scale")))
+        return ColumnScaler(
+            *(saved_array(state, name, np.float64, d) for name in ("center", "scale"))
+        )
     count, knots = len(state["warp_columns"]), len(state["knots"])
     warps = Warps(
         count=whole_number("columns", state["columns"], 1, limits.COLUMNS),
@@ -93,7 +97,7 @@ def _columns(state: State) -> Columns | Warps:
         channels=saved_array(state, "warp_channels", np.int64, count),
         starts=saved_array(state, "warp_starts", np.int64, count + 1),
         knots=saved_array(state, "knots", np.float64, knots),
-        values=saved_array(state, "knot_values", np.float32, knots, REACH),
+        values=saved_array(state, "knot_values", np.float32, knots, WARP_CHANNELS),
     )
     warps.check()
     return warps

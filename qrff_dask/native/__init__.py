@@ -1,1 +1,8 @@
-"""The compiled loops and their vector types. A loop may call only helpers from this folder."""
+"""Compiled loops, and the tools to write them.
+
+`jit` has the decorators, and `vectors` the operations on vector registers. Both are built on
+`numba_internals`, the only module that relies on private names of numba.
+
+A loop may be defined anywhere in the package, but the helpers and constants that it uses must be in
+its own file or in this folder. A change to any other file does not renew its cached machine code.
+"""

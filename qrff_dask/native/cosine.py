@@ -1,4 +1,8 @@
-"""The cosine of an angle in turns, as a polynomial that vectorizes where libm's does not."""
+"""The cosine as a polynomial, which the compiler vectorizes where it cannot vectorize libm's.
+
+Angles are measured in turns, of 2π radians each. Subtracting the nearest whole number then brings
+any angle into [−1/2, 1/2] without error, and six terms are enough on that range.
+"""
 
 from collections.abc import Callable
 
@@ -6,92 +10,91 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from qrff_dask.native.jit import inline, loop, read_only, writable
-from qrff_dask.native.registers import Vectors
-from qrff_dask.native.vectors import multiply_add, nearest, prefer_wide
+from qrff_dask.native.vectors import Vectors, multiply_add, prefer_wide, rint
 
-Terms = tuple[float, float, float, float, float, float]
+Coefficients = tuple[float, float, float, float, float, float]
 
 
-def _fitted_terms(function: Callable[[np.ndarray], np.ndarray]) -> tuple[float, ...]:
-    """An even function of |t| ≤ 1/2 as a polynomial of degree 5 in t²."""
+def _fit_even_polynomial(function: Callable[[np.ndarray], np.ndarray]) -> tuple[float, ...]:
+    """Return the coefficients that give an even function of |t| ≤ 1/2 as a polynomial in t²."""
     series = Chebyshev.interpolate(lambda square: function(np.sqrt(square)), 5, domain=[0, 0.25])
     return tuple(series.convert(kind=Polynomial).coef)
 
 
-# cos(2πt) and sin(2πt)/t. The errors of the cosine and the sine are below 2e-6.
-_TERMS = _fitted_terms(lambda t: np.cos(2 * np.pi * t))
-_SINE_TERMS = _fitted_terms(lambda t: np.sin(2 * np.pi * t) / t)
+# The errors of the cosine and of the sine are below 2e-6.
+_COSINE = _fit_even_polynomial(lambda t: np.cos(2 * np.pi * t))
+_SINE_OVER_T = _fit_even_polynomial(lambda t: np.sin(2 * np.pi * t) / t)
 
 
 @inline
-def cosine_terms(factor: float, offset: float) -> Terms:
-    """The terms with which `cosine` gives factor·cos + offset at no extra cost."""
+def cosine_coefficients(factor: float, offset: float) -> Coefficients:
+    """Return the coefficients with which `cosine` gives factor·cos + offset at no extra cost."""
     return (  # type: ignore[return-value]
-        np.float32(_TERMS[0] * factor + offset),
-        np.float32(_TERMS[1] * factor),
-        np.float32(_TERMS[2] * factor),
-        np.float32(_TERMS[3] * factor),
-        np.float32(_TERMS[4] * factor),
-        np.float32(_TERMS[5] * factor),
+        np.float32(_COSINE[0] * factor + offset),
+        np.float32(_COSINE[1] * factor),
+        np.float32(_COSINE[2] * factor),
+        np.float32(_COSINE[3] * factor),
+        np.float32(_COSINE[4] * factor),
+        np.float32(_COSINE[5] * factor),
     )
 
 
 @inline
-def cosine(turns: float, c: Terms) -> float:
-    """The cosine of 2π·turns, scaled and shifted as the terms say."""
+def cosine(turns: float, c: Coefficients) -> float:
+    """Return cos(2π·turns), scaled and shifted as the coefficients `c` say."""
     t = turns - np.rint(turns)
     s = t * t
     return ((((c[5] * s + c[4]) * s + c[3]) * s + c[2]) * s + c[1]) * s + c[0]
 
 
 @inline
-def _polynomial(s: Vectors, c: Terms) -> Vectors:
+def _polynomial(s: Vectors, c: Coefficients) -> Vectors:
     high = multiply_add(multiply_add(multiply_add(c[5], s, c[4]), s, c[3]), s, c[2])
     return multiply_add(multiply_add(high, s, c[1]), s, c[0])
 
 
 @inline
 def cosines(turns: Vectors) -> Vectors:
-    """The cosines of 2π·turns, in registers."""
-    t = turns - nearest(turns)
-    return _polynomial(t * t, _TERMS)
+    """Return cos(2π·turns) for angles in registers."""
+    t = turns - rint(turns)
+    return _polynomial(t * t, _COSINE)
 
 
 @inline
 def cosines_and_sines(turns: Vectors) -> tuple[Vectors, Vectors]:
-    """Both for less than twice the cost."""
-    t = turns - nearest(turns)
+    """Return cos(2π·turns) and sin(2π·turns), for less than twice the cost of one."""
+    t = turns - rint(turns)
     s = t * t
-    return _polynomial(s, _TERMS), t * _polynomial(s, _SINE_TERMS)
+    return _polynomial(s, _COSINE), t * _polynomial(s, _SINE_OVER_T)
 
 
 @loop(read_only("float64"), read_only("float32", 2), "int64", writable("float32", 2))
-def condense(weights: np.ndarray, turns: np.ndarray, first: int, out: np.ndarray) -> None:
-    """Sum the weighted cosines of each block of frequencies into a row of `out`.
+def sum_cosines(weights: np.ndarray, turns: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Sum the weighted cosines of each `len(weights)` frequencies into one component.
 
-    `turns` is (frequencies, rows) and starts at frequency `first`; `out` is (components, rows).
+    `turns` is (frequencies, rows) and starts at frequency `first`. `out` is (components, rows).
     """
     prefer_wide()
     for f in range(turns.shape[0]):
-        component, place = divmod(first + f, weights.size)
-        terms = cosine_terms(weights[place], 0.0)
-        if place == 0:
+        component, position = divmod(first + f, weights.size)
+        coefficients = cosine_coefficients(weights[position], 0.0)
+        if position == 0:
             for r in range(turns.shape[1]):
-                out[component, r] = cosine(turns[f, r], terms)
+                out[component, r] = cosine(turns[f, r], coefficients)
         else:
             for r in range(turns.shape[1]):
-                out[component, r] += cosine(turns[f, r], terms)
+                out[component, r] += cosine(turns[f, r], coefficients)
 
 
 @loop("float64", read_only("float32", 2), "int64", writable("float32", 2))
-def pair_up(factor: float, turns: np.ndarray, first: int, out: np.ndarray) -> None:
-    """Like `condense`, but each frequency makes two rows of `out`: its cosines and its sines."""
+def write_cosine_sine_pairs(factor: float, turns: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Write each frequency's cosine and sine, times `factor`. Arrays are as in `sum_cosines`."""
     prefer_wide()
-    terms = cosine_terms(factor, 0.0)
+    coefficients = cosine_coefficients(factor, 0.0)
     for f in range(turns.shape[0]):
         pair = np.uint64(2 * (first + f))
         for r in range(turns.shape[1]):
-            out[pair, r] = cosine(turns[f, r], terms)
+            out[pair, r] = cosine(turns[f, r], coefficients)
         for r in range(turns.shape[1]):
             angle = turns[f, r] - np.rint(turns[f, r])
-            out[pair + np.uint64(1), r] = cosine(angle - np.float32(0.25), terms)
+            out[pair + np.uint64(1), r] = cosine(angle - np.float32(0.25), coefficients)

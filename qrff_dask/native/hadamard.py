@@ -1,135 +1,153 @@
-"""The structured orthogonal projection: three rounds of random signs and a fast transform."""
+"""The fast Walsh-Hadamard transform, and the encoder's structured projection that is built on it.
+
+The transform of n numbers takes log₂ n stages. Each stage replaces every two numbers that lie one
+`span` apart by their sum and their difference (a butterfly), and the span doubles from stage to
+stage. Several stages are done for each load, while the numbers are in registers.
+
+The encoder transforms `LANES` rows at once. They are transposed to a strip of (width, LANES), so
+that each lane holds one row and a butterfly is a plain sum and difference of two vectors.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import ClassVar, Self
 
 import numpy as np
 
-from qrff_dask.native.butterflies import transposed, walsh_down
-from qrff_dask.native.hashing import Matrix
-from qrff_dask.native.jit import ZERO, inline, loop, read_only, writable
-from qrff_dask.native.processor import LANES
-from qrff_dask.native.tiles import Columns, scratch
+from qrff_dask.native.jit import LANES, ZERO, inline, loop, read_only, writable
+from qrff_dask.native.numba_internals import CodeWriter, Definition, NumbaType, Value, operation
 from qrff_dask.native.vectors import (
+    as_read_only,
     load,
     load_rows,
     multiply_add,
     store,
     store_rows,
-    unwritable,
     zeros,
 )
-from qrff_dask.native.warps import Warps
 
-_PANEL = 1024  # Short transforms go several to a call, as a call costs more than one of them.
-_CACHED_FLOATS = 2**13  # Longer transforms go a part at a time, to stay in the first-level cache.
-
-
-def padded_width(d: int) -> int:
-    """The length of the transform for d columns."""
-    return max(64, 1 << (d - 1).bit_length())
+# Longer transforms start a part at a time, to stay in the first-level cache.
+_MAX_CACHED_FLOATS = 2**13
 
 
-@dataclass(frozen=True, eq=False)
-class Hadamard:
-    """Angles in turns are radii · (H S₃ H S₂ H S₁ x) + phases, one padded width after another.
+def _spans(size: int) -> Iterator[int]:
+    return (1 << stage for stage in range(size.bit_length() - 1))
 
-    `signs` is float32 (1 + 2·runs, width). All runs share the first round, whose only job is to
-    spread a row's length over the columns; each has its own second and third.
-    """
 
-    signs: np.ndarray
-    radii: np.ndarray
-    phases: np.ndarray
-    tile_rows: ClassVar[int] = 64
+@operation
+def transpose(_: object, square: NumbaType) -> Definition:
+    """Transpose vectors that have as many rows as lanes, which must be a power of two."""
+    size = square.lanes
 
-    @classmethod
-    def draw(
-        cls, d: int, stretch: np.ndarray, phases: np.ndarray, rng: np.random.Generator
-    ) -> Self:
-        width, m = padded_width(d), len(phases)
-        signs = rng.choice(np.array([-1, 1], np.float32), (1 + 2 * -(-m // width), width))
-        radii = stretch * np.sqrt(rng.chisquare(width, m)) / width**1.5
-        return cls(signs, radii.astype(np.float32), phases)
+    def emit(code: CodeWriter, square: Value) -> Value:
+        rows = code.unpack(square)
+        for span in _spans(size):
+            upper = [lane + size - span if lane & span else lane for lane in range(size)]
+            lower = [lane + span for lane in upper]
+            for k in (k for k in range(size) if not k & span):
+                pair = rows[k], rows[k + span]
+                rows[k], rows[k + span] = code.shuffle(*pair, upper), code.shuffle(*pair, lower)
+        return code.pack(rows)
 
-    def panels(
-        self, X: Matrix, columns: Columns | Warps, lead: int, height: int
-    ) -> Iterator[tuple[int, np.ndarray]]:
-        """The angles of a tile of `height` rows, in which X starts at row `lead`."""
-        width, m = self.signs.shape[1], len(self.phases)
-        count = max(width, _PANEL)
-        tile = columns.tile(X, lead, height, -(-X.shape[1] // LANES) * LANES)
-        spread = scratch("columns", height // LANES, width, LANES)
-        work, turns = scratch("work", width, LANES), scratch("turns", count, height)
-        _spread(tile, self.signs[0], spread)
-        for first in range(0, m, count):
-            span, signs = slice(first, first + count), self.signs[1 + 2 * first // width :]
-            _rotate(spread, signs, self.radii[span], self.phases[span], work, turns)
-            yield first, turns[: m - first]
+    return (square(square), emit) if square.rows == size else None
+
+
+@operation
+def hadamard_down(_: object, value: NumbaType) -> Definition:
+    """Return the transform down each lane. The rows must number a power of two."""
+
+    def emit(code: CodeWriter, value: Value) -> Value:
+        rows = code.unpack(value)
+        for span in _spans(len(rows)):
+            for k in (k for k in range(len(rows)) if not k & span):
+                a, b = rows[k], rows[k + span]
+                rows[k] = code.builder.fadd(a, b, flags=["contract"])
+                rows[k + span] = code.builder.fsub(a, b, flags=["contract"])
+        return code.pack(rows)
+
+    return value(value), emit
+
+
+@operation
+def hadamard_along(_: object, value: NumbaType) -> Definition:
+    """Return the transform along each row, by the sums of `hadamard_down` in the same order."""
+    lanes = range(value.lanes)
+
+    def emit(code: CodeWriter, value: Value) -> Value:
+        rows = code.unpack(value)
+        for span in _spans(len(lanes)):
+            signs = rows[0].type([-1.0 if lane & span else 1.0 for lane in lanes])
+            partners = [lane ^ span for lane in lanes]
+            rows = [code.multiply_add(row, signs, code.shuffle(row, row, partners)) for row in rows]
+        return code.pack(rows)
+
+    return value(value), emit
 
 
 @inline
-def butterflies(values: np.ndarray, first: int, size: int, step: int) -> None:
-    """Finish a transform of `size` elements from `first`, whose spans below `step` are done."""
-    while step < size:
-        # Sixteen would be left for radix 8 and radix 2, where two passes of radix 4 are cheaper.
-        radix = 2 if size == 2 * step else 4 if size // step in (4, 16) else 8
-        for group in range(first, first + size, radix * step):
-            for at in range(group, group + step, LANES):
+def finish_transform(values: np.ndarray, first: int, size: int, span: int) -> None:
+    """Do the stages from `span` on, for the `size` elements that start at index `first`."""
+    while span < size:
+        # A pass of radix 8 does three stages. For four, two passes of radix 4 are cheaper.
+        radix = 2 if size == 2 * span else 4 if size // span in (4, 16) else 8
+        for group in range(first, first + size, radix * span):
+            for i in range(group, group + span, LANES):
                 if radix == 8:
-                    store_rows(values, at, step, walsh_down(load_rows(values, at, step, 8, LANES)))
+                    store_rows(values, i, span, hadamard_down(load_rows(values, i, span, 8, LANES)))
                 elif radix == 4:
-                    store_rows(values, at, step, walsh_down(load_rows(values, at, step, 4, LANES)))
+                    store_rows(values, i, span, hadamard_down(load_rows(values, i, span, 4, LANES)))
                 else:
-                    store_rows(values, at, step, walsh_down(load_rows(values, at, step, 2, LANES)))
-        step *= radix
+                    store_rows(values, i, span, hadamard_down(load_rows(values, i, span, 2, LANES)))
+        span *= radix
 
 
 @inline
-def _transform(source: np.ndarray, signs: np.ndarray, out: np.ndarray) -> None:
-    """out = H·diag(signs)·source, for (width, LANES) arrays."""
+def _transform_strip(source: np.ndarray, signs: np.ndarray, out: np.ndarray) -> None:
+    """Set out = H·diag(signs)·source, for strips of (width, LANES)."""
     size = signs.size * LANES
-    part = size if size <= _CACHED_FLOATS else _CACHED_FLOATS // 2
+    part = size if size <= _MAX_CACHED_FLOATS else _MAX_CACHED_FLOATS // 2
     for first in range(0, size, part):
-        for at in range(first, first + part, 8 * LANES):
-            signed = load_rows(source, at, LANES, 8, LANES) * load_rows(signs, at // LANES, 1, 8, 1)
-            store_rows(out, at, LANES, walsh_down(signed))
-        butterflies(out, first, part, 8 * LANES)
-    butterflies(out, ZERO, size, part)
+        for i in range(first, first + part, 8 * LANES):
+            signed = load_rows(source, i, LANES, 8, LANES) * load_rows(signs, i // LANES, 1, 8, 1)
+            store_rows(out, i, LANES, hadamard_down(signed))
+        finish_transform(out, first, part, 8 * LANES)
+    finish_transform(out, ZERO, size, part)
 
 
 @loop(read_only("float32", 2), read_only("float32"), writable("float32", 3))
-def _spread(tile: np.ndarray, signs: np.ndarray, out: np.ndarray) -> None:
+def first_round(tile: np.ndarray, signs: np.ndarray, strips: np.ndarray) -> None:
+    """Transpose a tile into `strips`, pad them with zeros, and sign and transform them."""
     d = tile.shape[1]
-    for strip in range(len(out)):
-        rows = out[strip]
+    for s in range(len(strips)):
+        strip = strips[s]
         for c in range(0, d, LANES):
-            square = load_rows(tile, strip * LANES * d + c, d, LANES, LANES)
-            store_rows(rows, c * LANES, LANES, transposed(square))
+            square = load_rows(tile, s * LANES * d + c, d, LANES, LANES)
+            store_rows(strip, c * LANES, LANES, transpose(square))
         for c in range(d, signs.size):
-            store(rows, c * LANES, zeros(1, LANES))
-        _transform(unwritable(rows), signs, rows)
+            store(strip, c * LANES, zeros(1, LANES))
+        _transform_strip(as_read_only(strip), signs, strip)
 
 
 @loop(
     *(read_only("float32", 3), read_only("float32", 2), read_only("float32")),
     *(read_only("float32"), writable("float32", 2), writable("float32", 2)),
 )
-def _rotate(
-    spread: np.ndarray,
+def later_rounds(
+    strips: np.ndarray,
     signs: np.ndarray,
     radii: np.ndarray,
     phases: np.ndarray,
     work: np.ndarray,
     turns: np.ndarray,
 ) -> None:
+    """Fill `turns`, (frequencies, rows), from the strips that `first_round` left.
+
+    Each run of `width` frequencies takes two more rounds, with the next two rows of `signs`.
+    """
     width = signs.shape[1]
     for run in range(-(-radii.size // width)):
-        for strip in range(len(spread)):
-            for later in range(2):
-                _transform(work if later else spread[strip], signs[2 * run + later], work)
+        for s in range(len(strips)):
+            for round_ in range(2):
+                _transform_strip(work if round_ else strips[s], signs[2 * run + round_], work)
             for k in range(min(width, radii.size - run * width)):
                 f = np.uint64(run * width + k)
                 angles = multiply_add(load(work, k * LANES, LANES), radii[f], phases[f])
-                store(turns, ((run * width + k) * len(spread) + strip) * LANES, angles)
+                store(turns, ((run * width + k) * len(strips) + s) * LANES, angles)

@@ -1,26 +1,24 @@
-"""Bit packing, and the tables that undo it.
+"""The steps that the quantizers' loops share: rounding to a level, and packing the bits.
 
-A row of codes is a little-endian bit stream: bit i is bit i % 8 of byte i // 8. While a tile is
-encoded the stream is held as 32-bit words, (words, rows), so that loops run across rows.
+A row of codes is a little-endian stream of bits: bit i is bit i % 8 of byte i // 8. While a tile is
+encoded, its streams are held as 32-bit `words` of shape (words, rows), so that each inner loop runs
+across the rows and is vectorized. Each row's latest symbols are first added up in one float32 of
+`pending`, which takes one multiply-add a symbol, and are flushed to the words together.
 """
-
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Self
 
 import numpy as np
 
+from qrff_dask.native.cosine import cosine, cosine_coefficients
 from qrff_dask.native.jit import inline
-from qrff_dask.native.lookup import Lookup, decode_rows, readable
 from qrff_dask.native.vectors import prefer_wide
 
-EXACT_BITS = 24  # Bits gather in a float32, which holds whole numbers of this size exactly.
-FIELD_BITS = 12  # A decoding table of this many bits stays in the first-level cache.
+MAX_PENDING_BITS = 24
+"""A float32 holds whole numbers of up to this many bits exactly."""
 
 
 @inline
 def flush(pending: np.ndarray, position: int, width: int, words: np.ndarray) -> None:
-    """Append each row's `pending` number of `width` bits at bit `position`, and zero it."""
+    """Write each row's `pending` number of `width` bits at bit `position`, and zero it."""
     prefer_wide()
     word, shift = position >> 5, np.uint32(position & 31)
     if shift + width > 32:
@@ -33,82 +31,54 @@ def flush(pending: np.ndarray, position: int, width: int, words: np.ndarray) -> 
 
 
 @inline
-def gather_factor(f: int, bits: int) -> np.float32:
-    """What the f-th symbol of a panel is multiplied by, to take its place among pending bits."""
-    return np.float32(1 << (f % (EXACT_BITS // bits) * bits))
+def shift_factor(f: int, bits: int) -> np.float32:
+    """Return the power of two that shifts a panel's symbol `f` past the pending symbols."""
+    return np.float32(1 << (f % (MAX_PENDING_BITS // bits) * bits))
 
 
 @inline
-def flush_gathered(
+def flush_if_due(
     pending: np.ndarray, f: int, count: int, first: int, bits: int, words: np.ndarray
 ) -> None:
-    """Flush after the f-th of a panel's `count` symbols, if no more fit or it is the last."""
-    held = f % (EXACT_BITS // bits) + 1
-    if held == EXACT_BITS // bits or f == count - 1:
+    """Flush after symbol `f` of a panel's `count`, if no more fit or if it is the last."""
+    held = f % (MAX_PENDING_BITS // bits) + 1
+    if held == MAX_PENDING_BITS // bits or f == count - 1:
         flush(pending, (first + f + 1 - held) * bits, held * bits, words)
 
 
-@dataclass(frozen=True, eq=False)
-class Codebook:
-    """How symbols decode.
+@inline
+def level_index(height: np.float32, top: np.float32) -> np.float32:
+    """Return floor(height), clipped to the range from 0 to `top`."""
+    # These comparisons compile to single instructions, and send NaN to 0.
+    height = height if height > np.float32(0) else np.float32(0)
+    return np.floor(height if height < top else top)
 
-    A symbol is a run of bit fields of the given `widths`. Each field picks a row of its own part
-    of `table`, and the symbol's components are the sum of the rows picked. A table without rows
-    stands for one float32 field, which multiplies `factor`.
+
+@inline
+def round_with_feedback(
+    turns: np.ndarray,
+    scale: float,
+    top: int,
+    feedback: float,
+    state: np.ndarray,
+    factor: np.float32,
+    pending: np.ndarray,
+) -> None:
+    """Quantize one frequency of every row, and add `factor` times the level index to `pending`.
+
+    The value w = scale·cos + feedback·v is rounded to the nearest of `top` + 1 levels from −1 to 1,
+    where v is the row's last rounding error. To save instructions, the loop measures in levels: w
+    has the height h = top·(w + 1)/2 + 1/2, whose floor is the level index, and `state` holds
+    h − index = top·v/2 + 1/2. The constants are folded into the cosine's coefficients.
     """
-
-    widths: tuple[int, ...]
-    table: np.ndarray
-    factor: float = 1.0
-
-    @classmethod
-    def of_values(cls, values: np.ndarray) -> Self:
-        """One field, whose k-th value decodes to `values[k]`."""
-        width = (len(values) - 1).bit_length()
-        table = np.zeros((1 << width, values[0].size))
-        table[: len(values)] = values.reshape(len(values), -1)
-        return cls((width,), table)
-
-    @classmethod
-    def of_bit_weights(cls, weights: np.ndarray, offset: float) -> Self:
-        """Symbols that decode to `offset` plus the weights of the bits that are set."""
-        fields = np.array_split(weights, -(-len(weights) // FIELD_BITS))
-        parts = [
-            ((np.arange(1 << len(field))[:, None] >> np.arange(len(field))) & 1) @ field
-            for field in fields
-        ]
-        parts[0] = parts[0] + offset
-        return cls(tuple(map(len, fields)), np.concatenate(parts)[:, None])
-
-    @property
-    def symbol_bits(self) -> int:
-        return sum(self.widths)
-
-    @property
-    def symbol_components(self) -> int:
-        return self.table.shape[1]
-
-    @cached_property
-    def lookup(self) -> Lookup:
-        """Laid out for this process's vectors."""
-        return Lookup.of(self.widths, self.table, self.factor)
-
-    def __reduce__(self) -> tuple:
-        # Without the lookup, since a worker's vectors may have another width.
-        return Codebook, (self.widths, self.table, self.factor)
-
-    def decode(self, codes: np.ndarray, out: np.ndarray) -> None:
-        """Fill `out`, C-ordered float32 (rows, components), from uint8 (rows, bytes)."""
-        decode_rows(*self.lookup, readable(codes), out)
-
-    def decode_slowly(self, codes: np.ndarray, n_components: int) -> np.ndarray:
-        """The very numbers of `decode`, for a few rows that are not worth seconds of compiling."""
-        if not len(self.table):
-            return np.ascontiguousarray(codes).view("<f4") * np.float32(self.factor)
-        count = n_components // self.symbol_components * self.symbol_bits
-        bits = np.unpackbits(codes, 1, count, "little").reshape(-1, self.symbol_bits)
-        table, values = self.lookup.table, np.float32(0)
-        for width in self.widths:
-            values = values + table[bits[:, :width] @ (1 << np.arange(width))]
-            bits, table = bits[:, width:], table[1 << width :]
-        return np.reshape(values, (len(codes), n_components))
+    prefer_wide()
+    coefficients = cosine_coefficients(scale * top / 2, (top + 1 - feedback) / 2)
+    carried, highest = np.float32(feedback), np.float32(top)
+    # In a single loop, the chain of dependent instructions is too long to overlap: 1.5× slower.
+    for r in range(turns.size):
+        turns[r] = cosine(turns[r], coefficients)
+    for r in range(turns.size):
+        height = turns[r] + carried * state[r]
+        index = level_index(height, highest)
+        state[r] = height - index
+        pending[r] += factor * index

@@ -1,26 +1,28 @@
-"""Products of a few rows with a few weight vectors, summed in registers. BLAS is slow on these.
+"""Products of a few rows with a few weight vectors, on which BLAS is slow.
 
-All matrices are C-ordered float32 of one `padded` width.
+A small block of the result is summed in registers, so each vector that is loaded serves several
+products. All matrices are C-ordered float32 of one `padded` width. The shape of a block must be a
+constant, so outputs are taken `_MAX_OUTPUTS` at a time, then two at a time, and then singly.
 """
 
 import numpy as np
 
-from qrff_dask.native.jit import ZERO, inline, loop, read_only, writable
-from qrff_dask.native.processor import LANES
-from qrff_dask.native.vectors import load, load_rows, multiply_add, store_rows, totals, zeros
+from qrff_dask.native.jit import LANES, ZERO, inline, loop, read_only, writable
+from qrff_dask.native.vectors import load, load_rows, multiply_add, row_sums, store_rows, zeros
 
-ROWS = 4
-"""Rows are scored so many at a time, so a tile's height is a multiple of it."""
+GROUP_ROWS = 4
+"""Rows are scored this many at a time, so the height of a tile is a multiple of it."""
 
-TALL = 16
+TALL_TILE_ROWS = 16
 """The height of a tile for several outputs, whose weights do not stay in the first-level cache."""
 
-_STRIP = 4 * LANES
-_PADDING = 64  # A whole number of strips on every processor.
-_OUTPUTS = 5 if LANES == 16 else 3  # Times four, as many sums as leave registers to work in.
+_STRIP_COLUMNS = 4 * LANES
+_PADDING = 64  # This is a whole number of strips on every processor.
+_MAX_OUTPUTS = 5 if LANES == 16 else 3  # Each takes four registers, and some must be left over.
 
 
 def padded(columns: int) -> int:
+    """Return the width that a matrix of this many columns must be padded to."""
     return -(-columns // _PADDING) * _PADDING
 
 
@@ -28,19 +30,18 @@ def padded(columns: int) -> int:
 def _score_block(
     tile: np.ndarray, row: int, weights: np.ndarray, k: int, count: int, out: np.ndarray, to: int
 ) -> None:
+    """Score the four rows from `row` on, for the `count` outputs from `k` on."""
     width = tile.shape[1]
     a = b = c = d = zeros(count, LANES)
     for column in range(0, width, LANES):
-        factors, at = (
-            load_rows(weights, k * width + column, width, count, LANES),
-            row * width + column,
-        )
-        a = multiply_add(load(tile, at, LANES), factors, a)
-        b = multiply_add(load(tile, at + width, LANES), factors, b)
-        c = multiply_add(load(tile, at + 2 * width, LANES), factors, c)
-        d = multiply_add(load(tile, at + 3 * width, LANES), factors, d)
-    sums = totals(a), totals(b), totals(c), totals(d)
-    for r in range(ROWS):
+        factors = load_rows(weights, k * width + column, width, count, LANES)
+        start = row * width + column
+        a = multiply_add(load(tile, start, LANES), factors, a)
+        b = multiply_add(load(tile, start + width, LANES), factors, b)
+        c = multiply_add(load(tile, start + 2 * width, LANES), factors, c)
+        d = multiply_add(load(tile, start + 3 * width, LANES), factors, d)
+    sums = row_sums(a), row_sums(b), row_sums(c), row_sums(d)
+    for r in range(GROUP_ROWS):
         for j in range(count):
             out[to + r, k + j] = sums[r][j]
 
@@ -49,12 +50,12 @@ def _score_block(
 def score_rows(
     tile: np.ndarray, first: int, rows: int, weights: np.ndarray, out: np.ndarray
 ) -> None:
-    """out[:rows] = tile[first : first + rows] @ weights.T, with `rows` rounded up to `ROWS`."""
-    for r in range(0, rows, ROWS):
+    """Set out[:rows] = tile[first : first + rows] @ weights.T, in whole groups of rows."""
+    for r in range(0, rows, GROUP_ROWS):
         k = ZERO
-        while k + _OUTPUTS <= len(weights):
-            _score_block(tile, first + r, weights, k, _OUTPUTS, out, r)
-            k += _OUTPUTS
+        while k + _MAX_OUTPUTS <= len(weights):
+            _score_block(tile, first + r, weights, k, _MAX_OUTPUTS, out, r)
+            k += _MAX_OUTPUTS
         while k + 2 <= len(weights):
             _score_block(tile, first + r, weights, k, 2, out, r)
             k += 2
@@ -65,7 +66,7 @@ def score_rows(
 @inline
 def _add_block(
     tile: np.ndarray,
-    at: int,
+    start: int,
     rows: int,
     factors: np.ndarray,
     k: int,
@@ -73,42 +74,46 @@ def _add_block(
     out: np.ndarray,
     column: int,
 ) -> None:
+    """Add one strip of columns of all the rows to the `count` outputs from `k` on."""
     width = tile.shape[1]
     to = k * width + column
-    sums = load_rows(out, to, width, count, _STRIP)
+    sums = load_rows(out, to, width, count, _STRIP_COLUMNS)
     for r in range(rows):
-        column = load_rows(factors, r * factors.shape[1] + k, 1, count, 1)
-        sums = multiply_add(load(tile, at + r * width, _STRIP), column, sums)
+        row_factors = load_rows(factors, r * factors.shape[1] + k, 1, count, 1)
+        sums = multiply_add(load(tile, start + r * width, _STRIP_COLUMNS), row_factors, sums)
     store_rows(out, to, width, sums)
 
 
 @inline
 def add_rows(tile: np.ndarray, first: int, rows: int, factors: np.ndarray, out: np.ndarray) -> None:
-    """out += factors[:rows].T @ tile[first : first + rows]."""
+    """Add factors[:rows].T @ tile[first : first + rows] to `out`."""
     width = tile.shape[1]
-    for column in range(0, width, _STRIP):
-        at, k = first * width + column, ZERO
-        while k + _OUTPUTS <= len(out):
-            _add_block(tile, at, rows, factors, k, _OUTPUTS, out, column)
-            k += _OUTPUTS
+    for column in range(0, width, _STRIP_COLUMNS):
+        start, k = first * width + column, ZERO
+        while k + _MAX_OUTPUTS <= len(out):
+            _add_block(tile, start, rows, factors, k, _MAX_OUTPUTS, out, column)
+            k += _MAX_OUTPUTS
         while k + 2 <= len(out):
-            _add_block(tile, at, rows, factors, k, 2, out, column)
+            _add_block(tile, start, rows, factors, k, 2, out, column)
             k += 2
         if k < len(out):
-            _add_block(tile, at, rows, factors, k, 1, out, column)
+            _add_block(tile, start, rows, factors, k, 1, out, column)
 
 
 @loop(*[read_only("float32", 2)] * 3, writable("float32", 2), writable("float32", 2))
 def add_projections(
-    basis: np.ndarray, factors: np.ndarray, rows: np.ndarray, spare: np.ndarray, out: np.ndarray
+    basis: np.ndarray, factors: np.ndarray, rows: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
-    """out += (factors * (basis @ rows.T)).T @ basis, reading the basis from memory only once.
+    """Add (factors * (basis @ rows.T)).T @ basis to `out`, reading the basis from memory once.
 
-    The basis has a multiple of `TALL` rows, and `spare` is (`TALL`, rows).
+    The basis has a multiple of `TALL_TILE_ROWS` rows, and `work` is (`TALL_TILE_ROWS`, rows).
     """
-    for first in range(0, len(basis), TALL):
-        score_rows(basis, first, np.int64(TALL), rows, spare)
-        for r in range(TALL):
+    for first in range(0, len(basis), TALL_TILE_ROWS):
+        score_rows(basis, first, np.int64(TALL_TILE_ROWS), rows, work)
+        for r in range(TALL_TILE_ROWS):
             for k in range(len(rows)):
-                spare[r, k] *= factors[first + r, k]
-        add_rows(basis, first, np.int64(TALL), spare, out)
+                work[r, k] *= factors[first + r, k]
+        add_rows(basis, first, np.int64(TALL_TILE_ROWS), work, out)
+
+
+ROWS, TALL = GROUP_ROWS, TALL_TILE_ROWS  # FORWARD

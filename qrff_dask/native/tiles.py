@@ -1,4 +1,4 @@
-"""Bringing a tile of rows to the kernel's units, in float32."""
+"""Tiles: the few rows that a loop takes at once, their buffers, and how they are filled."""
 
 import math
 import threading
@@ -10,40 +10,40 @@ import numpy as np
 from qrff_dask.native.hashing import Matrix
 from qrff_dask.native.jit import inline, loop, read_only, writable
 
-_KEPT_FLOATS = 2**21
-_LINE_FLOATS = 16
-_kept = threading.local()
+_MAX_KEPT_FLOATS = 2**21
+_CACHE_LINE_FLOATS = 16
+_buffers = threading.local()
 
 
 def aligned_empty(*shape: int) -> np.ndarray:
-    """An empty float32 array that starts on a cache line, so that no vector straddles two."""
+    """Return an empty float32 array that starts on a cache line, so no vector straddles two."""
     size = math.prod(shape)
-    raw = np.empty(size + _LINE_FLOATS, np.float32)
-    return raw[-raw.ctypes.data // 4 % _LINE_FLOATS :][:size].reshape(shape)
+    raw = np.empty(size + _CACHE_LINE_FLOATS, np.float32)
+    return raw[-raw.ctypes.data // 4 % _CACHE_LINE_FLOATS :][:size].reshape(shape)
 
 
 def scratch(role: str, *shape: int) -> np.ndarray:
-    """An empty aligned array, valid until this thread next asks for the same `role`.
+    """Return an `aligned_empty` array that is valid until this thread next asks for the `role`.
 
     Dask's workers return freed memory to the system at once, so a new array for every tile would
-    cost as much in page faults as the arithmetic.
+    cost as much in page faults as the arithmetic does.
     """
-    size, raw = math.prod(shape), getattr(_kept, role, None)
-    if raw is None or raw.size < size:
-        raw = aligned_empty(size)
-        if size <= _KEPT_FLOATS:
-            setattr(_kept, role, raw)
-    return raw[:size].reshape(shape)
+    size, buffer = math.prod(shape), getattr(_buffers, role, None)
+    if buffer is None or buffer.size < size:
+        buffer = aligned_empty(size)
+        if size <= _MAX_KEPT_FLOATS:
+            setattr(_buffers, role, buffer)
+    return buffer[:size].reshape(shape)
 
 
-def aligned_rows(first_row: int, count: int, height: int) -> Iterator[slice]:
-    """Cut `count` rows that start at `first_row` at the row numbers that `height` divides."""
+def tile_slices(first_row: int, count: int, height: int) -> Iterator[slice]:
+    """Cut a block of `count` rows from row `first_row` on, at the multiples of `height`."""
     return (slice(max(top, 0), top + height) for top in range(-(first_row % height), count, height))
 
 
 @dataclass(frozen=True, eq=False)
-class Columns:
-    """Rows enter the projection as (x − center)·scale. Both are float64 (columns,)."""
+class ColumnScaler:
+    """The first step of a random map, (x − center)·scale. Both arrays are float64 (columns,)."""
 
     center: np.ndarray
     scale: np.ndarray
@@ -53,44 +53,43 @@ class Columns:
     def count(self) -> int:
         return len(self.center)
 
-    def tile(self, X: Matrix, lead: int, height: int, width: int) -> np.ndarray:
-        """X from row `lead` on, amid zeros. Subtracting in float64, offsets cost no bits."""
+    def tile(self, X: Matrix, offset: int, height: int, width: int) -> np.ndarray:
+        """Return a float32 (height, width) of zeros, with the scaled X from row `offset` on.
+
+        The centre is subtracted in float64, so a column with a large mean loses no precision.
+        """
         X = X if isinstance(X, np.ndarray) else X.toarray()
         tile = scratch("rows", height, width)
         tile[:] = 0
-        out = tile[lead:]
+        out = tile[offset:]
         if X.dtype == np.float32:
-            _normalize_single(np.ascontiguousarray(X), self.center, self.scale, out)
+            _scale_float32(np.ascontiguousarray(X), self.center, self.scale, out)
         else:
-            _normalize_double(np.ascontiguousarray(X, np.float64), self.center, self.scale, out)
+            _scale_float64(np.ascontiguousarray(X, np.float64), self.center, self.scale, out)
         return tile
 
     def projected_center(self, frequencies: np.ndarray) -> np.ndarray:
-        """The angles of the centre under the encoder's one dense projection, in float64."""
+        """Return the centre's angles, in float64. They are kept, as a map has one projection."""
         if not self._projected:
             self._projected.append(np.einsum("d,dm->m", self.center * self.scale, frequencies))
         return self._projected[0]
 
 
 @inline
-def _normalize(X: np.ndarray, center: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
+def _scale(X: np.ndarray, center: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
     for r in range(X.shape[0]):
         for c in range(X.shape[1]):
             out[r, c] = (X[r, c] - center[c]) * scale[c]
 
 
-_REST = read_only("float64"), read_only("float64"), writable("float32", 2)
+@loop(read_only("float32", 2), read_only("float64"), read_only("float64"), writable("float32", 2))
+def _scale_float32(X: np.ndarray, center: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
+    _scale(X, center, scale, out)
 
 
-@loop(read_only("float32", 2), *_REST)
-def _normalize_single(
-    X: np.ndarray, center: np.ndarray, scale: np.ndarray, out: np.ndarray
-) -> None:
-    _normalize(X, center, scale, out)
+@loop(read_only("float64", 2), read_only("float64"), read_only("float64"), writable("float32", 2))
+def _scale_float64(X: np.ndarray, center: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
+    _scale(X, center, scale, out)
 
 
-@loop(read_only("float64", 2), *_REST)
-def _normalize_double(
-    X: np.ndarray, center: np.ndarray, scale: np.ndarray, out: np.ndarray
-) -> None:
-    _normalize(X, center, scale, out)
+aligned_rows = tile_slices  # FORWARD

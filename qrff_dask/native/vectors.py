@@ -1,137 +1,161 @@
 """Values in vector registers, for the loops that the compiler does not vectorize well by itself.
 
 A `Vectors` value is a small float32 matrix whose shape, (rows, lanes), is known when a loop is
-compiled: give plain constants for both. A row of more than `LANES` lanes takes several registers.
-`+`, `-`, `*`, `abs` and the functions here broadcast as NumPy does, over numbers too. Places and
-steps count the elements of a C-ordered array as if it were flat, and are not checked.
+compiled, so give plain constants for both. A row of more than `LANES` lanes takes several
+registers. `+`, `-`, `*`, `abs` and the functions here broadcast as NumPy does, over numbers too.
+Indices and steps count the elements of a C-ordered array as if it were flat, and are not checked.
 
     sums = zeros(4, LANES)
     for c in range(0, width, LANES):
         sums = multiply_add(load_rows(A, c, width, 4, LANES), load(x, c, LANES), sums)
-    products = totals(sums)  # A[:4] @ x
+    products = row_sums(sums)  # A[:4] @ x
+
+Each `operation` below runs while a loop is being compiled. It is given the types of the arguments,
+and returns the signature of the call and a function that writes its LLVM code.
 """
 
 import operator
 from collections.abc import Callable
+from typing import Any  # FORWARD
 
-from llvmlite import ir
-from numba import extending, types
-from numba.core import cgutils
-from numba.core.base import BaseContext
-from numba.core.typing import Signature
+import numba  # FORWARD
+from numba import types
 
-from qrff_dask.native.processor import LANES
-from qrff_dask.native.registers import (
-    FLOAT,
-    INDEX,
-    Arguments,
-    Emitter,
-    Kind,
-    Typed,
+from qrff_dask.native.jit import LANES, read_only, writable
+from qrff_dask.native.numba_internals import (
+    INT32,
+    CodeWriter,
+    Definition,
+    Emit,
+    NumbaType,
+    Value,
     Vectors,
-    call,
+    define_operator,
+    float_vector,
     operation,
-    shaped,
-    shuffle,
 )
 
 # Memory
 
 
-def _addresses(
-    context: BaseContext,
-    builder: ir.IRBuilder,
-    array_kind: Kind,
-    array: ir.Value,
-    at: ir.Value,
-    step: ir.Value,
-    shape: Vectors,
-) -> list[ir.Value]:
-    data = context.make_array(array_kind)(context, builder, array).data
-    pointer = ir.VectorType(FLOAT, shape.lanes).as_pointer()
-    places = (builder.add(at, builder.mul(step, step.type(row))) for row in range(shape.rows))
-    return [builder.bitcast(builder.gep(data, [place]), pointer) for place in places]
+def _constant_shape(rows: NumbaType, lanes: NumbaType) -> Vectors | None:
+    """Return the type of this shape, or None unless numba offers both numbers as constants."""
+    known = isinstance(rows, types.IntegerLiteral) and isinstance(lanes, types.IntegerLiteral)
+    return Vectors(rows.literal_value, lanes.literal_value) if known else None
 
 
-def _holds_floats(array: Kind) -> bool:
-    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+def _can_store(array: NumbaType) -> bool:
+    return array == writable("float32", array.ndim)
 
 
-def _load(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Arguments) -> ir.Value:
-    # With one row, the third argument stands in for a step that is never taken.
-    array, at, step = args[:3]
-    addresses = _addresses(context, builder, sig.args[0], array, at, step, sig.return_type)
-    return cgutils.pack_array(builder, [builder.load(address, align=4) for address in addresses])
+def _can_load(array: NumbaType) -> bool:
+    return _can_store(array) or array == read_only("float32", array.ndim)
 
 
-def _store(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Arguments) -> None:
-    array, at, step = args[0], args[1], args[-2]
-    addresses = _addresses(context, builder, sig.args[0], array, at, step, sig.args[-1])
-    for row, address in zip(cgutils.unpack_tuple(builder, args[-1]), addresses, strict=True):
-        builder.store(row, address, align=4)
+def _row_pointers(
+    code: CodeWriter, shape: Vectors, array: Value, start: Value, step: Value
+) -> list[Value]:
+    builder, row_pointer = code.builder, float_vector(shape.lanes).as_pointer()
+    starts = (builder.add(start, builder.mul(step, step.type(row))) for row in range(shape.rows))
+    return [builder.bitcast(pointer, row_pointer) for pointer in code.pointers(array, *starts)]
 
 
-@operation
-def load(_: object, array: Kind, at: Kind, lanes: Kind) -> Typed:
-    """One row: the `lanes` elements from `at` on."""
-    shape = shaped(types.literal(1), lanes)
-    return (shape(array, types.intp, lanes), _load) if shape and _holds_floats(array) else None
+def _emit_load(code: CodeWriter, array: Value, start: Value, step: Value, *_: Value) -> Value:
+    pointers = _row_pointers(code, code.result_type, array, start, step)
+    return code.pack([code.builder.load(pointer, align=4) for pointer in pointers])
+
+
+def _emit_store(code: CodeWriter, array: Value, start: Value, step: Value, value: Value) -> None:
+    pointers = _row_pointers(code, code.argument_types[-1], array, start, step)
+    for row, pointer in zip(code.unpack(value), pointers, strict=True):
+        code.builder.store(row, pointer, align=4)
 
 
 @operation
-def load_rows(_: object, array: Kind, at: Kind, step: Kind, rows: Kind, lanes: Kind) -> Typed:
-    """Rows that start `step` elements apart. With one lane they are a column, which broadcasts."""
-    shape = shaped(rows, lanes)
-    if shape is None or not _holds_floats(array):
+def load(_: object, array: NumbaType, start: NumbaType, lanes: NumbaType) -> Definition:
+    """Load one row: the `lanes` elements from index `start` on."""
+    shape = _constant_shape(types.literal(1), lanes)
+    # `lanes` arrives in the place of the step, which a single row never takes.
+    return (shape(array, types.intp, lanes), _emit_load) if shape and _can_load(array) else None
+
+
+@operation
+def load_rows(
+    _: object,
+    array: NumbaType,
+    start: NumbaType,
+    step: NumbaType,
+    rows: NumbaType,
+    lanes: NumbaType,
+) -> Definition:
+    """Load rows that start `step` elements apart. With one lane they are a column."""
+    shape = _constant_shape(rows, lanes)
+    if shape is None or not _can_load(array):
         return None
-    return shape(array, types.intp, types.intp, rows, lanes), _load
+    return shape(array, types.intp, types.intp, rows, lanes), _emit_load
 
 
 @operation
-def store(_: object, array: Kind, at: Kind, value: Kind) -> Typed:
-    """Write one row from `at` on."""
-    suits = _holds_floats(array) and array.mutable and value.rows == 1
-    return (types.void(array, types.intp, value), _store) if suits else None
+def store(_: object, array: NumbaType, start: NumbaType, value: NumbaType) -> Definition:
+    """Write one row from index `start` on."""
+
+    def emit(code: CodeWriter, array: Value, start: Value, value: Value) -> None:
+        _emit_store(code, array, start, start.type(0), value)
+
+    suits = _can_store(array) and value.rows == 1
+    return (types.void(array, types.intp, value), emit) if suits else None
 
 
 @operation
-def store_rows(_: object, array: Kind, at: Kind, step: Kind, value: Kind) -> Typed:
+def store_rows(
+    _: object, array: NumbaType, start: NumbaType, step: NumbaType, value: NumbaType
+) -> Definition:
     """Write rows that start `step` elements apart."""
-    suits = _holds_floats(array) and array.mutable
-    return (types.void(array, types.intp, types.intp, value), _store) if suits else None
+    signature = types.void(array, types.intp, types.intp, value)
+    return (signature, _emit_store) if _can_store(array) else None
 
 
 @operation
-def unwritable(_: object, array: Kind) -> Typed:
-    """The same array. A helper is compiled once for read-only ones, and again for writable ones."""
-    return array.copy(readonly=True)(array), lambda *emitting: emitting[-1][0]
+def as_read_only(_: object, array: NumbaType) -> Definition:
+    """Return the same array as read-only, so that a helper need not be compiled for both kinds."""
+    result = types.Array(array.dtype, array.ndim, array.layout, readonly=True)
+    return result(array), lambda code, array: array
 
 
 @operation
-def zeros(_: object, rows: Kind, lanes: Kind) -> Typed:
-    """Add a number to fill them with it."""
-    shape = shaped(rows, lanes)
+def zeros(_: object, rows: NumbaType, lanes: NumbaType) -> Definition:
+    """Return vectors of zeros. Add a number to them to get vectors of that number."""
+    shape = _constant_shape(rows, lanes)
     if shape is None:
         return None
-    return (shape(rows, lanes), lambda context, *_: context.get_value_type(shape)(None))
+    zero_rows = [float_vector(shape.lanes)(None)] * shape.rows
+    return shape(rows, lanes), lambda code, *_: code.pack(zero_rows)
 
 
 @operation
-def four_bytes(_: object, source: Kind, start: Kind) -> Typed:
-    """The uint32 at any byte of a C-ordered uint8 array, in one unaligned load."""
+def load_uint32(_: object, array: NumbaType, start: NumbaType) -> Definition:
+    """Load the uint32 that starts at any byte of a C-ordered uint8 array."""
 
-    def emit(context: BaseContext, builder: ir.IRBuilder, _: object, args: Arguments) -> ir.Value:
-        address = builder.gep(context.make_array(source)(context, builder, args[0]).data, [args[1]])
-        return builder.load(builder.bitcast(address, INDEX.as_pointer()), align=1)
+    def emit(code: CodeWriter, array: Value, start: Value) -> Value:
+        pointer = code.builder.bitcast(*code.pointers(array, start), INT32.as_pointer())
+        return code.builder.load(pointer, align=1)
 
-    return types.uint32(source, types.intp), emit
+    return types.uint32(array, types.intp), emit
+
+
+@operation
+def prefetch(_: object, array: NumbaType, index: NumbaType) -> Definition:
+    """Start to bring an element of a C-ordered array into the second-level cache."""
+    signature = types.void(array, types.intp)
+    return signature, lambda code, array, index: code.prefetch(*code.pointers(array, index))
 
 
 # Arithmetic
 
 
-def _common_shape(*kinds: Kind) -> Vectors | None:
-    shapes = [kind for kind in kinds if not isinstance(kind, types.Number)]
+def _broadcast_shape(*operands: NumbaType) -> Vectors | None:
+    """Return the type of an elementwise result, or None if these operands cannot give one."""
+    shapes = [operand for operand in operands if not isinstance(operand, types.Number)]
     if not shapes or not all(isinstance(shape, Vectors) for shape in shapes):
         return None
     rows, lanes = max(shape.rows for shape in shapes), max(shape.lanes for shape in shapes)
@@ -139,110 +163,107 @@ def _common_shape(*kinds: Kind) -> Vectors | None:
     return Vectors(rows, lanes) if fit else None
 
 
-def _broadcast(
-    context: BaseContext, builder: ir.IRBuilder, kind: Kind, value: ir.Value, shape: Vectors
-) -> list[ir.Value]:
-    if isinstance(kind, Vectors):
-        rows = cgutils.unpack_tuple(builder, value)
-    else:
-        number = context.cast(builder, value, kind, types.float32)
-        rows = [builder.insert_element(ir.VectorType(FLOAT, 1)(None), number, INDEX(0))]
+def _broadcast_rows(code: CodeWriter, value: Value, value_type: NumbaType) -> list[Value]:
+    """Return the rows of an operand, repeated to the shape of the operation's result."""
+    shape, is_number = code.result_type, not isinstance(value_type, Vectors)
+    rows = [code.to_vector(value, value_type)] if is_number else code.unpack(value)
     if rows[0].type.count < shape.lanes:
-        rows = [shuffle(builder, row, row, [0] * shape.lanes) for row in rows]
+        rows = [code.shuffle(row, row, [0] * shape.lanes) for row in rows]
     return rows * (shape.rows // len(rows))
 
 
-def _lane_by_lane(emit_row: Callable[..., ir.Value]) -> Emitter:
-    def emit(
-        context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Arguments
-    ) -> ir.Value:
-        operands = [
-            _broadcast(context, builder, kind, value, sig.return_type)
-            for kind, value in zip(sig.args, args, strict=True)
-        ]
-        rows = [emit_row(builder, *row) for row in zip(*operands, strict=True)]
-        return cgutils.pack_array(builder, rows)
+def _row_by_row(emit_row: Emit) -> Emit:
+    """Extend code for single rows of equal length to operands of any shapes that broadcast."""
+
+    def emit(code: CodeWriter, *values: Value) -> Value:
+        typed = zip(values, code.argument_types, strict=True)
+        operands = [_broadcast_rows(code, value, value_type) for value, value_type in typed]
+        return code.pack([emit_row(code, *rows) for rows in zip(*operands, strict=True)])
 
     return emit
 
 
-def _applied(emit_row: Callable[..., ir.Value], *kinds: Kind) -> Typed:
-    shape = _common_shape(*kinds)
-    return None if shape is None else (shape(*kinds), _lane_by_lane(emit_row))
+def _elementwise(emit_row: Emit, *operands: NumbaType) -> Definition:
+    shape = _broadcast_shape(*operands)
+    return None if shape is None else (shape(*operands), _row_by_row(emit_row))
 
 
-def _define_operators() -> None:
-    """Each rounds its result. To fuse a product and a sum, use `multiply_add`."""
-    for functions, emit_row in (
-        ((operator.add, operator.iadd), ir.IRBuilder.fadd),
-        ((operator.sub, operator.isub), ir.IRBuilder.fsub),
-        ((operator.mul, operator.imul), ir.IRBuilder.fmul),
-    ):
-        for function in functions:
-            extending.type_callable(function)(lambda _: lambda a, b: _common_shape(a, b))
-            for pair in ((Vectors, Vectors), (Vectors, types.Number), (types.Number, Vectors)):
-                extending.lower_builtin(function, *pair)(_lane_by_lane(emit_row))
-    for unary, emit_row in (
-        (operator.neg, ir.IRBuilder.fneg),
-        (abs, lambda builder, row: call(builder, "fabs", row)),
-    ):
-        extending.type_callable(unary)(lambda _: lambda a: _common_shape(a))
-        extending.lower_builtin(unary, Vectors)(_lane_by_lane(emit_row))
+def _define_unary(function: Callable, emit_row: Emit) -> None:
+    define_operator(function, lambda a: _broadcast_shape(a), _row_by_row(emit_row), (Vectors,))
 
 
-_define_operators()
+def _define_binary(plain: Callable, in_place: Callable, emit_row: Emit) -> None:
+    pairs = (Vectors, Vectors), (Vectors, types.Number), (types.Number, Vectors)
+    for function in (plain, in_place):
+        define_operator(
+            function, lambda a, b: _broadcast_shape(a, b), _row_by_row(emit_row), *pairs
+        )
 
 
-@operation
-def multiply_add(_: object, a: Kind, b: Kind, c: Kind) -> Typed:
-    """a·b + c, in one instruction where the processor has one."""
-    return _applied(lambda builder, *rows: call(builder, "fmuladd", *rows), a, b, c)
+# Each of these rounds its result. To fuse a product and a sum, use `multiply_add`.
+_define_binary(operator.add, operator.iadd, lambda code, a, b: code.builder.fadd(a, b))
+_define_binary(operator.sub, operator.isub, lambda code, a, b: code.builder.fsub(a, b))
+_define_binary(operator.mul, operator.imul, lambda code, a, b: code.builder.fmul(a, b))
+_define_unary(operator.neg, lambda code, a: code.builder.fneg(a))
+_define_unary(abs, CodeWriter.fabs)
 
 
 @operation
-def nearest(_: object, a: Kind) -> Typed:
-    """The nearest whole numbers."""
-    return _applied(lambda builder, row: call(builder, "rint", row), a)
+def multiply_add(_: object, a: NumbaType, b: NumbaType, c: NumbaType) -> Definition:
+    """Return a·b + c, in one instruction where the processor has one."""
+    return _elementwise(CodeWriter.multiply_add, a, b, c)
 
 
 @operation
-def maximum(_: object, a: Kind, b: Kind) -> Typed:
-    """The greater of each pair, or `b` where either is NaN."""
-    return _applied(lambda to, x, y: to.select(to.fcmp_ordered(">", x, y), x, y), a, b)
+def rint(_: object, a: NumbaType) -> Definition:
+    """Round to the nearest whole numbers."""
+    return _elementwise(CodeWriter.rint, a)
+
+
+def _first_where(comparison: str) -> Emit:
+    return lambda code, a, b: code.builder.select(code.builder.fcmp_ordered(comparison, a, b), a, b)
 
 
 @operation
-def minimum(_: object, a: Kind, b: Kind) -> Typed:
-    """The lesser of each pair, or `b` where either is NaN."""
-    return _applied(lambda to, x, y: to.select(to.fcmp_ordered("<", x, y), x, y), a, b)
+def maximum(_: object, a: NumbaType, b: NumbaType) -> Definition:
+    """Return the greater of each pair, or `b` where either is NaN."""
+    return _elementwise(_first_where(">"), a, b)
 
 
 @operation
-def totals(_: object, value: Kind) -> Typed:
-    """A tuple of each row's sum, taken by halves. The lanes must be a power of two."""
-    result = types.UniTuple(types.float32, value.rows)
+def minimum(_: object, a: NumbaType, b: NumbaType) -> Definition:
+    """Return the lesser of each pair, or `b` where either is NaN."""
+    return _elementwise(_first_where("<"), a, b)
 
-    def emit(context: BaseContext, builder: ir.IRBuilder, _: object, args: Arguments) -> ir.Value:
+
+@operation
+def row_sums(_: object, value: NumbaType) -> Definition:
+    """Return a tuple of the rows' sums, by adding halves. The lanes must be a power of two."""
+
+    def emit(code: CodeWriter, value: Value) -> Value:
         sums = []
-        for row in cgutils.unpack_tuple(builder, args[0]):
-            while (count := row.type.count) > 1:
-                halves = range(count // 2), range(count // 2, count)
-                row = builder.fadd(*(shuffle(builder, row, row, half) for half in halves))
-            sums.append(builder.extract_element(row, INDEX(0)))
-        return context.make_tuple(builder, result, sums)
+        for row in code.unpack(value):
+            while (lanes := row.type.count) > 1:
+                halves = range(lanes // 2), range(lanes // 2, lanes)
+                row = code.builder.fadd(*(code.shuffle(row, row, half) for half in halves))
+            sums.append(code.builder.extract_element(row, INT32(0)))
+        return code.pack(sums)
 
+    result = types.UniTuple(types.float32, value.rows)
     return (result(value), emit) if value.lanes.bit_count() == 1 else None
 
 
 @operation
-def prefer_wide(_: object) -> Typed:
+def prefer_wide(_: object) -> Definition:
     """Let the compiler vectorize the calling function's plain loops to `LANES` lanes.
 
     Left alone, it stops at 256 bits on most processors with AVX-512. Helpers need their own call.
     """
+    return types.void(), lambda code: code.prefer_vector_bits(32 * LANES)
 
-    def emit(context: BaseContext, builder: ir.IRBuilder, *_: object) -> None:
-        # llvmlite's own `add` knows only the attributes that take no value.
-        set.add(builder.function.attributes, f'"prefer-vector-width"="{32 * LANES}"')
 
-    return types.void(), emit
+Arguments = Any  # FORWARD
+Kind = Any  # FORWARD
+Typed = Any  # FORWARD
+operation = numba.extending.intrinsic(prefer_literal=True)  # type: ignore[assignment]  # FORWARD
+totals, unwritable, nearest, four_bytes = row_sums, as_read_only, rint, load_uint32  # FORWARD

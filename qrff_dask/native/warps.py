@@ -1,4 +1,4 @@
-"""Piecewise-linear warps, from a row's columns to the channels that a learned map projects."""
+"""The first step of a learned map: piecewise-linear functions from columns to channels."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,16 +10,20 @@ from qrff_dask.native.jit import loop, read_only, writable
 from qrff_dask.native.tiles import scratch
 from qrff_dask.native.vectors import load, multiply_add, store
 
-REACH = 8  # The most channels that one column adds to.
+WARP_CHANNELS = 8
+"""The number of neighbouring channels that one warp can add to. They are handled as one vector."""
+
+_STRIP_ROWS = 64  # This many rows stay in the cache while every column is visited.
 
 
 @dataclass(frozen=True, eq=False)
 class Warps:
-    """From `count` columns to `width` channels, each a sum of functions of single columns.
+    """A map from `count` columns to `width` channels, each a sum of functions of single columns.
 
-    The j-th warp reads column `used[j]` and has the ascending float64 `knots` from `starts[j]` to
-    `starts[j + 1]`, at least two. At each knot, a row of the float32 `values` (knots, REACH) is
-    added to the channels from `channels[j]` on. It is linear between knots and flat beyond them.
+    Warp j reads column `used[j]`. Its knots are `knots[starts[j] : starts[j + 1]]`: at least two
+    ascending float64 numbers. At a knot, that knot's row of the float32 `values`, which is
+    (knots, WARP_CHANNELS), is added to the channels from `channels[j]` on. A warp is linear between
+    its knots, and flat beyond them.
     """
 
     count: int
@@ -31,46 +35,35 @@ class Warps:
     values: np.ndarray
 
     def check(self) -> None:
-        """Raise ValueError for what would send the compiled loop outside an array."""
+        """Raise ValueError for anything that would send the compiled loop outside an array."""
         sizes = np.diff(self.starts)
         if self.starts[0] or self.starts[-1] != len(self.knots) or (sizes < 2).any():
             raise ValueError("the warps' knots are not where they are said to be")
-        for numbers, end in ((self.used, self.count), (self.channels, self.width)):
-            if ((numbers < 0) | (numbers >= end)).any():
+        for indices, end in ((self.used, self.count), (self.channels, self.width)):
+            if ((indices < 0) | (indices >= end)).any():
                 raise ValueError("a warp names a column or a channel that does not exist")
-        beyond = np.repeat(self.channels, sizes)[:, None] + np.arange(REACH) >= self.width
+        beyond = np.repeat(self.channels, sizes)[:, None] + np.arange(WARP_CHANNELS) >= self.width
         rising = np.delete(np.diff(self.knots), self.starts[1:-1] - 1) > 0
         if self.values[beyond].any() or not (np.isfinite(self.values).all() and rising.all()):
             raise ValueError("a warp is not a finite function of ascending knots")
 
     @cached_property
-    def _inverse_gaps(self) -> np.ndarray:
-        return 1 / np.maximum(np.diff(self.knots), np.finfo(float).tiny)
+    def _loop_arguments(self) -> tuple[np.ndarray, ...]:
+        inverse_gaps = 1 / np.maximum(np.diff(self.knots), np.finfo(float).tiny)
+        return self.channels, self.starts, self.knots, inverse_gaps, self.values
 
-    def tile(self, X: Matrix, lead: int, height: int, width: int) -> np.ndarray:
-        """The channels of X from row `lead` on, amid zeros: float32 (height, width)."""
+    def tile(self, X: Matrix, offset: int, height: int, width: int) -> np.ndarray:
+        """Return a float32 (height, width) of zeros, with X's channels from row `offset` on."""
         used = self.used
         if not isinstance(X, np.ndarray):
             X, used = X[:, used].toarray(), np.arange(len(used))
-        # The last warp of the last row adds zeros to what follows the tile.
-        flat = scratch("rows", height * width + REACH)
+        # The last warp of the last row adds zeros past the end of the tile, so it needs room.
+        flat = scratch("rows", height * width + WARP_CHANNELS)
         flat[:] = 0
-        pieces = self.starts, self.knots, self._inverse_gaps, self.values
         rows = np.ascontiguousarray(X, np.float64)
-        _warp(
-            rows,
-            used,
-            self.channels,
-            *pieces,
-            width,
-            np.empty(_STRIP),
-            np.empty(_STRIP, np.int64),
-            flat[lead * width :],
-        )
+        work = np.empty(_STRIP_ROWS), np.empty(_STRIP_ROWS, np.int64)
+        _add_warps(rows, used, *self._loop_arguments, width, *work, flat[offset * width :])
         return flat[: height * width].reshape(height, width)
-
-
-_STRIP = 64  # Rows that stay in cache while every column is visited.
 
 
 @loop(
@@ -78,7 +71,7 @@ _STRIP = 64  # Rows that stay in cache while every column is visited.
     *(read_only("float64"), read_only("float64"), read_only("float32", 2), "int64"),
     *(writable("float64"), writable("int64"), writable("float32")),
 )
-def _warp(
+def _add_warps(
     X: np.ndarray,
     used: np.ndarray,
     channels: np.ndarray,
@@ -88,27 +81,36 @@ def _warp(
     values: np.ndarray,
     width: int,
     x: np.ndarray,
-    piece: np.ndarray,
+    segment: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    u = np.uint64
-    for top in range(0, len(X), _STRIP):
-        count = min(_STRIP, len(X) - top)
+    """Add every warp of every row of X to `out`, which is flat with `width` numbers a row.
+
+    For a strip of rows and one column, the values are clipped into `x`, and bisection finds the
+    `segment` between two knots that each lies in. All the rows bisect in step and without branches,
+    so that none waits for its own last load. Then the two knots' values are interpolated.
+    """
+    u = np.uint64  # numba does not test an unsigned index for being negative.
+    for top in range(0, len(X), _STRIP_ROWS):
+        count = min(_STRIP_ROWS, len(X) - top)
         for j in range(used.size):
-            first, left, column = starts[j], starts[j + 1] - starts[j] - 1, u(used[j])
-            low, high = knots[first], knots[first + left]
+            first, candidates, column = starts[j], starts[j + 1] - starts[j] - 1, u(used[j])
+            low, high = knots[first], knots[first + candidates]
             for r in range(count):
-                x[r], piece[r] = min(max(X[u(top + r), column], low), high), first
-            while left > 1:  # The rows bisect in step, so that none waits for its own last load.
-                half = left >> 1
+                x[r], segment[r] = min(max(X[u(top + r), column], low), high), first
+            while candidates > 1:
+                half = candidates >> 1
                 for r in range(count):
-                    piece[r] += half & -np.int64(knots[u(piece[r] + half)] <= x[r])
-                left -= half
-            at = top * width + channels[j]
+                    segment[r] += half & -np.int64(knots[u(segment[r] + half)] <= x[r])
+                candidates -= half
+            to = top * width + channels[j]
             for r in range(count):
-                k = piece[r]
-                below = load(values, k * REACH, REACH)
-                rise = load(values, (k + 1) * REACH, REACH) - below
-                share = (x[r] - knots[u(k)]) * inverse_gaps[u(k)]
-                store(out, at, load(out, at, REACH) + multiply_add(rise, share, below))
-                at += width
+                k = segment[r]
+                below = load(values, k * WARP_CHANNELS, WARP_CHANNELS)
+                rise = load(values, (k + 1) * WARP_CHANNELS, WARP_CHANNELS) - below
+                fraction = (x[r] - knots[u(k)]) * inverse_gaps[u(k)]
+                store(out, to, load(out, to, WARP_CHANNELS) + multiply_add(rise, fraction, below))
+                to += width
+
+
+REACH = WARP_CHANNELS  # FORWARD

@@ -6,7 +6,7 @@ from sklearn.gaussian_process.kernels import Matern
 from sklearn.metrics.pairwise import laplacian_kernel, rbf_kernel
 
 import qrff_dask as qd
-from qrff_dask.native.hashing import shuffled_places
+from qrff_dask.native.hashing import shuffled_positions
 
 CLOSED_FORMS = {
     "rbf": lambda X, gamma: rbf_kernel(X, gamma=gamma),
@@ -123,8 +123,8 @@ def test_the_automatic_projection():
 
 @pytest.mark.parametrize("n", [1, 2, 255, 1000, 70_000])
 def test_the_unstored_shuffle_is_a_permutation(n):
-    places = shuffled_places(np.arange(n), n, 3)
-    assert np.array_equal(np.sort(places), np.arange(n))
-    assert np.array_equal(shuffled_places(np.arange(n // 2, n), n, 3), places[n // 2 :])
+    positions = shuffled_positions(np.arange(n), n, 3)
+    assert np.array_equal(np.sort(positions), np.arange(n))
+    assert np.array_equal(shuffled_positions(np.arange(n // 2, n), n, 3), positions[n // 2 :])
     if n > 100:
-        assert abs(np.corrcoef(places, np.arange(n))[0, 1]) < 4 / n**0.5
+        assert abs(np.corrcoef(positions, np.arange(n))[0, 1]) < 4 / n**0.5

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import qrff_dask as qd
-from qrff_dask.maps.quantizers.base import scheme_of
+from qrff_dask.maps.quantizers.public import scheme_of
 from tests import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(overloads|drowns)")
@@ -218,7 +218,7 @@ def test_the_gain_is_measured_on_the_very_numbers_that_codes_decode_to():
         encoder, X = fitted(quantizer, 38)
         codebook, codes = scheme_of(quantizer).codebook, encoder.encode(X)
         codebook.decode(codes, compiled := np.empty((len(X), 38), np.float32))
-        np.testing.assert_array_equal(codebook.decode_slowly(codes, 38), compiled, strict=True)
+        np.testing.assert_array_equal(codebook.decode_with_numpy(codes, 38), compiled, strict=True)
 
 
 def test_only_poor_settings_get_a_warning():
@@ -233,7 +233,7 @@ def test_only_poor_settings_get_a_warning():
 
 
 @pytest.mark.parametrize("quantizer", [qd.Stochastic(), qd.SigmaDelta(dither=True)])
-def test_noise_depends_on_a_rows_values_and_not_on_its_place(quantizer):
+def test_noise_depends_on_a_rows_values_and_not_on_its_position(quantizer):
     encoder, X = fitted(quantizer, 64, rows=600)
     assert (encoder.encode(X[::-1])[::-1] == encoder.encode(X)).all(axis=1).mean() > 0.99
     assert (encoder.encode(X + 1e-9) == encoder.encode(X)).all(axis=1).mean() < 0.3

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.linalg
 
 from qrff_dask.native import vectors as v
-from qrff_dask.native.butterflies import transposed, walsh_along, walsh_down
 from qrff_dask.native.cosine import cosines, cosines_and_sines
+from qrff_dask.native.hadamard import hadamard_along, hadamard_down, transpose
 from qrff_dask.native.jit import loop, read_only, writable
 
 
@@ -17,13 +17,13 @@ def every_operation(A, out, sums):
         v.load_rows(A, 2, 16, 16, 1),
     )
     v.store_rows(out, 0, 16, v.multiply_add(row, column, 2 - square * 3))
-    v.store_rows(out, 256, 16, v.minimum(v.maximum(-square, row), 0.5) + abs(v.nearest(square)))
-    v.store_rows(out, 512, 16, transposed(square))
-    v.store_rows(out, 768, 16, walsh_down(square))
-    v.store_rows(out, 1024, 16, walsh_along(square))
+    v.store_rows(out, 256, 16, v.minimum(v.maximum(-square, row), 0.5) + abs(v.rint(square)))
+    v.store_rows(out, 512, 16, transpose(square))
+    v.store_rows(out, 768, 16, hadamard_down(square))
+    v.store_rows(out, 1024, 16, hadamard_along(square))
     v.store_rows(out, 1280, 16, cosines(square))
     v.store_rows(out, 1536, 16, cosines_and_sines(square)[1])
-    for r, total in enumerate(v.totals(square)):
+    for r, total in enumerate(v.row_sums(square)):
         sums[r] = total
 
 
@@ -46,10 +46,10 @@ def test_operations_agree_with_numpy(rng):
     np.testing.assert_allclose(out[:5], expected, atol=1e-5)
     np.testing.assert_allclose(out[5:], [np.cos(2 * np.pi * A), np.sin(2 * np.pi * A)], atol=3e-6)
     np.testing.assert_allclose(sums, A.sum(axis=1), atol=1e-5)
-    assert np.array_equal(out[3].T, walsh_of_rows(A.T))
+    assert np.array_equal(out[3].T, transformed_rows(A.T))
 
 
-def walsh_of_rows(A):
+def transformed_rows(A):
     out = np.empty((7, 16, 16), np.float32)
     every_operation(np.ascontiguousarray(A, np.float32), out, np.empty(16, np.float32))
     return out[4]

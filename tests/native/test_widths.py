@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import qrff_dask as qd
-from qrff_dask.native import processor
+from qrff_dask.native import jit
 from tests import promises
 from tests.manual import ROOT
 
@@ -28,11 +28,11 @@ def results():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("lanes", [n for n in processor.WIDTHS if n != processor.LANES])
+@pytest.mark.parametrize("lanes", [n for n in jit.WIDTHS if n != jit.LANES])
 def test_codes_and_predictions_are_the_same_at_another_width(lanes, tmp_path):
     script = (
-        "import sys, numpy; from tests.native.test_widths import processor, results;"
-        "numpy.savez(sys.argv[1], lanes=processor.LANES, **results())"
+        "import sys, numpy; from tests.native.test_widths import jit, results;"
+        "numpy.savez(sys.argv[1], lanes=jit.LANES, **results())"
     )
     environment = os.environ | {"QRFF_LANES": str(lanes)}
     command = [sys.executable, "-c", script, tmp_path / "other.npz"]
@@ -48,4 +48,15 @@ def test_codes_and_predictions_are_the_same_at_another_width(lanes, tmp_path):
 )
 def test_the_width_follows_the_processor(features, lanes, monkeypatch):
     monkeypatch.setattr("numba.config.CPU_FEATURES", features)
-    assert processor.widest_lanes() == lanes
+    assert jit.widest_lanes() == lanes
+
+
+@pytest.mark.slow
+def test_16_lanes_work_on_a_processor_without_avx512(tmp_path):
+    script = (
+        "import numpy as np, qrff_dask as qd;"
+        "Z = qd.QuantizedRFF(64, quantizer=qd.Phase()).fit_transform(np.eye(4));"
+        "assert np.allclose((Z**2).sum(axis=1), np.sinc(1 / 16) ** -2)"
+    )
+    settings = {"QRFF_LANES": "16", "NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT, env=os.environ | settings)

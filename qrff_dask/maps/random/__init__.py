@@ -1,1 +1,1 @@
-"""Drawing a random map: its kernel, its bandwidth and its frequencies."""
+"""Drawing a random map: statistics of the rows, the bandwidth that they give, and frequencies."""

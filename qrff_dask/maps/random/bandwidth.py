@@ -1,107 +1,30 @@
-"""What fitting learns from the rows: column moments, a sample, and from them γ."""
+"""Choosing γ from the rows, and noticing a γ under which the kernel cannot tell rows apart."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse
 from sklearn.metrics import pairwise_distances
-from sklearn.utils.sparsefuncs import mean_variance_axis
 
 from qrff_dask.aliases import Gamma
-from qrff_dask.columns.far_cells import Bulk
 from qrff_dask.errors import InputError, one_of, real_number
-from qrff_dask.native.hashing import Matrix, row_keys
-from qrff_dask.native.tiles import scratch
+from qrff_dask.maps.random.summary import Moments, RowSample
+from qrff_dask.native.hashing import Matrix
 
-_MEDIAN_ROWS = 1000
-_TILE_CELLS = 2**15
-_ROUNDING = 1e-15
-
-
-class Sample(NamedTuple):
-    """The `rows` with the smallest distinct `keys`, at most `size` of them."""
-
-    keys: np.ndarray
-    rows: Matrix
-    size: int
-
-    @classmethod
-    def of(cls, keys: np.ndarray, rows: Matrix, size: int) -> Self:
-        distinct, where = np.unique(keys, return_index=True)
-        return cls(distinct[:size].copy(), rows[where[:size]], size)
-
-    def merged(self, other: Self) -> Self:
-        parts = [self.rows, other.rows]
-        if any(map(scipy.sparse.issparse, parts)):
-            rows = scipy.sparse.vstack(list(map(scipy.sparse.csr_array, parts)), format="csr")
-        else:
-            rows = np.concatenate(parts)
-        return self.of(np.concatenate([self.keys, other.keys]), rows, self.size)
+# The kernel is blind if at least these shares of the pairs of rows are nearly 1, or nearly 0.
+_MIN_SHARE_NEARLY_ONE = 0.95  # One stray row makes a few distant pairs.
+_MIN_SHARE_NEARLY_ZERO = 0.999  # Chance makes a very few close pairs.
+_NEARLY_ONE = 0.99
+_NEARLY_ZERO = 0.01
+_MIN_DISTINCT_ROWS = 12
 
 
-@dataclass(frozen=True)
-class Moments:
-    """Of `n` rows: each column's mean and sum of squared deviations, and perhaps a sample.
-
-    The sample's keys are seeded hashes of the rows, so it depends neither on their order nor on
-    how they are cut.
-    """
-
-    n: int
-    mean: np.ndarray
-    squares: np.ndarray
-    sample: Sample | None = None
-
-    @classmethod
-    def of(cls, X: Matrix, sample_seed: int | None) -> Self:
-        """Of a block with at least one row."""
-        n, d = X.shape
-        if isinstance(X, np.ndarray):
-            # Measured from the first row, an offset costs no digits and a constant has no variance.
-            origin, sums, squares = X[0].astype(np.float64), np.zeros(d), np.zeros(d)
-            height, kind = max(1, _TILE_CELLS // d), np.promote_types(X.dtype, np.float64)
-            both = scratch("moments", 2, min(n, height), d * kind.itemsize // 4)
-            buffer, origins = both.view(kind)
-            origins[:] = origin  # Broadcasting a narrow row is slow, so it is done once.
-            for start in range(0, n, height):
-                tile = buffer[: n - start]
-                tile[:] = X[start : start + height]
-                tile -= origins[: n - start]
-                sums += np.einsum("ij->j", tile)
-                squares += np.einsum("ij,ij->j", tile, tile)
-            mean, squares = origin + sums / n, np.maximum(squares - sums**2 / n, 0)
-        else:
-            mean, variance = mean_variance_axis(X.astype(np.float64), axis=0)
-            squares = variance * n
-        if sample_seed is None:
-            return cls(n, mean, squares)
-        return cls(n, mean, squares, Sample.of(row_keys(X, sample_seed), X, _MEDIAN_ROWS))
-
-    def merged(self, other: Self) -> Self:
-        n, gap = self.n + other.n, other.mean - self.mean
-        return type(self)(
-            n=n,
-            mean=self.mean + gap * (other.n / n),
-            squares=self.squares + other.squares + gap**2 * (self.n * other.n / n),
-            sample=self.sample and other.sample and self.sample.merged(other.sample),
-        )
-
-    def with_columns(self, bulks: Mapping[int, Bulk]) -> Self:
-        """With these columns' means and variances taken from a part of their cells."""
-        mean, squares = self.mean.copy(), self.squares.copy()
-        for column, bulk in bulks.items():
-            mean[column], squares[column] = bulk.mean, bulk.squares * (self.n / bulk.n)
-        return replace(self, mean=mean, squares=squares)
-
-    @property
-    def variance(self) -> np.ndarray:
-        variance = self.squares / self.n
-        return np.where(variance > (_ROUNDING * self.mean) ** 2, variance, 0)
+class BlindKernelWarning(UserWarning):
+    """The bandwidth is far too wide or too narrow for the rows."""
 
 
 def checked_gamma(gamma: Gamma, d: int) -> str | float | np.ndarray:
+    """Return the `gamma` setting as a rule's name, a number, or a number for each of d columns."""
     if isinstance(gamma, str):
         return one_of("gamma, if not a number,", gamma, ("scale", "median"))
     if np.ndim(gamma) == 0:
@@ -116,28 +39,86 @@ def checked_gamma(gamma: Gamma, d: int) -> str | float | np.ndarray:
 
 
 def column_scales(moments: Moments, standardize: bool) -> np.ndarray:
+    """Return the factors that standardize the columns, or ones if that is not wanted."""
     deviation = np.sqrt(moments.variance)
     return 1 / np.where(standardize & (deviation > 0), deviation, 1)
 
 
-def resolve_gamma(
-    gamma: str | float | np.ndarray, moments: Moments, standardize: bool, power: int
-) -> float | np.ndarray:
-    """Apply the rule, in the norm of the given power. Rows that are all alike give γ = 1."""
-    if not isinstance(gamma, str):
-        return gamma
+def gamma_by_rule(
+    moments: Moments, median_sample: RowSample | None, standardize: bool, power: int
+) -> float:
+    """Return γ by the "median" rule if there is a sample for it, and otherwise by "scale".
+
+    Distances are in the norm of the given power. Rows that are all alike give γ = 1.
+    """
     scale = column_scales(moments, standardize)
-    if gamma == "scale":
-        # The variance of all entries together, as scikit-learn takes it.
+    if median_sample is None:
+        # This is the variance of all entries together, as scikit-learn takes it.
         variance = np.mean(moments.variance * scale**2) + (0 if standardize else moments.mean.var())
         typical = len(scale) * variance ** (power / 2)
     else:
-        assert moments.sample is not None
-        sample = moments.sample.rows
-        sample = (sample - moments.mean if isinstance(sample, np.ndarray) else sample) * scale
-        if scipy.sparse.issparse(sample):
-            sample = scipy.sparse.csr_matrix(sample)
-        distances = pairwise_distances(sample, metric=f"l{power}") ** power
+        rows = median_sample.rows
+        dense = isinstance(rows, np.ndarray)
+        scaled = (rows - moments.mean) * scale if dense else scipy.sparse.csr_matrix(rows * scale)
+        distances = pairwise_distances(scaled, metric=f"l{power}") ** power
         pairs = distances[np.triu_indices(len(distances), 1)]
         typical = np.median(pairs) if len(pairs) else 0
     return float(1 / typical) if typical > 0 else 1.0
+
+
+def blind_kernel_warning(
+    sample: RowSample,
+    moments: Moments,
+    scale: np.ndarray,
+    kernel: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    *,
+    rule: str | None,
+    standardized: bool,
+    names: Sequence[str] | None,
+) -> str | None:
+    """Return a warning if the kernel is nearly 1, or nearly 0, for nearly all the sample's pairs.
+
+    `kernel` takes rows times `scale`. `rule` is the one that set γ, if any did.
+    """
+    rows = _distinct_scaled_rows(sample.rows, moments.mean, scale)
+    if len(rows) < _MIN_DISTINCT_ROWS:
+        return None
+    pairs = kernel(rows, rows)[np.triu_indices(len(rows), 1)]
+    too_wide = np.mean(pairs > _NEARLY_ONE) >= _MIN_SHARE_NEARLY_ONE
+    if not (too_wide or np.mean(pairs < _NEARLY_ZERO) >= _MIN_SHARE_NEARLY_ZERO):
+        return None
+
+    def named(column: np.intp) -> str:
+        return f"column {names[int(column)]!r}" if names else f"column {column} (counting from 0)"
+
+    widest = (moments.variance * scale**2).argmax()
+    spread = f"{named(widest)}, with a standard deviation of {moments.variance[widest] ** 0.5:.3g}"
+    means_dominate = not standardized and moments.mean.var() > moments.variance.mean()
+    if too_wide and rule == "scale" and means_dominate:
+        # The mean's own size counts too, since two columns are equally far from their median.
+        culprit = (abs(moments.mean - np.median(moments.mean)) + abs(moments.mean)).argmax()
+        cause = (
+            f"{named(culprit)} has a mean of {moments.mean[culprit]:.4g}, and "
+            'gamma="scale" counts the differences between the columns\' means as variance'
+        )
+    elif too_wide and rule == "scale":
+        cause = f'gamma="scale" is set by a few large values in {spread}'
+    else:
+        cause = f"gamma is too {'small even' if too_wide else 'large'} for the widest, {spread}"
+    return (
+        f"The kernel is nearly {int(too_wide)} for all sampled pairs of rows, so the features say "
+        f'little about them: {cause}. Use an encoder with standardize=True and gamma="median" '
+        "(--standardize --gamma median)."
+    )
+
+
+def _distinct_scaled_rows(rows: Matrix, center: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Return the distinct rows as a dense array. Sparse ones keep only the columns in use."""
+    if isinstance(rows, np.ndarray):
+        scaled = (rows - center) * scale
+    else:
+        entries = rows.tocoo()
+        used, columns = np.unique(entries.col, return_inverse=True)
+        scaled = np.zeros((rows.shape[0], len(used)))
+        scaled[entries.row, columns] = entries.data * scale[entries.col]
+    return np.array(list({row.tobytes(): row for row in scaled}.values()))

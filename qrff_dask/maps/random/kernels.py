@@ -1,78 +1,84 @@
-"""Shift-invariant kernels: their closed forms and the laws of their frequencies.
+"""Shift-invariant kernels, and drawing a projection whose features estimate one of them.
 
-Each is defined at γ = 1. Another γ rescales the columns by γ^(1/power).
+Each kernel is defined at γ = 1. Another γ multiplies the columns by γ^(1/power).
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
+from qrff_dask import limits
 from qrff_dask.errors import InputError, one_of, real_number
+from qrff_dask.maps.projections import DenseProjection, HadamardProjection, Projection, padded_width
 
-NAMES = ("rbf", "laplacian", "cauchy", "matern")
-_LEAST_SMOOTHNESS = 0.1
+_KERNELS = ("rbf", "laplacian", "cauchy", "matern")
+_PROJECTIONS = ("auto", "gaussian", "orthogonal", "hadamard")
+_MIN_NU = 0.1
+_MIN_HADAMARD_COLUMNS = 32  # From here on, the Hadamard projection is faster and as accurate.
+_MAX_ORTHOGONAL_COLUMNS = 99  # With more, drawing takes longer than it is worth.
 
-Sampler = Callable[[np.random.Generator, tuple[int, int], float | np.ndarray], np.ndarray]
-"""A user's kernel: (generator, (columns, frequencies), γ) to the matrix Ω of that shape."""
+FrequencySampler = Callable[[np.random.Generator, tuple[int, int], float | np.ndarray], np.ndarray]
+"""A user's kernel: a function from (generator, (columns, frequencies), γ) to Ω of that shape."""
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """`power` is that of the norm that γ multiplies.
+    """A kernel's closed form, `exact`, and the distribution of its frequencies.
 
-    A radial kernel has `stretch`, the factors that turn standard normal vectors into its
-    frequencies. Any other has `draw`, which gives a matrix of them.
+    γ multiplies a norm to the given `power`. A radial kernel has `draw_scales`, which gives the
+    factors that turn standard normal vectors into its frequencies. Any other has `draw_matrix`.
     """
 
     power: int
     exact: Callable[[np.ndarray, np.ndarray], np.ndarray] | None
-    stretch: Callable[[np.random.Generator, int], np.ndarray] | None = None
-    draw: Callable[[np.random.Generator, tuple[int, int]], np.ndarray] | None = None
+    draw_scales: Callable[[np.random.Generator, int], np.ndarray] | None = None
+    draw_matrix: Callable[[np.random.Generator, tuple[int, int]], np.ndarray] | None = None
+
+
+def checked_nu(nu: object) -> float:
+    """Return the smoothness of a Matérn kernel as a float, if it is valid."""
+    return real_number("nu", nu, _MIN_NU, or_low=True)
 
 
 def named_kernel(name: object, nu: object) -> Kernel:
-    # Imported here, since a map that is loaded has no use for the closed forms.
-    from scipy.spatial.distance import cdist
-
-    match one_of("kernel", name, NAMES):
+    match one_of("kernel", name, _KERNELS):
         case "rbf":
             return Kernel(
                 power=2,
                 exact=lambda a, b: np.exp(-cdist(a, b, "sqeuclidean")),
-                stretch=lambda rng, count: np.full(count, np.sqrt(2)),
+                draw_scales=lambda rng, m: np.full(m, np.sqrt(2)),
             )
         case "laplacian":
             return Kernel(
                 power=1,
                 exact=lambda a, b: np.exp(-cdist(a, b, "cityblock")),
-                draw=lambda rng, shape: rng.standard_cauchy(shape),
+                draw_matrix=lambda rng, shape: rng.standard_cauchy(shape),
             )
         case "cauchy":
             return Kernel(
                 power=2,
-                exact=lambda a, b: np.array(
-                    [np.prod(1 / (1 + (row - b) ** 2), axis=1) for row in a]
-                ),
-                draw=lambda rng, shape: rng.laplace(size=shape),
+                exact=lambda a, b: np.array([np.prod(1 / (1 + (x - b) ** 2), axis=1) for x in a]),
+                draw_matrix=lambda rng, shape: rng.laplace(size=shape),
             )
         case _:
             from sklearn.gaussian_process.kernels import Matern
 
-            smoothness = real_number("nu", nu, _LEAST_SMOOTHNESS, or_low=True)
+            smoothness = checked_nu(nu)
             return Kernel(
                 power=2,
                 exact=Matern(np.sqrt(0.5), nu=smoothness),
-                stretch=lambda rng, count: np.sqrt(
-                    4 * smoothness / rng.chisquare(2 * smoothness, count)
+                draw_scales=lambda rng, m: np.sqrt(
+                    4 * smoothness / rng.chisquare(2 * smoothness, m)
                 ),
             )
 
 
-def sampled_kernel(sampler: Sampler, gamma: float | np.ndarray) -> Kernel:
-    """The kernel of a user's sampler, which applies γ itself."""
+def custom_kernel(sampler: FrequencySampler, gamma: float | np.ndarray) -> Kernel:
+    """Return the kernel of a user's sampler, which applies γ itself."""
 
-    def draw(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+    def draw_matrix(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
         omega = np.asarray(sampler(rng, shape, gamma), np.float64)
         if omega.shape != shape or not np.isfinite(omega).all():
             raise InputError(
@@ -81,4 +87,56 @@ def sampled_kernel(sampler: Sampler, gamma: float | np.ndarray) -> Kernel:
             )
         return omega
 
-    return Kernel(power=2, exact=None, draw=draw)
+    return Kernel(power=2, exact=None, draw_matrix=draw_matrix)
+
+
+def choose_projection(name: object, kernel: Kernel, d: int, m: int, sparse: bool) -> str:
+    """Resolve "auto" for d columns and m frequencies, and refuse what does not suit the kernel."""
+    chosen = one_of("projection", name, _PROJECTIONS)
+    if kernel.draw_scales is None:
+        if chosen in ("orthogonal", "hadamard"):
+            raise InputError(
+                f"projection={chosen!r} needs a radial kernel ('rbf' or 'matern'). "
+                "Use projection='gaussian' or 'auto' with this one."
+            )
+        return "gaussian"
+    if chosen != "auto":
+        return chosen
+    # The transform costs as much for a few frequencies as for a whole padded width of them.
+    if d >= _MIN_HADAMARD_COLUMNS and not sparse and m * d >= 100 * padded_width(d):
+        return "hadamard"
+    return "orthogonal" if d <= _MAX_ORTHOGONAL_COLUMNS else "gaussian"
+
+
+def draw_projection(
+    name: str, kernel: Kernel, d: int, m: int, rng: np.random.Generator
+) -> Projection:
+    """Draw m frequencies and phases for d columns. A seed's codes rest on the draws' order."""
+    phases = rng.random(m, np.float32)
+    if name != "hadamard":
+        limits.within(
+            f"bytes for a dense projection of {d:,} columns to {m:,} frequencies",
+            4 * d * m,
+            limits.PROJECTION_BYTES,
+            "Use fewer components or columns, or projection='hadamard'.",
+        )
+    if kernel.draw_scales is None:
+        assert kernel.draw_matrix is not None
+        omega = kernel.draw_matrix(rng, (d, m))
+        return DenseProjection(np.ascontiguousarray(omega / (2 * np.pi), np.float32), phases)
+    scales = kernel.draw_scales(rng, m) / (2 * np.pi)
+    if name == "hadamard":
+        width = padded_width(d)
+        signs = rng.choice(np.array([-1, 1], np.float32), (1 + 2 * -(-m // width), width))
+        # A radius has the length of a normal vector, and undoes the three transforms' √width each.
+        radii = scales * np.sqrt(rng.chisquare(width, m)) / width**1.5
+        return HadamardProjection(signs, radii.astype(np.float32), phases)
+    normal = _orthogonal(d, m, rng) if name == "orthogonal" else rng.standard_normal((d, m), "f4")
+    return DenseProjection(np.multiply(normal, scales, dtype=np.float32, order="C"), phases)
+
+
+def _orthogonal(d: int, m: int, rng: np.random.Generator) -> np.ndarray:
+    """Return m standard normal columns of length d, which are orthogonal within each run of d."""
+    q, r = np.linalg.qr(rng.standard_normal((-(-m // d), d, min(d, m))))
+    q *= np.sign(np.diagonal(r, axis1=1, axis2=2))[:, None, :]
+    return q.transpose(1, 0, 2).reshape(d, -1)[:, :m] * np.sqrt(rng.chisquare(d, m))

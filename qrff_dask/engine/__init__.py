@@ -1,3 +1,3 @@
-"""Dask: row blocks, running tasks, progress events and thread limits."""
+"""Running work with Dask: rows of any origin, graphs, schedulers and progress events."""
 
-from qrff_dask.engine import forks  # noqa: F401  (it must be in place before any fork)
+from qrff_dask.engine import jobs  # noqa: F401  (its handler must be registered before any fork)

@@ -1,8 +1,10 @@
-"""Running a graph on a cluster, which may close, and from a task, which must give up its thread."""
+"""Running a graph on a cluster, which may close or have another version of this package."""
 
 import queue
+import sys
 import time
 import uuid
+import weakref
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import CancelledError
@@ -14,9 +16,14 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import GraphNode
 from dask.typing import Key
 
-from qrff_dask.engine.events import current_job, job
-from qrff_dask.engine.releases import require_same_release
-from qrff_dask.engine.scheduler import cluster_lost, current_worker, require_running
+from qrff_dask.engine.jobs import current_job, job
+from qrff_dask.engine.scheduler import (
+    cluster_lost_error,
+    current_worker,
+    require_running,
+    workers_of,
+)
+from qrff_dask.errors import QrffError
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -24,33 +31,37 @@ if TYPE_CHECKING:
 Annotations = Mapping[str, Any]
 
 _POLL_SECONDS = 0.5
-_ROLL_CALL_SECONDS = 2.0  # How often to look for workers that have joined.
+_VERSION_CHECK_SECONDS = 2.0  # How often to look for workers that have joined.
 _CLOSING_SECONDS = 1.0  # A client learns that its cluster has closed a little after its calls fail.
+_MAX_NAMED_PROCESSES = 5
+_SCHEDULER = "the scheduler"
+
+# For each client, the processes of its cluster that are known to have the right version.
+_checked_processes: "weakref.WeakKeyDictionary[Client, set[str]]" = weakref.WeakKeyDictionary()
 
 
 @contextmanager
 def using(client: "Client") -> Iterator[None]:
-    """The block's calls of `client` end in a clear error if the cluster goes away."""
+    """Prepare the job to use `client`, and raise a clear error if the cluster closes meanwhile."""
+    import distributed.comm
+
     with job():
-        now = current_job()
-        now.stays = False
+        this_job = current_job()
+        this_job.runs_inline = False
         try:
             if current_worker() is not None:
-                from distributed import worker_client
-
-                # A task that waits for others while it holds a thread can block them all.
-                now.holding("own thread", worker_client)
-            if not now.checked_releases:
-                require_same_release(client)
-                now.checked_releases = True
+                # A task that waits for others while it holds a worker's thread can block them all.
+                this_job.enter_once(distributed.worker_client)
+            if not this_job.versions_checked:
+                _require_same_version(client)
+                this_job.versions_checked = True
             yield
         except Exception as error:
-            from distributed.comm import CommClosedError
-
-            if isinstance(error, CancelledError | CommClosedError) and client.status == "running":
+            disconnected = isinstance(error, CancelledError | distributed.comm.CommClosedError)
+            if disconnected and client.status == "running":
                 time.sleep(_CLOSING_SECONDS)
             if client.status != "running":
-                raise cluster_lost() from error
+                raise cluster_lost_error() from error
             raise
 
 
@@ -60,14 +71,14 @@ def submit(
     annotations: Mapping[Key, Annotations],
     keys: list[Key],
 ) -> "list[Future]":
-    """Futures of `keys`. A task's own annotations go before those that are in force now."""
-    ambient = dask.get_annotations()
+    """Return futures of `keys`. A task's own annotations override those of `dask.annotate`."""
+    # Dask annotates whole layers, so the tasks that share their annotations form one layer.
     groups: dict[int, dict[Key, GraphNode]] = defaultdict(dict)
     for key, node in tasks.items():
         groups[id(annotations.get(key))][key] = node
     layers = {
         uuid.uuid4().hex: MaterializedLayer(
-            group, annotations={**ambient, **annotations.get(next(iter(group)), {})}
+            group, annotations={**dask.get_annotations(), **annotations.get(next(iter(group)), {})}
         )
         for group in groups.values()
     }
@@ -75,41 +86,87 @@ def submit(
     return client.get(graph, keys, sync=False)
 
 
-def slot_hints(client: "Client", wanted: Mapping[Key, int]) -> dict[Key, Annotations]:
-    """Annotations that suggest a worker for each key's slot. Any other may still run it."""
-    if not wanted or "workers" in dask.get_annotations():
+def worker_preferences(client: "Client", slots: Mapping[Key, int]) -> dict[Key, Annotations]:
+    """Return annotations that suggest a worker for each key's slot. Any other may still run it."""
+    if not slots or "workers" in dask.get_annotations():
         return {}
-    threads = client.nthreads()
-    slots = sorted((i, address) for address, count in threads.items() for i in range(count))
-    hints = [{"workers": [address], "allow_other_workers": True} for _, address in slots]
-    return {key: hints[slot % len(hints)] for key, slot in wanted.items()} if hints else {}
+    # Every worker's first thread comes before any worker's second.
+    threads = sorted((i, address) for address, n in client.nthreads().items() for i in range(n))
+    choices = [{"workers": [address], "allow_other_workers": True} for _, address in threads]
+    return {key: choices[slot % len(choices)] for key, slot in slots.items()} if choices else {}
 
 
-def wait(client: "Client", futures: "list[Future]", ended: Callable[[Key | None], None]) -> None:
-    """Raise the first failure. `ended` gets each key in turn, and None while there is no news."""
-    done: queue.SimpleQueue[Future] = queue.SimpleQueue()
+def wait(client: "Client", futures: "list[Future]", report: Callable[[Key | None], None]) -> None:
+    """Wait for all futures, and raise the first failure.
+
+    `report` is called with each key as it finishes, and with None at intervals while none does.
+    """
+    finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
     for future in futures:
-        future.add_done_callback(done.put)
-    left, called = len(futures), time.monotonic()
-    while left:
+        future.add_done_callback(finished.put)
+    n_pending, checked_at = len(futures), time.monotonic()
+    while n_pending:
         require_running(client)
-        if time.monotonic() - called > _ROLL_CALL_SECONDS:
-            require_same_release(client)
-            called = time.monotonic()
+        if time.monotonic() - checked_at > _VERSION_CHECK_SECONDS:
+            _require_same_version(client)
+            checked_at = time.monotonic()
         try:
-            future = done.get(timeout=_POLL_SECONDS)
+            future = finished.get(timeout=_POLL_SECONDS)
         except queue.Empty:
-            ended(None)
+            report(None)
             continue
-        left -= 1
+        n_pending -= 1
         if future.status == "error":
-            require_same_release(client)  # A worker that has just joined may be the cause.
+            _require_same_version(client)  # A worker that has just joined may be the cause.
         if future.status in ("error", "cancelled"):
             future.result()
-        ended(future.key)
+        report(future.key)
 
 
 def cancel(client: "Client", futures: "list[Future]") -> None:
     if client.status == "running":
         with suppress(OSError):
             client.cancel(futures)
+
+
+def _require_same_version(client: "Client") -> None:
+    """Check the version of this package on each worker and on the scheduler, which reads graphs.
+
+    A process that passes is not asked again. One that cannot be asked is assumed to pass.
+    """
+
+    # A local function is pickled by value, so it runs where the package is missing or older.
+    def installed_version() -> str | None:
+        try:
+            return __import__("qrff_dask").__version__
+        except ImportError:
+            return None
+
+    checked, workers = _checked_processes.setdefault(client, set()), workers_of(client)
+    ours = sys.modules["qrff_dask"].__version__
+    versions = dict.fromkeys({_SCHEDULER, *workers} - checked, ours)
+    if new_workers := [address for address in versions if address != _SCHEDULER]:
+        versions |= client.run(installed_version, workers=new_workers, on_error="ignore")
+    if _SCHEDULER in versions:
+        with suppress(ValueError):  # It may be set up to refuse functions.
+            versions[_SCHEDULER] = client.run_on_scheduler(installed_version)
+    checked |= {address for address, version in versions.items() if version == ours}
+    mismatches = [
+        f"{_process_name(address, workers)} has {version or 'none'}"
+        for address, version in sorted(versions.items())
+        if version != ours
+    ]
+    if mismatches:
+        named, unnamed = mismatches[:_MAX_NAMED_PROCESSES], mismatches[_MAX_NAMED_PROCESSES:]
+        more = f", and {len(unnamed):,} more" if unnamed else ""
+        raise QrffError(
+            f"This process has qrff_dask {ours}, but {', '.join(named)}{more}. "
+            "Install the same release on the whole cluster, and restart it."
+        )
+
+
+def _process_name(address: str, workers: dict[str, dict]) -> str:
+    if address == _SCHEDULER:
+        return address
+    name = workers[address]["name"]
+    return f"worker {address}" if name == address else f"worker {name} at {address}"

@@ -1,16 +1,19 @@
-"""The one stream of progress events, alike on threads and on a cluster."""
+"""Progress events, which are the same on threads and on a cluster.
 
-import itertools
+A `Stage` sends `Progress` events to the listeners, and a `Recorder` keeps them as a `Timeline`.
+"""
+
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import Any, Self, TypeVar
 
-if TYPE_CHECKING:
-    from distributed import Client
+from qrff_dask.engine.jobs import current_job
+from qrff_dask.engine.jobs import job as job  # FORWARD
 
 T = TypeVar("T")
 
@@ -20,14 +23,13 @@ WorkerMemory = dict[str, Any]
 
 @dataclass(frozen=True)
 class Progress:
-    """Where one stage of a call stands.
+    """The state of one stage of a call at one moment.
 
     `job` numbers the outermost call, which may have several stages. `state` is "running", "done"
     or "failed". `done` and `total` count `unit`s; `total` is None where it is not known. `metrics`
     may hold `bytes_written`, `float32_bytes`, `epoch` or `step`, `training_loss` and
-    `held_out_loss`.
-    `workers` holds a `name`, `memory` and `limit` (bytes, or None) for each worker process, and
-    `dashboard` the address of Dask's own, if there is one.
+    `held_out_loss`. `workers` holds a `name`, `memory` and `limit` (bytes, or None) for each worker
+    process. `dashboard` is the address of Dask's dashboard, if there is one.
     """
 
     job: int
@@ -43,56 +45,37 @@ class Progress:
 
     @property
     def rate(self) -> float:
-        """Units a second."""
+        """The number of units done in a second, on average."""
         return self.done / self.seconds if self.seconds else 0.0
 
     @property
     def seconds_left(self) -> float | None:
-        """An estimate from the rate so far."""
+        """The time that remains at the rate so far, or None if that cannot be estimated."""
         return max(0, self.total - self.done) / self.rate if self.total and self.rate else None
-
-
-class Job:
-    """What the graphs of one outermost call have in common.
-
-    `stays` says whether it keeps to the thread of the task that made it, once that is settled.
-    """
-
-    def __init__(self) -> None:
-        self.client: Client | None = None
-        self.stays: bool | None = None
-        self.checked_releases = False
-        self._exits: ExitStack | None = None
-        self._held: dict[str, Any] = {}
-
-    def holding(self, name: str, make: Callable[[], AbstractContextManager[T]]) -> T:
-        """The context of this name, which is entered at first use and left when the job ends."""
-        if name not in self._held:
-            self._exits = self._exits or ExitStack()
-            self._held[name] = self._exits.enter_context(make())
-        return self._held[name]
-
-    def close(self) -> None:
-        """A context that was copied may outlive the job, so nothing of it is kept."""
-        self.client, self._held = None, {}
-        if self._exits:
-            self._exits.close()
 
 
 Listener = Callable[[Progress], None]
 
-_listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
-_job: ContextVar[Job | None] = ContextVar("job", default=None)
-_job_number: ContextVar[int | None] = ContextVar("job number", default=None)
-_job_numbers = itertools.count(1)
-_SILENT = -1
+global_listeners: list[Listener] = []
+"""The listeners that receive the events of every call in this process."""
+standing_listeners = global_listeners  # FORWARD
 
-standing_listeners: list[Listener] = []
-"""Listeners that hear every call of the process."""
+_listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
+_silent: ContextVar[bool] = ContextVar("silent", default=False)
+
+
+def listening(listener: Listener) -> AbstractContextManager[None]:
+    """Send the events of calls made inside the block to `listener`, in the calling thread."""
+    return _set_temporarily(_listeners, (*_listeners.get(), listener))
+
+
+def silenced() -> AbstractContextManager[None]:
+    """Hide the stages inside the block, because they are only steps of an outer stage."""
+    return _set_temporarily(_silent, True)
 
 
 @contextmanager
-def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
+def _set_temporarily(variable: ContextVar[T], value: T) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -100,61 +83,18 @@ def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
         variable.reset(token)
 
 
-@contextmanager
-def listening(listener: Listener) -> Iterator[None]:
-    """Send the events of calls made inside the block to `listener`, in the calling thread."""
-    with _setting(_listeners, (*_listeners.get(), listener)):
-        yield
-
-
-@contextmanager
-def job() -> Iterator[None]:
-    """Group the stages inside as one call. It also serves as a decorator."""
-    if _job.get() is not None:
-        yield
-        return
-    new = Job()
-    job_token, number_token = (
-        _job.set(new),
-        _job_number.set(_job_number.get() or next(_job_numbers)),
-    )
-    try:
-        yield
-    finally:
-        _job.reset(job_token)
-        _job_number.reset(number_token)
-        new.close()
-
-
-def current_job() -> Job:
-    """Outside any, one that is forgotten at once."""
-    return _job.get() or Job()
-
-
-def leave_job() -> None:
-    """Make this context no part of the job that it was copied from."""
-    _job.set(None)
-
-
-@contextmanager
-def silenced() -> Iterator[None]:
-    """Hide the stages inside, which are steps of an outer stage."""
-    with _setting(_job_number, _SILENT):
-        yield
-
-
 class Stage:
-    """A context that reports its start, its advance and its end."""
+    """A context for one step of a job, which reports its start, its progress and its end."""
 
     def __init__(self, name: str, total: int | None, unit: str = "rows") -> None:
         self.name, self.total, self.unit = name, total, unit
         self.done = 0
         self.metrics: dict[str, float] = {}
-        self.per_row: dict[str, float] = {}  # Metrics that grow in step with `done`.
+        self.per_row: dict[str, float] = {}  # These metrics are reported multiplied by `done`.
         self.workers: tuple[WorkerMemory, ...] = ()
+        self.workers_updated_at = -math.inf
         self.dashboard: str | None = None
-        self.workers_seen = -float("inf")
-        self._job = _job_number.get() or next(_job_numbers)
+        self._job_number, self._is_silent = current_job().number, _silent.get()
         self._start = time.monotonic()
 
     def __enter__(self) -> Self:
@@ -171,15 +111,16 @@ class Stage:
         self._emit("failed" if error else "done")
 
     def advance(self, count: int = 0, **metrics: float) -> None:
+        """Report that `count` more units are done, with the latest values of any metrics."""
         self.done += count
         self.metrics |= metrics
         self._emit("running")
 
     def _emit(self, state: str) -> None:
-        if self._job == _SILENT:
+        if self._is_silent:
             return
         event = Progress(
-            job=self._job,
+            job=self._job_number,
             stage=self.name,
             state=state,
             done=self.done,
@@ -190,7 +131,7 @@ class Stage:
             workers=self.workers,
             dashboard=self.dashboard,
         )
-        for listener in (*standing_listeners, *_listeners.get()):
+        for listener in (*global_listeners, *_listeners.get()):
             listener(event)
 
 
@@ -205,12 +146,13 @@ class Timeline:
     def running(self) -> bool:
         return any(stage.state == "running" for stage in self.stages)
 
-    def changed(self, change: Callable[[Progress], Progress]) -> Self:
-        """With `change` made to the stages that are running."""
+    def map_running(self, change: Callable[[Progress], Progress]) -> Self:
+        """Return a copy in which `change` is applied to each running stage."""
         stages = (change(s) if s.state == "running" else s for s in self.stages)
         return replace(self, stages=tuple(stages))
 
-    def after(self, event: Progress) -> Self:
+    def with_event(self, event: Progress) -> Self:
+        """Return a copy in which `event` updates its running stage, or starts a new one."""
         stages, losses = list(self.stages), self.losses
         keys = [(stage.job, stage.stage, stage.state) for stage in stages]
         if (key := (event.job, event.stage, "running")) in keys:
@@ -219,17 +161,20 @@ class Timeline:
             stages.append(event)
         axis = "epoch" if "epoch" in event.metrics else "step"
         if axis in event.metrics and event.metrics not in losses[-1:]:
-            losses = _extended(losses, event.metrics, axis)
+            losses = _extend_curve(losses, event.metrics, axis)
         return type(self)(tuple(stages), losses)
 
+    after, changed = with_event, map_running  # FORWARD
 
-def _extended(losses: tuple[dict, ...], latest: dict[str, float], axis: str) -> tuple[dict, ...]:
-    # Training that has diverged goes back, and one on another axis starts a new curve.
-    kept = [entry for entry in losses if axis in entry and entry[axis] < latest[axis]]
+
+def _extend_curve(curve: tuple[dict, ...], point: dict[str, float], axis: str) -> tuple[dict, ...]:
+    # Training returns to an earlier epoch after it has diverged, so any later points are dropped.
+    # Points on the other axis are dropped too, since they belong to another curve.
+    kept = [earlier for earlier in curve if axis in earlier and earlier[axis] < point[axis]]
     # Points within 1% of each other merge, so a run of any length keeps a few hundred.
     if len(kept) > 1 and kept[-2][axis] > 0.99 * kept[-1][axis]:
         kept.pop()
-    return (*kept, latest)
+    return (*kept, point)
 
 
 class Recorder:
@@ -239,20 +184,21 @@ class Recorder:
         self._latest = Timeline(), time.monotonic()
 
     def __call__(self, event: Progress) -> None:
-        self._latest = self.timeline().after(event), time.monotonic()
+        self._latest = self.timeline().with_event(event), time.monotonic()
 
     def timeline(self) -> Timeline:
-        """With the clocks of running stages brought up to the present."""
-        timeline, heard = self._latest
-        silence = time.monotonic() - heard
-        return timeline.changed(lambda stage: replace(stage, seconds=stage.seconds + silence))
+        """Return the timeline, with the time since the last event added to its running stages."""
+        timeline, recorded_at = self._latest
+        elapsed = time.monotonic() - recorded_at
+        return timeline.map_running(lambda stage: replace(stage, seconds=stage.seconds + elapsed))
 
 
 @contextmanager
 def repeating(action: Callable[[], None], first: float, every: float) -> Iterator[None]:
-    """Call `action` from another thread after `first` seconds, and then `every` so many.
+    """Call `action` from another thread after `first` seconds, and then at intervals of `every`.
 
-    Events come only when tasks end, which may be thousands of times a second or once a minute.
+    Displays need this because events come only when tasks end, which may be thousands of times a
+    second or once a minute.
     """
     stop = threading.Event()
 
@@ -262,7 +208,7 @@ def repeating(action: Callable[[], None], first: float, every: float) -> Iterato
             action()
             pause = every
 
-    # The context tells a Jupyter kernel which cell the output belongs to.
+    # The copied context tells a Jupyter kernel which cell the output belongs to.
     thread = threading.Thread(target=copy_context().run, args=(repeat,), daemon=True)
     thread.start()
     try:

@@ -1,60 +1,99 @@
-"""Running a graph without a cluster: on threads, or on one pool of processes for a whole call."""
+"""Running a graph without a cluster, and keeping BLAS to one thread while Dask fills the cores."""
 
+import functools
 import os
+import sys
+import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from typing import Any
 
 import dask
-import dask.callbacks
-import dask.local
 import dask.multiprocessing
 import dask.threaded
+import numpy  # noqa: F401  (its BLAS must be loaded to be found)
 from dask.typing import Key
+from threadpoolctl import LibController, ThreadpoolController
 
-from qrff_dask.engine.events import current_job, job
-from qrff_dask.engine.scheduler import Get, local_threads
-from qrff_dask.engine.threads import one_blas_thread
+from qrff_dask.engine import dask_internals
+from qrff_dask.engine.jobs import current_job, job
+from qrff_dask.engine.scheduler import SchedulerGet, local_threads
 
 
 def run_locally(
-    tasks: Mapping[Key, object], keys: list[Key], ended: Callable[[Key], None], get: Get | None
+    tasks: Mapping[Key, object],
+    keys: list[Key],
+    on_task_end: Callable[[Key], None],
+    get: SchedulerGet | None,
 ) -> list[Any]:
-    """The results of `keys` from the scheduler `get`, by default on threads."""
+    """Return the results of `keys` from the scheduler `get`, or from threads if that is None."""
     if get is None:
-        get = _on_threads
+        get = dask.get if len(tasks) == 1 or local_threads() == 1 else dask.threaded.get
     elif get is dask.multiprocessing.get and not dask.config.get("pool", None):
-        get = _on_processes
-    callbacks = [
-        *dask.callbacks.Callback.active,
-        (None, None, None, lambda key, *_: ended(key), None),
-    ]
+        get = _get_on_job_pool
     with one_blas_thread():
-        return list(get(tasks, keys, callbacks=callbacks))
-
-
-def _on_threads(tasks: Mapping[Key, object], keys: list[Key], **options: Any) -> Any:
-    alone = len(tasks) == 1 or local_threads() == 1
-    return (dask.local.get_sync if alone else dask.threaded.get)(tasks, keys, **options)
+        return list(get(tasks, keys, callbacks=dask_internals.local_callbacks(on_task_end)))
 
 
 @job()
-def _on_processes(tasks: Mapping[Key, object], keys: list[Key], **options: Any) -> Any:
-    """Dask would start new processes for each graph, and a fit has many."""
-    pool = current_job().holding("processes", _process_pool)
-    with dask.config.set({"multiprocessing.initializer": None}):  # The pool has run it.
+def _get_on_job_pool(tasks: Mapping[Key, object], keys: list[Key], **options: Any) -> Any:
+    """Run a graph on one pool of processes for the whole job. Dask would start one for each."""
+    pool = current_job().enter_once(_new_process_pool)
+    with dask.config.set({"multiprocessing.initializer": None}):  # The pool has run it already.
         chunksize = dask.config.get("chunksize", 1)
         return dask.multiprocessing.get(tasks, keys, pool=pool, chunksize=chunksize, **options)
 
 
-def _process_pool() -> ProcessPoolExecutor:
-    # As Dask does: a shuffle needs every process to hash alike.
-    if os.environ.get("PYTHONHASHSEED") in (None, "0"):
-        os.environ["PYTHONHASHSEED"] = "6640"
-    initializer = dask.config.get("multiprocessing.initializer", None)
-    return ProcessPoolExecutor(
-        max_workers=local_threads(),
-        mp_context=dask.multiprocessing.get_context(),
-        initializer=partial(dask.multiprocessing.initialize_worker_process, initializer),
+def _new_process_pool() -> ProcessPoolExecutor:
+    return dask_internals.new_process_pool(local_threads())
+
+
+@functools.cache
+def _blas_libraries(scipy_is_loaded: bool) -> list[LibController]:
+    """Return the loaded BLAS libraries. The argument renews the cache once SciPy adds its own."""
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+class _BlasLimit:
+    """A process-wide limit, which the first thread to enter sets and the last to leave lifts."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self._n_users = 0
+        self._limited: list[LibController] = []
+        self._original_threads: list[tuple[LibController, int]] = []
+
+    def __enter__(self) -> None:
+        with self.lock:
+            libraries = _blas_libraries("scipy.linalg._fblas" in sys.modules)
+            if not self._n_users or libraries is not self._limited:
+                self._limited = libraries
+                for library in libraries:
+                    if (count := library.get_num_threads()) != 1:
+                        self._original_threads.append((library, count))
+                        library.set_num_threads(1)
+            self._n_users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self._n_users -= 1
+            if not self._n_users:
+                for library, count in self._original_threads:
+                    library.set_num_threads(count)
+                self._original_threads.clear()
+
+
+_blas_limit = _BlasLimit()
+
+if hasattr(os, "register_at_fork"):
+    # If another thread held the lock at a fork, nothing would release it in the child.
+    os.register_at_fork(
+        before=_blas_limit.lock.acquire,
+        after_in_parent=_blas_limit.lock.release,
+        after_in_child=_blas_limit.lock.release,
     )
+
+
+def one_blas_thread() -> _BlasLimit:
+    """Return a context that keeps BLAS to one thread. Its uses may overlap, in any threads."""
+    return _blas_limit

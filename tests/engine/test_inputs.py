@@ -12,7 +12,7 @@ import xarray
 
 import qrff_dask as qd
 from qrff_dask.data.dataset import take_data
-from qrff_dask.engine import loading
+from qrff_dask.engine import inputs
 
 
 @pytest.fixture
@@ -61,7 +61,7 @@ def test_hdf5_without_a_usable_path(dataset, X):
 def test_hdf5_without_a_usable_path_on_a_cluster(dataset, X, cluster, monkeypatch):
     np.testing.assert_array_equal(take_data(dataset).X.gathered(), X)
     if dataset.file.driver != "sec2":
-        monkeypatch.setattr(loading, "local_memory", lambda: X.nbytes)
+        monkeypatch.setattr(inputs, "local_memory", lambda: X.nbytes)
         with pytest.raises(qd.InputError, match=r"no path .* read\(path_or_url"):
             take_data(dataset)
 

@@ -144,3 +144,16 @@ def test_the_pinned_frame_is_the_callers_frame(rows):
         (pinned,) = in_fixed_order(frame)
         ours, theirs = dask.compute(pinned, frame)
         pd.testing.assert_frame_equal(ours.sort_index(), theirs.sort_index())
+
+
+def test_a_sort_is_found_in_the_middle_of_a_long_fused_task(rows):
+    """Dask names such a task after its ends only, so no key shows the sort."""
+    frame = dd.from_pandas(rows, npartitions=1).abs().sort_values("key")
+    assert_paired(frame[["a", "b"]].abs().round().fillna(0).values, frame.y.values, frame.w.values)
+
+
+@pytest.mark.slow
+def test_a_shuffle_is_found_in_optimized_arrays(wide_files):
+    X, y, _ = FORMS["arrays"](SHUFFLES["merge"](wide_files))
+    with pytest.raises(qd.InputError, match="without to_dask_array"):
+        take_data(*dask.optimize(X), *dask.optimize(y))

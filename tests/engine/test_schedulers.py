@@ -21,9 +21,8 @@ from sklearn.model_selection import GridSearchCV
 import qrff_dask as qd
 from qrff_dask.engine import cluster as engine_cluster
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.scheduler import share
-from qrff_dask.engine.threads import one_blas_thread
+from qrff_dask.engine.graph import Graph, share_value
+from qrff_dask.engine.local import one_blas_thread
 from qrff_dask.native import jit
 from tests.conftest import local_cluster
 
@@ -166,7 +165,7 @@ def test_lazy_results_outlive_their_client(workers, rng, tmp_path):
 
 @pytest.mark.slow
 def test_a_shared_value_stays_on_the_cluster_between_graphs(cluster):
-    shared = share(np.ones(2**16))
+    shared = share_value(np.ones(2**16))
     for _ in range(2):
         graph = Graph()
         with Stage("sum", None) as stage:
@@ -222,7 +221,7 @@ def test_a_worker_with_another_release_is_named(data, cluster, tmp_path):
 
 
 def test_the_engine_imports_nothing_heavy():
-    modules = ["graph", "inputs", "mapping"]
+    modules = ["dask_internals", "graph", "inputs", "mapping", "ordering"]
     code = f"import sys, {', '.join(f'qrff_dask.engine.{m}' for m in modules)}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     heavy = {"sklearn", "numba", "pandas", "scipy", "dask.array", "distributed"}

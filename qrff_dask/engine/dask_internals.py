@@ -1,0 +1,416 @@
+"""Every use of a private or undocumented part of Dask and distributed.
+
+Any release of Dask may change these parts, and a change must never give a wrong result in silence.
+So private names are fetched with `_lookup`, functions are recognized by identity, and the rewriting
+of graphs is checked: on small examples once in each process, and on every graph that it changes.
+A failed check raises a `QrffError` that names the version of Dask.
+"""
+
+import functools
+import importlib.util
+import inspect
+import os
+import re
+import runpy
+import sys
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import dask
+import numpy as np
+from dask.callbacks import Callback
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import Alias, DataNode, GraphNode, Task
+from dask.typing import Key
+
+from qrff_dask.aliases import Data
+from qrff_dask.errors import QrffError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from distributed import Client, Worker
+
+Expression: TypeAlias = Any
+"""The query plan of a Dask frame, whose class is private."""
+
+_TESTED_VERSION = "2026.11.0"
+_AVOID_FRAMES = ", or save the rows as Parquet and open that with read(path)"
+_AVOID_DISK = ", or set dask.config.set({'dataframe.shuffle.method': 'tasks'}), or use a Client"
+
+# This matches the names of the tasks that give the output partitions of a shuffle or a join.
+_SHUFFLE_NAME = re.compile(r"((disk|task|simple|p2p)shuffle|hashjoinp2p|broadcastjoin)-\w+")
+_DISK_SHUFFLE_PREFIX = "diskshuffle-"
+_INPUT_PARTITION_COLUMN = "__input_partition__"
+
+
+def _unsupported(cause: str, other_remedy: str = "") -> QrffError:
+    return QrffError(
+        f"qrff_dask cannot work with Dask {dask.__version__} here: {cause}. Upgrade qrff_dask, or "
+        f"install dask and distributed {_TESTED_VERSION}{other_remedy}."
+    )
+
+
+def _lookup(owner: object, path: str) -> Any:
+    """Return the attribute at a dotted `path` of an object, or of the module named `owner`."""
+    try:
+        found = importlib.import_module(owner) if isinstance(owner, str) else owner
+        return functools.reduce(getattr, path.split("."), found)
+    except (ImportError, AttributeError) as error:
+        name = owner if isinstance(owner, str) else type(owner).__name__
+        raise _unsupported(f"it has no {name}.{path}") from error
+
+
+# Schedulers and their resources
+
+
+def configured_scheduler() -> Callable | None:
+    """Return the `get` function that Dask would use now, or None if nothing has chosen one."""
+    # Dask would import `distributed`, which is slow, only to learn that there is no client.
+    if "distributed" in sys.modules or dask.config.get("scheduler", None):
+        return _lookup("dask.base", "get_scheduler")()
+    return None
+
+
+def client_of(get: Callable | None) -> "Client | None":
+    """Return the client whose method `get` is, or None for any other scheduler."""
+    owner, distributed = getattr(get, "__self__", None), sys.modules.get("distributed")
+    return owner if distributed and isinstance(owner, distributed.Client) else None
+
+
+def is_worker_client(client: "Client") -> bool:
+    """Return whether a worker created this client for the use of its tasks."""
+    return client in _lookup("distributed", "Worker._initialized_clients")
+
+
+def worker_limits(worker: "Worker") -> tuple[int | None, int]:
+    """Return a worker's memory limit in bytes, if it has one, and its number of threads."""
+    return _lookup(worker, "memory_manager.memory_limit"), _lookup(worker, "state.nthreads")
+
+
+def cpu_count() -> int:
+    return _lookup("dask.system", "CPU_COUNT")
+
+
+@functools.cache
+def local_memory() -> int:
+    """Return this process's memory limit in bytes, which a container or a batch job may set."""
+    # The whole of `distributed` is slow to import, so its one file is run alone if that works.
+    with suppress(ImportError, KeyError, OSError):
+        if (package := importlib.util.find_spec("distributed")) and package.origin:
+            return runpy.run_path(str(Path(package.origin).with_name("system.py")))["MEMORY_LIMIT"]
+    return _lookup("distributed.system", "MEMORY_LIMIT")
+
+
+def local_callbacks(on_task_end: Callable[[Key], None]) -> list[tuple]:
+    """Return the `callbacks` argument of a local scheduler: the active ones, and `on_task_end`."""
+    ours = Callback(posttask=lambda key, *_: on_task_end(key))
+    return [*_lookup(ours, "active"), _lookup(ours, "_callback")]
+
+
+def new_process_pool(n_processes: int) -> ProcessPoolExecutor:
+    """Return a pool like the one that Dask's "processes" scheduler starts for each graph."""
+    # A shuffle needs every process to hash alike. The seed is Dask's own.
+    if os.environ.get("PYTHONHASHSEED") in (None, "0"):
+        os.environ["PYTHONHASHSEED"] = "6640"
+    return ProcessPoolExecutor(
+        max_workers=n_processes,
+        mp_context=_lookup("dask.multiprocessing", "get_context")(),
+        initializer=_lookup("dask.multiprocessing", "initialize_worker_process"),
+        initargs=(dask.config.get("multiprocessing.initializer", None),),
+    )
+
+
+def forget_thread_pools() -> None:
+    """Make Dask start new thread pools. A forked child would wait on its parent's for ever."""
+    _lookup("dask.threaded", "pools").clear()
+    for name, fresh in (("default_pool", None), ("pools_lock", threading.Lock())):
+        _lookup("dask.threaded", name)
+        setattr(sys.modules["dask.threaded"], name, fresh)
+
+
+# Graphs
+
+
+def meta_of(collection: Data) -> Any:
+    """Return the empty array or frame that gives the type of a collection's chunks."""
+    return _lookup(collection, "_meta")
+
+
+def as_nodes(graph: Mapping) -> dict[Key, GraphNode]:
+    """Return a graph with its tuples converted to `Task`s, and without the keys of futures."""
+    return _lookup("dask._task_spec", "convert_legacy_graph")(graph)
+
+
+def cull(nodes: Mapping[Key, GraphNode], keys: set[Key]) -> dict[Key, GraphNode]:
+    """Return the nodes that `keys` need. Unlike Dask's public `cull`, this allows for futures."""
+    return _lookup("dask._task_spec", "cull")(nodes, keys)
+
+
+class UploadableNode(DataNode):
+    """A value in a lazy result's graph, which can go to a cluster apart from that graph.
+
+    A lazy result is not told where it is computed until a client pickles its graph. At that moment
+    `upload(client)` is called. If it returns True, the graph takes only the value's key.
+    """
+
+    def __init__(self, key: Key, value: object, upload: Callable[["Client"], bool]) -> None:
+        super().__init__(key, value)
+        self.upload = upload
+        _graph_sending_code()  # Fail here, because a client hides the errors of pickling.
+
+    @property
+    def block_fusion(self) -> bool:
+        return True
+
+    def __reduce__(self) -> tuple:
+        sending, frame = _graph_sending_code(), inspect.currentframe()
+        while frame and frame.f_code is not sending:
+            frame = frame.f_back
+        if frame and (client := frame.f_locals.get("self")) and self.upload(client):
+            return Alias, (self.key, self.key)  # This is Dask's form for a key that a cluster has.
+        return DataNode, (self.key, self.value)
+
+
+def _graph_sending_code() -> object:
+    """Return the code of the method in which a client pickles a graph, if clients can exist."""
+    if "distributed" not in sys.modules:
+        return None
+    return inspect.unwrap(_lookup("distributed", "Client._graph_to_futures")).__code__
+
+
+# The order of the rows of shuffled frames. `ordering.py` explains why it has to be fixed.
+
+
+def optimize_together(frames: Sequence[Data], keep_partitions: bool) -> list[Expression]:
+    """Return an optimized expression for each frame, such that they share their work.
+
+    With `keep_partitions`, frames that are shuffled skip the one optimization that changes the
+    number of partitions.
+    """
+    if not frames:
+        return []
+    # The first frame is repeated because Dask does not make a sequence of a single expression.
+    together = _lookup("dask.base", "collections_to_expr")([*frames, frames[0]])
+    if keep_partitions:
+        lowered = together
+        for step in ("simplify", "lower_completely", "simplify", "lower_completely"):
+            lowered = _lookup(lowered, step)()
+        expressions = _lookup(lowered, "operands")[:-1]
+        if any(_shuffle_sizes(expression.__dask_graph__()) for expression in expressions):
+            return [_lookup(expression, "fuse")() for expression in expressions]
+    return _lookup(_lookup(together, "optimize")(), "operands")[:-1]
+
+
+class OrderRewriter:
+    """Rewrites one collection's graph to give a repeatable order, and records what it finds.
+
+    Shuffles on disk are always put in order. Sorts are made stable only with `stable_sorts`.
+    """
+
+    def __init__(self, stable_sorts: bool) -> None:
+        self.stable_sorts = stable_sorts
+        self.shuffles_on_disk = False
+        self.shuffle_sizes: dict[str, int] = {}  # The number of partitions, by the shuffle's name.
+        self.sorts: set[str] = set()  # The names of the tasks that sort.
+
+    @property
+    def reorders(self) -> bool:
+        """Whether the graph has any shuffle or sort."""
+        return bool(self.shuffles_on_disk or self.shuffle_sizes or self.sorts)
+
+    def rewrite_frame(self, expression: Expression) -> Data:
+        graph, keys = self._rewrite_graph(expression.__dask_graph__()), expression.__dask_keys__()
+        from_graph = _lookup("dask.dataframe", "from_graph")
+        divisions = _lookup(expression, "divisions")
+        return from_graph(graph, meta_of(expression), divisions, keys, "pinned")
+
+    def rewrite_array(self, array: Data) -> Data:
+        """Return `array` itself if nothing in its graph has to change."""
+        import dask.array
+
+        graph, changed = array.__dask_graph__(), {}
+        for name, layer in graph.layers.items():
+            # An array that was made from a frame holds all that frame's tasks in one such layer.
+            if isinstance(layer, MaterializedLayer):
+                tasks = self._rewrite_graph(layer)
+                if tasks is not layer:
+                    changed[name] = MaterializedLayer(tasks, annotations=layer.annotations)
+        if not changed:
+            return array
+        graph = HighLevelGraph({**graph.layers, **changed}, graph.dependencies)
+        return dask.array.Array(graph, array.name, array.chunks, meta=array)
+
+    def _rewrite_graph(self, graph: Mapping) -> Mapping:
+        """Return `graph` itself if none of its tasks has to change."""
+        nodes, rewriter = as_nodes(graph), _TaskRewriter(self.stable_sorts)
+        changed = {
+            key: new
+            for key, node in nodes.items()
+            if (new := rewriter.rewrite(node, key)) is not node
+        }
+        rewriter.require_disk_shuffles_rewritten()
+        self.shuffles_on_disk |= bool(rewriter.disk_keys)
+        self.shuffle_sizes |= _shuffle_sizes({*graph, *rewriter.task_keys})
+        self.sorts |= rewriter.sorts
+        if not changed:
+            return graph
+        # New keys keep the marked rows apart from those of the caller's own collection.
+        renamed = {
+            key: (f"ordered-{key[0]}", *key[1:]) for key in graph if key in rewriter.disk_keys
+        }
+        result = {key: node for key, node in graph.items() if key not in renamed}
+        for key, node in nodes.items():
+            if key in changed or key in renamed or not renamed.keys().isdisjoint(node.dependencies):
+                new_key = renamed.get(key, key)
+                result[new_key] = changed.get(key, node).substitute(renamed, key=new_key)
+        return result
+
+
+class _TaskRewriter:
+    """Rewrites the tasks of one graph, one at a time.
+
+    A shuffle on disk has a task for each input partition that writes its rows, and a task for each
+    output partition that reads them back. The writers are made to mark each row with its input
+    partition, and the readers to sort by that mark and drop it.
+    """
+
+    def __init__(self, stable_sorts: bool) -> None:
+        self.stable_sorts = stable_sorts
+        self.task_keys: set[Key] = set()  # These include the keys inside fused tasks.
+        self.disk_keys: set[Key] = set()  # These tasks write, hold or wait for marked rows.
+        self.sorts: set[str] = set()
+        self._has_writers = False
+        self._reader_names: set[str] = set()
+        self._methods = _lookup("dask.utils", "M")
+        self._write = self._read = None
+        with suppress(QrffError):  # Their absence matters only if the graph shuffles on disk.
+            self._write = _lookup("dask.dataframe.dask_expr._shuffle", "DiskShuffle._shuffle_group")
+            self._read = _lookup("dask.dataframe.shuffle", "collect")
+
+    def rewrite(self, node: Any, outer_key: Key) -> Any:
+        """Return a task or an argument rewritten, or `node` itself if nothing in it changes.
+
+        `outer_key` is the key in the graph of the task that contains `node`.
+        """
+        if type(node) is dict and isinstance(next(iter(node.values()), None), GraphNode):
+            # A fused task takes the tasks that it is made of as one argument, a dictionary.
+            parts = {key: self.rewrite(part, outer_key) for key, part in node.items()}
+            return node if _same_objects(parts.values(), node.values()) else parts
+        if type(node) is not Task:
+            return node
+        self.task_keys.add(node.key)
+        function, options = node.func, node.kwargs
+        arguments = [self.rewrite(argument, outer_key) for argument in node.args]
+        if function is self._write and isinstance(node.key, tuple):
+            self.disk_keys.add(outer_key)
+            function, arguments = _write_marked, [function, node.key[-1], *arguments]
+        elif function is self._read:
+            self.disk_keys |= node.dependencies
+            function, arguments = _read_in_order, [function, *arguments]
+        elif function is self._methods.sort_index:
+            self.sorts.add(_key_name(outer_key))
+            if self.stable_sorts:
+                options = options | {"kind": "stable"}
+        elif options.get("sort_function") is self._methods.sort_values and "sort_kwargs" in options:
+            self.sorts.add(_key_name(outer_key))
+            if self.stable_sorts:
+                options = options | {"sort_kwargs": options["sort_kwargs"] | {"kind": "stable"}}
+        # These also count the tasks of a graph that was rewritten before, such as a table's.
+        self._has_writers |= function is _write_marked
+        if function is _read_in_order:
+            self._reader_names.add(_key_name(node.key))
+        if _same_objects([function, options, *arguments], [node.func, node.kwargs, *node.args]):
+            return node
+        return Task(node.key, function, *arguments, **options)
+
+    def require_disk_shuffles_rewritten(self) -> None:
+        """Check that the readers of each shuffle on disk were found, and writers with them."""
+        shuffles = _shuffle_sizes(self.task_keys)
+        on_disk = {name for name in shuffles if name.startswith(_DISK_SHUFFLE_PREFIX)}
+        if on_disk - self._reader_names or self._has_writers != bool(self._reader_names):
+            raise _unrepeatable_disk_shuffle()
+
+
+def _write_marked(
+    write: Callable, input_partition: int, rows: Any, *rest: Any, **options: Any
+) -> Any:
+    if not hasattr(rows, "columns"):
+        raise _unrepeatable_disk_shuffle()
+    marked = rows.copy(deep=False)
+    marked[_INPUT_PARTITION_COLUMN] = np.int32(input_partition)
+    return write(marked, *rest, **options)
+
+
+def _read_in_order(read: Callable, *arguments: object, **options: object) -> "pd.DataFrame":
+    rows = read(*arguments, **options)
+    if not len(rows):
+        return rows
+    if _INPUT_PARTITION_COLUMN not in getattr(rows, "columns", ()):
+        raise _unrepeatable_disk_shuffle()
+    rows = rows.take(np.argsort(rows[_INPUT_PARTITION_COLUMN].to_numpy(), kind="stable"))
+    del rows[_INPUT_PARTITION_COLUMN]
+    return rows
+
+
+def _unrepeatable_disk_shuffle() -> QrffError:
+    return _unsupported("it shuffles on disk in a way whose order cannot be repeated", _AVOID_DISK)
+
+
+def _same_objects(first: Iterable, second: Iterable) -> bool:
+    return all(a is b for a, b in zip(first, second, strict=True))
+
+
+def _key_name(key: Key) -> str:
+    return str(key[0] if isinstance(key, tuple) else key)
+
+
+def _shuffle_sizes(keys: Iterable[Key]) -> dict[str, int]:
+    """Return the number of output partitions of each shuffle among `keys`, by its name."""
+    counts = Counter(map(_key_name, keys))
+    return {name: count for name, count in counts.items() if _SHUFFLE_NAME.fullmatch(name)}
+
+
+def require_rewriting_works() -> None:
+    """Check on small examples that shuffles are recognized and that sorts come out stable.
+
+    A caller's graph cannot show this, because a shuffle or a sort that is no longer recognized
+    looks like any other task.
+    """
+    try:
+        _check_examples(with_p2p="distributed" in sys.modules)
+    except QrffError:
+        raise
+    except Exception as error:
+        raise _unsupported(f"its frames cannot be rewritten ({error!r})", _AVOID_FRAMES) from error
+
+
+@functools.cache
+def _check_examples(with_p2p: bool) -> None:
+    import dask.dataframe
+    import pandas as pd
+
+    # The rows have many ties, and are too many for the insertion sort that NumPy uses on a few.
+    rows = pd.DataFrame({"key": np.arange(64) % 3, "row": np.arange(64)})
+    whole, halves = (dask.dataframe.from_pandas(rows, npartitions=n) for n in (1, 2))
+    shuffles = [halves.shuffle("key", shuffle_method=method) for method in ("disk", "tasks")]
+    shuffles.append(halves.merge(halves, on="key", broadcast=True, shuffle_method="tasks"))
+    if with_p2p:
+        shuffles.append(halves.shuffle("key", shuffle_method="p2p"))
+        shuffles.append(halves.merge(halves, on="key", broadcast=False, shuffle_method="p2p"))
+    names = [_shuffle_sizes(frame.__dask_graph__()) for frame in shuffles]
+    if not all(names) or not min(names[0]).startswith(_DISK_SHUFFLE_PREFIX):
+        raise _unsupported("its shuffles cannot be recognized by their keys", _AVOID_FRAMES)
+
+    # One sort is rewritten as a frame and the other as an array. Dask fuses both with other tasks.
+    rewriter = OrderRewriter(stable_sorts=True)
+    (by_index,) = optimize_together([whole.set_index("key")["row"]], keep_partitions=False)
+    by_values = whole.sort_values("key")["row"].to_dask_array()
+    for result in (rewriter.rewrite_frame(by_index), rewriter.rewrite_array(by_values)):
+        (order,) = dask.get(result.__dask_graph__(), result.__dask_keys__(), callbacks=[])
+        if len(rewriter.sorts) != 2 or list(order) != list(rows["key"].argsort(kind="stable")):
+            raise _unsupported("its sorts cannot be made stable", _AVOID_FRAMES)

@@ -1,4 +1,4 @@
-"""The commands that compare two sets of rows."""
+"""The commands that compare two sets of rows: `mmd` and `gram`."""
 
 from typing import TYPE_CHECKING
 
@@ -6,8 +6,21 @@ import click
 
 import qrff_dask as qd
 from qrff_dask.aliases import Data, Facts, Json
-from qrff_dask.cli import flags as f
-from qrff_dask.cli.session import command, storage
+from qrff_dask.cli.command import (
+    command,
+    storage_options,
+)
+from qrff_dask.cli.flags import (
+    ENCODER_FLAGS,
+    FILE_FLAGS,
+    encoder_options,
+    file_options,
+    given_flags,
+    make_encoder,
+    open_saved,
+    read_table,
+    refuse_flags,
+)
 from qrff_dask.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,8 +35,8 @@ if TYPE_CHECKING:
     "--bandwidth", type=float, multiple=True, help="For files: a factor to test; repeat it."
 )
 @click.option("--by-column", is_flag=True, help="Test each column too, and name the changed ones.")
-@f.file_options
-@f.encoder_options
+@file_options
+@encoder_options
 def mmd(
     a: str, b: str, permutations: int, bandwidth: tuple[float, ...], by_column: bool, **flags: Json
 ) -> "MMDResult":
@@ -31,15 +44,15 @@ def mmd(
 
     Either may also be a saved Reference.
     """
-    sides: list[Data] = [f.saved_at(a), f.saved_at(b)]
+    sides: list[Data] = [open_saved(a), open_saved(b)]
     encoder = None
     if saved := [side for side in sides if side is not None]:
-        f.refuse(flags, f.ENCODER_FLAGS, "a store brings its own encoder")
+        refuse_flags(flags, ENCODER_FLAGS, "a store brings its own encoder")
         if len(saved) == len(sides):
-            f.refuse(flags, f.FILE_FLAGS, "neither side is a file")
+            refuse_flags(flags, FILE_FLAGS, "neither side is a file")
         for i, path in enumerate((a, b)):
             if sides[i] is None:
-                sides[i] = f.table_from([path], flags, like=saved[0], target=False)
+                sides[i] = read_table([path], flags, like=saved[0], target=False)
             elif not isinstance(sides[i], qd.CodeStore | qd.Reference):
                 raise InputError(f"{path} is a model, which holds no rows. Give a store or a file.")
     else:
@@ -47,12 +60,12 @@ def mmd(
         from qrff_dask.io.finding import find
         from qrff_dask.stats.raw_samples import DEFAULT_COMPONENTS
 
-        f.refuse(flags, ["targets"], "the test takes no targets")
-        if f.given(flags, f.ENCODER_FLAGS):
-            encoder = f.encoder_from(flags, DEFAULT_COMPONENTS, "phase")
-        # Read together, so that no scale or category depends on which sample a row is from.
-        table = f.table_from([a, b], flags)
-        split = sum(contents_of(table).file_rows[: len(find(a, storage()))])
+        refuse_flags(flags, ["targets"], "the test takes no targets")
+        if given_flags(flags, ENCODER_FLAGS):
+            encoder = make_encoder(flags, DEFAULT_COMPONENTS, "phase")
+        # The files are read together, so that both samples get the same scales and categories.
+        table = read_table([a, b], flags)
+        split = sum(contents_of(table).file_rows[: len(find(a, storage_options()))])
         sides = [row_range(table, 0, split), row_range(table, split, len(table))]
     return qd.mmd_test(
         *sides,
@@ -72,10 +85,10 @@ def gram(a: str, b: str | None, output: str) -> Facts:
     """Write the kernel matrix of two stores, or of one, to Zarr."""
     from qrff_dask.store.export import replacing_zarr, require_space, write_matrix
 
-    stores = [qd.open_codes(path, storage_options=storage()) for path in (a, b) if path]
+    stores = [qd.open_codes(path, storage_options=storage_options()) for path in (a, b) if path]
     size = 4 * len(stores[0]) * len(stores[-1])
     require_space(output, size)
     matrix = qd.gram(*stores)
-    with replacing_zarr(output, storage()) as store:
+    with replacing_zarr(output, storage_options()) as store:
         write_matrix(store, matrix)
     return {"path": output, "rows": matrix.shape[0], "columns": matrix.shape[1], "gram_bytes": size}

@@ -1,14 +1,13 @@
-"""The flags that describe input files and encoders, and the objects that they stand for."""
+"""The flags that describe input files and encoders, and the objects that are built from them."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import click
 
 import qrff_dask as qd
-from qrff_dask.cli.help import Decorator, Section, option, options
-from qrff_dask.cli.session import notice, storage
+from qrff_dask.cli.command import Decorator, Section, notice, option_group, storage_options
 from qrff_dask.columns.options import Options
 from qrff_dask.errors import InputError
 
@@ -19,24 +18,26 @@ if TYPE_CHECKING:
     from qrff_dask.maps.quantizers.base import Quantizer
 
 Flags: TypeAlias = dict[str, Any]
-"""Values by the flags' names. One that was not given is None or ()."""
+"""A command's values by the names of their flags. A flag that was not given is None or ()."""
 
 _COLUMN_OPTIONS = ("categorical", "missing")
 
 
 def _file_option(field: dataclasses.Field) -> Decorator:
-    flag, about = field.name.replace("_", "-"), field.metadata
+    """Return the command-line option for one of the options of `read`."""
+    flag, metadata = field.name.replace("_", "-"), field.metadata
     section = Section.COLUMNS if field.name in _COLUMN_OPTIONS else Section.FILES
-    shown = {"help": about["help"], "metavar": about["metavar"]}
-    if about["type"] is bool:
-        return option(section, f"--{flag}/--no-{flag}", default=None, **shown)
-    if about["type"] is list:
-        return option(section, f"--{flag}", multiple=True, **shown)
-    kind = click.Choice(about["choices"]) if about["choices"] else about["type"]
-    return option(section, f"--{flag}", type=kind, **shown)
+    shown = {"help": metadata["help"], "metavar": metadata["metavar"]}
+    if metadata["type"] is bool:
+        return section.option(f"--{flag}/--no-{flag}", default=None, **shown)
+    if metadata["type"] is list:
+        return section.option(f"--{flag}", multiple=True, **shown)
+    kind = click.Choice(metadata["choices"]) if metadata["choices"] else metadata["type"]
+    return section.option(f"--{flag}", type=kind, **shown)
 
 
 def _number_or_word(_: click.Context, __: click.Parameter, text: str | None) -> object:
+    """Return a number, a list of numbers if they are separated by commas, or else the text."""
     try:
         numbers = [float(part) for part in (text or "").split(",")]
     except ValueError:
@@ -54,210 +55,186 @@ class _CountOrAuto(click.ParamType):
 
 
 inputs_argument = click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
-file_options = options(
-    option(
-        Section.COLUMNS,
-        "--target",
-        metavar="COL",
-        help="A name, or a position from 0 (-1 is the last).",
+store_or_inputs_argument = click.argument(
+    "inputs", nargs=-1, required=True, metavar="STORE | INPUT..."
+)
+file_options = option_group(
+    Section.COLUMNS.option(
+        "--target", metavar="COL", help="A name, or a position from 0 (-1 is the last)."
     ),
-    option(
-        Section.COLUMNS,
-        "--targets",
-        metavar="FILE",
-        multiple=True,
-        help="Targets in a file of their own.",
+    Section.COLUMNS.option(
+        "--targets", metavar="FILE", multiple=True, help="Targets in a file of their own."
     ),
-    option(Section.COLUMNS, "--drop", metavar="COL", multiple=True, help="Leave this column out."),
+    Section.COLUMNS.option("--drop", metavar="COL", multiple=True, help="Leave this column out."),
     *map(_file_option, dataclasses.fields(Options)),
 )
 task_option = click.option(
     "--task", type=click.Choice(["classify", "regress"]), help="By default inferred."
 )
-learn_options = options(
-    click.option(
-        "--learn",
-        is_flag=True,
-        default=None,
-        help="Fit the kernel to the target: usually more accurate, from fewer bytes.",
+learn_options = option_group(
+    Section.COMMON.switch(
+        "--learn", "Fit the kernel to the target: usually more accurate, from fewer bytes."
     ),
     task_option,
 )
-kernel_options = options(
-    option(Section.KERNEL, "--kernel", help="rbf (the default), laplacian, cauchy or matern."),
-    option(Section.KERNEL, "--gamma", callback=_number_or_word, help="A number, scale or median."),
-    option(Section.KERNEL, "--nu", type=float, help="The smoothness of matern."),
-    option(Section.KERNEL, "--projection", help="auto, gaussian, orthogonal or hadamard."),
-    option(
-        Section.KERNEL,
-        "--standardize",
-        is_flag=True,
-        default=None,
-        help="Also scale arrays' columns.",
-    ),
+kernel_options = option_group(
+    Section.KERNEL.option("--kernel", help="rbf (the default), laplacian, cauchy or matern."),
+    Section.KERNEL.option("--gamma", callback=_number_or_word, help="A number, scale or median."),
+    Section.KERNEL.option("--nu", type=float, help="The smoothness of matern."),
+    Section.KERNEL.option("--projection", help="auto, gaussian, orthogonal or hadamard."),
+    Section.KERNEL.switch("--standardize", "Also scale arrays' columns."),
     click.option("--seed", type=int, help="The seed of every random choice.  [default: 0]"),
 )
-encoder_options = options(
-    option(Section.CODES, "--components", type=_CountOrAuto(), help="The width of a decoded row."),
-    option(
-        Section.CODES,
+encoder_options = option_group(
+    Section.CODES.option("--components", type=_CountOrAuto(), help="The width of a decoded row."),
+    Section.CODES.option(
         "--quantizer",
         metavar="NAME",
         help="beta, sigma-delta, phase, lloyd-max, stochastic, nearest or unquantized.",
     ),
-    option(Section.CODES, "--bits", type=int, help="Bits for each cosine or angle, 1 to 8."),
-    option(Section.QUANTIZER, "--block", type=int, help="Cosines for each component."),
-    option(Section.QUANTIZER, "--scale", callback=_number_or_word, help="Their scale, or stable."),
-    option(Section.QUANTIZER, "--beta", type=float, help="For beta: between 1 and 2."),
-    option(Section.QUANTIZER, "--order", type=int, help="For sigma-delta."),
-    option(Section.QUANTIZER, "--spacing", type=int, help="Of its feedback taps, from order 2."),
-    option(
-        Section.QUANTIZER,
-        "--reset",
-        is_flag=True,
-        default=None,
-        help="For sigma-delta: at each block.",
-    ),
-    option(
-        Section.QUANTIZER,
-        "--dither",
-        is_flag=True,
-        default=None,
-        help="For sigma-delta of order 1.",
-    ),
+    Section.CODES.option("--bits", type=int, help="Bits for each cosine or angle, 1 to 8."),
+    Section.QUANTIZER.option("--block", type=int, help="Cosines for each component."),
+    Section.QUANTIZER.option("--scale", callback=_number_or_word, help="Their scale, or stable."),
+    Section.QUANTIZER.option("--beta", type=float, help="For beta: between 1 and 2."),
+    Section.QUANTIZER.option("--order", type=int, help="For sigma-delta."),
+    Section.QUANTIZER.option("--spacing", type=int, help="Of its feedback taps, from order 2."),
+    Section.QUANTIZER.switch("--reset", "For sigma-delta: at each block."),
+    Section.QUANTIZER.switch("--dither", "For sigma-delta of order 1."),
     kernel_options,
 )
 
 FILE_FLAGS = ("target", "targets", "drop", *(field.name for field in dataclasses.fields(Options)))
-_SHAPING_FLAGS = ("block", "scale", "beta", "order", "spacing", "reset", "dither")
-QUANTIZER_FLAGS = ("quantizer", "bits", *_SHAPING_FLAGS)
+_NOISE_SHAPING_FLAGS = ("block", "scale", "beta", "order", "spacing", "reset", "dither")
+QUANTIZER_FLAGS = ("quantizer", "bits", *_NOISE_SHAPING_FLAGS)
 _KERNEL_FLAGS = ("kernel", "gamma", "nu", "projection", "standardize")
 ENCODER_FLAGS = ("learn", "components", *QUANTIZER_FLAGS, *_KERNEL_FLAGS)
 
 
-def given(flags: Flags, names: Sequence[str]) -> Flags:
+def given_flags(flags: Flags, names: Sequence[str]) -> Flags:
+    """Return those of the named flags that the user gave."""
     return {name: flags[name] for name in names if flags.get(name) not in (None, ())}
 
 
-def refuse(flags: Flags, names: Sequence[str], reason: str) -> None:
-    """A flag that would have no effect is an error."""
-    for name in given(flags, names):
+def refuse_flags(flags: Flags, names: Sequence[str], reason: str) -> None:
+    """Raise an error if one of the named flags was given, because it would have no effect."""
+    for name in given_flags(flags, names):
         raise InputError(f"--{name.replace('_', '-')} does not apply: {reason}. Leave it out.")
 
 
-def encoder_from(flags: Flags, components: int = 2048, quantizer: str = "beta") -> "Encoder":
-    """An encoder whose settings are checked, before any file is read.
+def make_encoder(flags: Flags, components: int = 2048, quantizer: str = "beta") -> "Encoder":
+    """Return the encoder that the flags describe, with its settings checked before any reading.
 
-    The defaults are those of a fixed kernel.
+    `components` and `quantizer` are the defaults for a fixed kernel.
     """
     from qrff_dask.encoders.choice import recipe_of
 
     encoder: Encoder
-    width, seed = flags.get("components"), flags["seed"] or 0
+    n_components, seed = flags.get("components"), flags["seed"] or 0
     if flags.get("learn"):
-        refuse(flags, _KERNEL_FLAGS, "--learn fits the kernel to the target")
+        refuse_flags(flags, _KERNEL_FLAGS, "--learn fits the kernel to the target")
         encoder = qd.LearnedRFF(
-            "auto" if width is None else width,
-            quantizer=_quantizer_from(flags, "phase"),
+            "auto" if n_components is None else n_components,
+            quantizer=_make_quantizer(flags, "phase"),
             task=flags["task"],
             random_state=seed,
         )
     else:
-        if width == "auto":
+        if n_components == "auto":
             raise InputError("--components auto needs --learn. Add that, or give a number.")
         if flags["kernel"] != "matern":
-            refuse(flags, ["nu"], "it is for --kernel matern")
+            refuse_flags(flags, ["nu"], "it is for --kernel matern")
         encoder = qd.QuantizedRFF(
-            components if width is None else width,
-            quantizer=_quantizer_from(flags, quantizer),
+            components if n_components is None else n_components,
+            quantizer=_make_quantizer(flags, quantizer),
             random_state=seed,
-            **given(flags, _KERNEL_FLAGS),
+            **given_flags(flags, _KERNEL_FLAGS),
         )
-    recipe_of(encoder)
+    recipe_of(encoder)  # This raises an error for any bad setting.
     return encoder
 
 
-def _quantizer_from(flags: Flags, default: str) -> "Quantizer":
+def _make_quantizer(flags: Flags, default: str) -> "Quantizer":
     from qrff_dask.maps.quantizers.base import QUANTIZERS
 
-    settings = given(flags, QUANTIZER_FLAGS)
+    settings = given_flags(flags, QUANTIZER_FLAGS)
     name = settings.pop("quantizer", default)
     kinds = {key.replace("-", ""): kind for key, kind in QUANTIZERS.items()}
     if (kind := kinds.get(name.lower().replace("-", "").replace("_", ""))) is None:
         raise InputError(f"--quantizer must be one of {', '.join(QUANTIZERS)}, got {name!r}.")
-    refuse(settings, sorted(settings.keys() - kind().get_params()), f"the quantizer is {name}")
+    unknown = sorted(settings.keys() - kind().get_params())
+    refuse_flags(settings, unknown, f"the quantizer is {name}")
     if settings.get("order", 1) == 1:
-        refuse(settings, ["spacing"], "order 1 has a single tap")
+        refuse_flags(settings, ["spacing"], "order 1 has a single tap")
     return kind(**settings)
 
 
-def saved_at(path: str) -> "HoldsMap | None":
-    """The store or the model at `path`, or None if it is something else, such as a data file."""
+def open_saved(path: str) -> "HoldsMap | None":
+    """Return the store or the model at `path`, or None for anything else, such as a data file."""
     from qrff_dask.store.format.documents import CODES, MODEL, kind_at
     from qrff_dask.store.location import locate
 
     if any(mark in path for mark in "*?") or path.startswith(("http:", "https:")):
         return None
-    kind = kind_at(locate(path, storage()))
+    kind = kind_at(locate(path, storage_options()))
     if kind == CODES:
-        return qd.open_codes(path, storage_options=storage())
-    return qd.load_model(path, storage_options=storage()) if kind == MODEL else None
+        return qd.open_codes(path, storage_options=storage_options())
+    return qd.load_model(path, storage_options=storage_options()) if kind == MODEL else None
 
 
-def is_store(data: object) -> "TypeGuard[qd.CodeStore]":
-    return isinstance(data, qd.CodeStore)
-
-
-def table_from(
+def read_table(
     paths: Sequence[str], flags: Flags, *, like: "HoldsMap | None" = None, target: bool = True
 ) -> "Table":
-    """Without `target`, every row is kept, and `--target` only names a column to leave out."""
+    """Read files as the flags say, and print the table's notices.
+
+    Without `target`, every row is kept, and `--target` only names a column to leave out.
+    """
     from qrff_dask.columns.idle import idle_options
 
     settings: Flags = {
         name: list(value) if isinstance(value, tuple) else value
-        for name, value in given(flags, FILE_FLAGS).items()
+        for name, value in given_flags(flags, FILE_FLAGS).items()
     }
     if not target:
-        refuse(flags, ["targets"], "no targets are read")
-        settings["drop"] = [*flags["drop"], *_unknown_target(flags["target"], like)]
+        refuse_flags(flags, ["targets"], "no targets are read")
+        settings["drop"] = [*flags["drop"], *_target_to_drop(flags["target"], like)]
         settings["target"] = False
-    table = qd.read(list(paths), like=like, storage_options=storage(), **settings)
+    table = qd.read(list(paths), like=like, storage_options=storage_options(), **settings)
     for name, reason in idle_options(table).items():
-        refuse(flags, [name], reason)
+        refuse_flags(flags, [name], reason)
     for text in table.notices:
         notice(text)
     return table
 
 
-def _unknown_target(named: str | None, like: "HoldsMap | None") -> list[str]:
-    """The column to drop for `--target`, unless the saved schema leaves it out already."""
+def _target_to_drop(named: str | None, like: "HoldsMap | None") -> list[str]:
+    """Return the column that `--target` names, unless the saved schema leaves it out already."""
     from qrff_dask.maps.feature_map import map_of
 
-    schema = None if like is None else map_of(like).schema
-    if named is None or schema is None:
-        return [] if named is None else [named]
+    if named is None:
+        return []
+    if like is None or (schema := map_of(like).schema) is None:
+        return [named]
     names = schema.names or ()
-    positions = {str(i): names[i] for i in range(-len(names), len(names))}
-    return [] if schema.target in (named, positions.get(named)) else [named]
+    by_position = {str(i): names[i] for i in range(-len(names), len(names))}
+    return [] if schema.target in (named, by_position.get(named)) else [named]
 
 
-def data_from(
+def open_store_or_table(
     paths: Sequence[str], flags: Flags, *, like: "HoldsMap | None" = None, target: bool = True
 ) -> "Table | qd.CodeStore":
-    """One store, or the files as a table."""
-    store = store_from(paths, flags)
-    return table_from(paths, flags, like=like, target=target) if store is None else store
+    """Return the one store that `paths` name, or else the files as a table."""
+    store = open_store(paths, flags)
+    return read_table(paths, flags, like=like, target=target) if store is None else store
 
 
-def store_from(paths: Sequence[str], flags: Flags) -> "qd.CodeStore | None":
-    """The one store that `paths` name, or None if they are files."""
-    saved = saved_at(paths[0])
+def open_store(paths: Sequence[str], flags: Flags) -> "qd.CodeStore | None":
+    """Return the one store that `paths` name, or None if they are files."""
+    saved = open_saved(paths[0])
     if saved is None:
         return None
-    if not is_store(saved) or len(paths) > 1:
+    if not isinstance(saved, qd.CodeStore) or len(paths) > 1:
         raise InputError(f"{paths[0]} is a model or is one of several. Give one store, or files.")
-    refuse(flags, (*FILE_FLAGS, "keep"), "a store holds only its codes and targets")
+    refuse_flags(flags, (*FILE_FLAGS, "keep"), "a store holds only its codes and targets")
     return saved
 
 

@@ -13,7 +13,9 @@ import fsspec
 import numpy as np
 
 from qrff_dask.aliases import Array
-from qrff_dask.cli.session import storage
+from qrff_dask.cli.command import (
+    storage_options,
+)
 from qrff_dask.columns.table import Table, spelt_columns
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.scheduler import current_scheduler, resources
@@ -25,108 +27,111 @@ from qrff_dask.store.export import MARK, replacing_file, replacing_zarr
 if TYPE_CHECKING:
     import zarr.abc.store
 
-Columns: TypeAlias = dict[str, np.ndarray]
+_Batch: TypeAlias = dict[str, np.ndarray]
+"""Consecutive rows of the output, as an array for each column."""
 
-_BLOCKS_A_THREAD = 4
+_BLOCKS_PER_THREAD = 4
 _ZARR_CHUNK_ROWS = 2**18
-# A column's name may be anything, and an array's may not.
+# A column may have any name, so characters that Zarr forbids are escaped as they are in URLs.
 _NOT_IN_ARRAY_NAMES = re.compile(r"[/\\%]|^\.|^_(?=_)|^z(?=arr\.json$)")
+# A spreadsheet would run text that starts like this as a formula. Signed numbers are exempt.
 _FORMULA = re.compile(r"\s*[=+\-@](?!(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$).|[\t\r]", re.DOTALL)
 
 
 def check_output(path: str, inputs: Sequence[str]) -> None:
+    """Refuse an output path that has an unknown format or would overwrite an input."""
     if not path.rstrip("/").lower().endswith((".csv", ".parquet", ".zarr")):
         raise InputError(f"The output's name must end in .csv, .parquet or .zarr, got {path!r}.")
     for name in inputs:
         files, _, found = fsspec.get_fs_token_paths(
-            name, storage_options=storage() if "://" in name else {}
+            name, storage_options=storage_options() if "://" in name else {}
         )
-        if path in map(files.unstrip_protocol, found) or os.path.realpath(path) in map(
-            os.path.realpath, found
-        ):
+        same_url = path in map(files.unstrip_protocol, found)
+        if same_url or os.path.realpath(path) in map(os.path.realpath, found):
             raise InputError(f"{path} is also an input. Write the predictions somewhere else.")
 
 
 class Predictions:
-    """Lazy columns, all cut into the same blocks of rows."""
+    """The columns of the output as Dask arrays, which are all chunked alike."""
 
-    def __init__(self, model: SavedPredictor, rows: int) -> None:
-        self._rows, self._classes, schema = rows, model.classes, map_of(model).schema
-        self._spell = schema.spell if schema and model.classes is not None else np.asarray
+    def __init__(self, model: SavedPredictor, n_rows: int) -> None:
+        self._n_rows, self._classes, schema = n_rows, model.classes, map_of(model).schema
+        self._format_labels = schema.spell if schema and model.classes is not None else np.asarray
         self._columns: dict[str, dask.array.Array] = {}
 
     @property
-    def _heights(self) -> tuple[int, ...]:
+    def _chunk_sizes(self) -> tuple[int, ...]:
         return next(iter(self._columns.values())).chunks[0]
 
     def add(self, name: str, values: Array) -> None:
-        """Several targets are numbered."""
+        """Add a column, or one numbered column for each target if there are several."""
         lazy = dask.array.asarray(values)
         if lazy.ndim == 1:
             self._columns[name] = lazy
         else:
             self._columns |= {f"{name}_{i}": lazy[:, i] for i in range(lazy.shape[1])}
 
-    def add_probabilities(self, shares: Array) -> None:
+    def add_probabilities(self, probabilities: Array) -> None:
         assert self._classes is not None
-        lazy = dask.array.asarray(shares).rechunk({0: self._heights})
-        for i, label in enumerate(self._spell(self._classes)):
+        lazy = dask.array.asarray(probabilities).rechunk({0: self._chunk_sizes})
+        for i, label in enumerate(self._format_labels(self._classes)):
             self._columns[f"probability_{label}"] = lazy[:, i]
 
-    def keep(self, table: Table, columns: Sequence[str]) -> None:
-        """Put columns of the input first, as text."""
+    def copy_columns(self, table: Table, columns: Sequence[str]) -> None:
+        """Put columns of the input before the others, as text."""
         names, cells = spelt_columns(table, columns)
         for name in self._columns.keys() & set(names):
             raise InputError(
                 f"--keep {name} would clash with the output's own column of that name. Rename it "
                 "in the input, or keep an id and join on that."
             )
-        cells = cells.rechunk({0: self._heights})
+        cells = cells.rechunk({0: self._chunk_sizes})
         self._columns = {name: cells[:, i] for i, name in enumerate(names)} | self._columns
 
     def write(self, path: str) -> None:
         kind = path.rstrip("/").rpartition(".")[2].lower()
         if kind == "zarr":
-            with replacing_zarr(path, storage()) as store:
-                _write_zarr(store, self._batches(), self._rows)
+            with replacing_zarr(path, storage_options()) as store:
+                _write_zarr(store, self._batches(), self._n_rows)
         else:
-            with replacing_file(path, storage()) as file:
+            with replacing_file(path, storage_options()) as file:
                 (_write_csv if kind == "csv" else _write_parquet)(file, self._batches())
 
-    def _batches(self) -> Iterator[Columns]:
-        step = _BLOCKS_A_THREAD * resources().threads
-        # Given, or Dask would import `distributed` only to look for a client.
+    def _batches(self) -> Iterator[_Batch]:
+        """Compute a few chunks at a time, so that memory does not grow with the rows."""
+        step = _BLOCKS_PER_THREAD * resources().threads
+        # Without a scheduler, Dask would import `distributed` only to look for a client.
         scheduler = current_scheduler() or dask.threaded.get
-        with Stage("predict", self._rows) as stage:
-            for start in range(0, len(self._heights), step):
+        with Stage("predict", self._n_rows) as stage:
+            for start in range(0, len(self._chunk_sizes), step):
                 lazy = {k: v.blocks[start : start + step] for k, v in self._columns.items()}
                 (batch,) = dask.compute(lazy, scheduler=scheduler)
                 if self._classes is not None:
-                    batch["prediction"] = self._spell(batch["prediction"])
+                    batch["prediction"] = self._format_labels(batch["prediction"])
                 yield batch
-                stage.advance(sum(self._heights[start : start + step]))
+                stage.advance(sum(self._chunk_sizes[start : start + step]))
 
 
-def _as_text(value: object) -> object:
-    """An apostrophe keeps a spreadsheet from running text as a formula."""
+def _escape_formula(value: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
-def _write_csv(file: IO[bytes], batches: Iterator[Columns]) -> None:
+def _write_csv(file: IO[bytes], batches: Iterator[_Batch]) -> None:
     for number, batch in enumerate(batches):
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         if not number:
-            writer.writerow(map(_as_text, batch))
+            writer.writerow(map(_escape_formula, batch))
         cells = (
-            map(_as_text, values.tolist()) if values.dtype.kind in "OU" else values.tolist()
+            map(_escape_formula, values.tolist()) if values.dtype.kind in "OU" else values.tolist()
             for values in batch.values()
         )
         writer.writerows(zip(*cells, strict=True))
         file.write(text.getvalue().encode())
 
 
-def _write_parquet(file: IO[bytes], batches: Iterator[Columns]) -> None:
+def _write_parquet(file: IO[bytes], batches: Iterator[_Batch]) -> None:
     import pyarrow.parquet
 
     first = pyarrow.table(next(batches))
@@ -136,7 +141,7 @@ def _write_parquet(file: IO[bytes], batches: Iterator[Columns]) -> None:
             writer.write_table(pyarrow.table(batch))
 
 
-def _write_zarr(store: "zarr.abc.store.Store", batches: Iterator[Columns], rows: int) -> None:
+def _write_zarr(store: "zarr.abc.store.Store", batches: Iterator[_Batch], n_rows: int) -> None:
     import zarr
 
     group, start = zarr.create_group(store, attributes=MARK), 0
@@ -145,9 +150,9 @@ def _write_zarr(store: "zarr.abc.store.Store", batches: Iterator[Columns], rows:
         arrays = arrays or [
             group.create_array(
                 _NOT_IN_ARRAY_NAMES.sub(lambda found: f"%{ord(found[0]):02X}", name),
-                shape=(rows,),
+                shape=(n_rows,),
                 dtype=str if values.dtype.kind in "OU" else values.dtype,
-                chunks=(min(rows, _ZARR_CHUNK_ROWS),),
+                chunks=(min(n_rows, _ZARR_CHUNK_ROWS),),
                 dimension_names=("row",),
             )
             for name, values in batch.items()

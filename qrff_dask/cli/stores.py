@@ -1,4 +1,4 @@
-"""The commands that make stores and look at them."""
+"""The commands that make and examine stores: `encode`, `plan`, `info` and `verify`."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,8 +6,23 @@ import click
 
 import qrff_dask as qd
 from qrff_dask.aliases import Facts
-from qrff_dask.cli import flags as f
-from qrff_dask.cli.session import command, storage
+from qrff_dask.cli.command import (
+    command,
+    storage_options,
+)
+from qrff_dask.cli.flags import (
+    ENCODER_FLAGS,
+    Flags,
+    encoder_options,
+    file_options,
+    inputs_argument,
+    learn_options,
+    make_encoder,
+    open_saved,
+    read_table,
+    refuse_flags,
+    require_targets,
+)
 from qrff_dask.errors import InputError
 from qrff_dask.facts import HasFacts
 
@@ -17,14 +32,14 @@ if TYPE_CHECKING:
 
 
 @command()
-@f.inputs_argument
+@inputs_argument
 @click.option("-o", "--output", required=True, metavar="STORE", help="A path or a URL.")
 @click.option("--overwrite", is_flag=True, help="Replace a store, once the new one is complete.")
 @click.option("--append", is_flag=True, help="Add the rows to the end of an existing store.")
 @click.option("--like", metavar="PATH", help="Use the encoder of this store or model.")
-@f.learn_options
-@f.file_options
-@f.encoder_options
+@learn_options
+@file_options
+@encoder_options
 def encode(
     inputs: tuple[str, ...],
     output: str,
@@ -40,27 +55,29 @@ def encode(
     if append and (overwrite or like):
         raise InputError("--append keeps the store and its encoder. Drop --overwrite and --like.")
     if not (append or like):
-        encoder, table = _encoder_and_table(inputs, flags)
+        encoder, table = _make_encoder_and_read(inputs, flags)
     else:
-        f.refuse(flags, (*f.ENCODER_FLAGS, "seed", "task"), "the encoder is taken as it is")
-        saved = f.saved_at(like) if like else qd.open_codes(output, storage_options=storage())
+        refuse_flags(flags, (*ENCODER_FLAGS, "seed", "task"), "the encoder is taken as it is")
+        saved = (
+            open_saved(like) if like else qd.open_codes(output, storage_options=storage_options())
+        )
         if saved is None:
             raise InputError(f"--like takes a store or a model, and {like} is neither.")
-        table = f.table_from(inputs, flags, like=saved)
-        if append and f.is_store(saved):
+        table = read_table(inputs, flags, like=saved)
+        if append and isinstance(saved, qd.CodeStore):
             return saved.append(table)
         encoder = encoder_for(map_of(saved))
     return qd.write_codes(
-        table, output, encoder=encoder, overwrite=overwrite, storage_options=storage()
+        table, output, encoder=encoder, overwrite=overwrite, storage_options=storage_options()
     )
 
 
-def _encoder_and_table(inputs: tuple[str, ...], flags: f.Flags) -> tuple["Encoder", "Table"]:
+def _make_encoder_and_read(inputs: tuple[str, ...], flags: Flags) -> tuple["Encoder", "Table"]:
     if not flags["learn"]:
-        f.refuse(flags, ["task"], "it is for --learn")
-    encoder, table = f.encoder_from(flags), f.table_from(inputs, flags)
+        refuse_flags(flags, ["task"], "it is for --learn")
+    encoder, table = make_encoder(flags), read_table(inputs, flags)
     if flags["learn"]:
-        f.require_targets(table)
+        require_targets(table)
     return encoder, table
 
 
@@ -74,8 +91,8 @@ def info(path: str, watch: bool) -> Facts:
 
     if watch:
         with qd.progress("terminal"):
-            qd.watch(path, storage_options=storage())
-    return facts_at(locate(path, storage()))
+            qd.watch(path, storage_options=storage_options())
+    return facts_at(locate(path, storage_options()))
 
 
 @command()
@@ -85,15 +102,15 @@ def verify(store: str) -> HasFacts:
     from qrff_dask.store.location import locate
     from qrff_dask.store.read.inspection import verify
 
-    return verify(locate(store, storage()))
+    return verify(locate(store, storage_options()))
 
 
 @command()
-@f.inputs_argument
-@f.learn_options
-@f.file_options
-@f.encoder_options
+@inputs_argument
+@learn_options
+@file_options
+@encoder_options
 def plan(inputs: tuple[str, ...], **flags: Any) -> HasFacts:
     """Show what encoding would cost, and write nothing."""
-    encoder, table = _encoder_and_table(inputs, flags)
+    encoder, table = _make_encoder_and_read(inputs, flags)
     return qd.plan(table, encoder=encoder)

@@ -91,7 +91,7 @@ def test_unseen_labels_are_reported(qrff, table):
 
 
 def test_large_codes_go_through_a_store_that_is_removed(qrff, table, monkeypatch):
-    monkeypatch.setattr("qrff_dask.cli.models._MOST_CODE_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr("qrff_dask.cli.models._MAX_CODE_BYTES_IN_MEMORY", 0)
     qrff(TRAIN)
     assert "model.codes" in qrff.notices
     assert not Path("model.codes").exists()

@@ -1,0 +1,220 @@
+"""What all commands have in common: help in sections, a cluster, progress, errors and output."""
+
+import functools
+import json
+import logging
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from enum import Enum
+from typing import Any
+
+import click
+
+import qrff_dask as qd
+from qrff_dask.aliases import Facts, StorageOptions
+from qrff_dask.errors import InputError, QrffError
+from qrff_dask.facts import HasFacts, facts_of, facts_text, printable
+
+Decorator = Callable[[Callable], Callable]
+
+_INTERRUPTED_STATUS = 130  # Shells give this status to a command that Ctrl-C has ended.
+
+
+class Section(Enum):
+    """The sections of a command's help, in order. A plain `click.option` goes in the first."""
+
+    COMMON = "Options"
+    COLUMNS = "Columns"
+    CODES = "Codes"
+    TRAINING = "Training"
+    KERNEL = "Fixed kernel"
+    QUANTIZER = "Noise shaping"
+    FILES = "File format, where it is in doubt"
+    RUNNING = "Cluster and storage"
+
+    def option(self, *names: str, **settings: Any) -> Decorator:
+        """Return a `click.option` that is shown in this section."""
+        return click.option(*names, cls=_SectionedOption, section=self, **settings)
+
+    def switch(self, name: str, help: str) -> Decorator:
+        """Return an option without a value. It is None unless given, like those with values."""
+        return self.option(name, is_flag=True, default=None, help=help)
+
+
+class _SectionedOption(click.Option):
+    def __init__(self, *arguments: Any, section: Section, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self.section = section
+
+
+class _SectionedCommand(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for section in Section:
+            records = [
+                record
+                for parameter in self.get_params(ctx)
+                if isinstance(parameter, click.Option)
+                and getattr(parameter, "section", Section.COMMON) is section
+                and (record := parameter.get_help_record(ctx))
+            ]
+            if records:
+                with formatter.section(section.value):
+                    formatter.write_dl(records)
+
+
+def option_group(*decorators: Decorator) -> Decorator:
+    """Return one decorator that adds several options."""
+    return lambda function: functools.reduce(lambda f, d: d(f), reversed(decorators), function)
+
+
+def notice(text: object) -> None:
+    """Print a message on standard error, apart from the command's result."""
+    click.echo(printable(str(text)), err=True)
+
+
+def notice_after_result(text: str) -> None:
+    click.get_current_context().call_on_close(lambda: notice(text))
+
+
+def storage_options() -> StorageOptions:
+    """Return the running command's --storage-option values."""
+    return click.get_current_context().meta["storage_options"]
+
+
+def _parse_storage_options(context: click.Context, _: object, pairs: tuple[str, ...]) -> None:
+    """Keep KEY=VALUE pairs in the context, with booleans and JSON objects parsed."""
+    context.meta["storage_options"] = options = {}
+    for pair in pairs:
+        key, equals, text = pair.partition("=")
+        if not equals:
+            raise click.BadParameter(f"write KEY=VALUE, got {pair!r}")
+        options[key] = {"true": True, "false": False}.get(text.lower(), text)
+        if text.startswith("{"):
+            with suppress(ValueError):
+                options[key] = json.loads(text)
+
+
+_COMMON_OPTIONS = (
+    click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
+    Section.RUNNING.option(
+        "--storage-option",
+        multiple=True,
+        metavar="KEY=VALUE",
+        expose_value=False,
+        callback=_parse_storage_options,
+        help="Passed to fsspec for URLs, such as endpoint_url=... or anon=true.",
+    ),
+)
+_CLUSTER_OPTIONS = (
+    Section.RUNNING.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler."),
+    Section.RUNNING.option(
+        "--workers", type=click.IntRange(1), help="Start this many local workers."
+    ),
+    Section.RUNNING.option(
+        "--memory-limit", metavar="SIZE", help="For each of --workers, such as 2GiB."
+    ),
+)
+
+
+def command(*, computes: bool = True, default_workers: int | None = None) -> Callable:
+    """Return a decorator that makes a command of a function, and prints what that returns.
+
+    A command that `computes` takes the options for a cluster and shows progress. It starts
+    `default_workers` local workers unless those options say otherwise.
+    """
+
+    def decorate(function: Callable[..., Facts | HasFacts]) -> click.Command:
+        @click.command(cls=_SectionedCommand)
+        @functools.wraps(function)
+        def run(
+            as_json: bool,
+            scheduler: str | None = None,
+            workers: int | None = None,
+            memory_limit: str | None = None,
+            **arguments: Any,
+        ) -> None:
+            with _problems_as_messages(), ExitStack() as stack:
+                _notice_unused_storage_options(arguments.values())
+                if computes:
+                    workers = workers or (None if scheduler else default_workers)
+                    stack.enter_context(_cluster(scheduler, workers, memory_limit))
+                    stack.enter_context(qd.progress("terminal"))
+                result = function(**arguments)
+            _print_result(result, as_json)
+
+        for add_option in (*_COMMON_OPTIONS, *(_CLUSTER_OPTIONS if computes else ())):
+            add_option(run)
+        return run
+
+    return decorate
+
+
+@contextmanager
+def _problems_as_messages() -> Iterator[None]:
+    """Show warnings, expected errors and Ctrl-C as plain messages, without a traceback."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: notice(f"Warning: {message}")
+            yield
+    except (QrffError, OSError) as error:
+        raise click.ClickException(printable(str(error))) from None
+    except KeyboardInterrupt:
+        notice("Interrupted. Run the same command again to go on.")
+        raise SystemExit(_INTERRUPTED_STATUS) from None
+
+
+def _notice_unused_storage_options(arguments: Iterable[object]) -> None:
+    # This is not an error, since a script may give the same options to local and to remote runs.
+    values = (v for value in arguments for v in (value if isinstance(value, tuple) else [value]))
+    if storage_options() and not any("://" in str(value) or "::" in str(value) for value in values):
+        notice("--storage-option has no effect: no path is a URL.")
+
+
+def _print_result(result: Facts | HasFacts, as_json: bool) -> None:
+    summary = result if isinstance(result, dict) else facts_of(result)
+    if as_json:
+        click.echo(json.dumps(summary))
+    else:
+        click.echo(facts_text(summary) if isinstance(result, dict) else str(result))
+    if summary.get("sound") is False:  # A store was found to be damaged.
+        raise SystemExit(1)
+
+
+@contextmanager
+def _cluster(address: str | None, workers: int | None, memory_limit: str | None) -> Iterator[None]:
+    """Connect to the scheduler at `address` or start local workers. With neither, do nothing."""
+    if address and (workers or memory_limit):
+        raise InputError("--scheduler uses a cluster as it is. Drop --workers and --memory-limit.")
+    if memory_limit and not workers:
+        raise InputError("--memory-limit is for the workers of --workers N. Give that too.")
+    if not (address or workers):
+        yield
+        return
+    import dask.utils
+    import distributed
+
+    with ExitStack() as stack:
+        try:
+            cluster = address or stack.enter_context(
+                distributed.LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    memory_limit=dask.utils.parse_bytes(memory_limit) if memory_limit else "auto",
+                    host="127.0.0.1",
+                    protocol="tcp",
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                    silence_logs=logging.CRITICAL,
+                )
+            )
+            stack.enter_context(distributed.Client(cluster))
+        except (ValueError, OSError) as error:
+            raise InputError(f"No cluster: {error}. Check --scheduler or --memory-limit.") from None
+        try:
+            yield
+        except distributed.KilledWorker:
+            raise QrffError(
+                "A task kept killing its worker, most likely for lack of memory. Raise the "
+                "workers' memory limit (see `qrff plan`) and run the same command again."
+            ) from None

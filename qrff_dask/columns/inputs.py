@@ -48,7 +48,6 @@ class ReadRequest:
     drop: Sequence[str | int] = ()
     trained: Schema | None = None
     targets_only: bool = False
-    first_release: ClassVar[bool] = False  # FORWARD
 
     @property  # FORWARD
     def lone(self) -> bool:  # FORWARD

@@ -16,7 +16,7 @@ from fsspec.implementations.local import LocalFileSystem
 from qrff_dask.aliases import PathLike, StorageOptions
 from qrff_dask.errors import InputError
 from qrff_dask.facts import printable
-from qrff_dask.io.files import ZARR_MARKS, File, is_http, stamp_of
+from qrff_dask.io.files import ZARR_METADATA_FILES, File, is_http, stamp_of
 
 FileInfo = Mapping[str, Any]
 GlobMatcher = Callable[[fsspec.AbstractFileSystem, str], dict[str, FileInfo]]
@@ -39,13 +39,15 @@ def find_files(
             f"Expected a path, a URL, a frame or a list of them, got {given!r:.100}. Arrays need "
             "no reading: pass them as they are."
         )
-    files, token = [], uuid.uuid4().hex
+    files, listing_id = [], uuid.uuid4().hex
     for url in map(os.fspath, given):
         try:
             options = (storage_options or {}) if "://" in url else {}
             fs, path = fsspec.core.url_to_fs(url, **options)
             fs.invalidate_cache()
-            found = list(_Finder(fs, token).files(path, match_glob or _match_glob)) if url else []
+            found = (
+                list(_Finder(fs, listing_id).files(path, match_glob or _match_glob)) if url else []
+            )
         except (OSError, ImportError, ValueError) as error:
             raise InputError(
                 f"{printable(url)} cannot be opened: {printable(str(error))}. Check the address "
@@ -99,10 +101,10 @@ def _glob_below(fs: fsspec.AbstractFileSystem, root: str, rest: list[str]) -> di
 
 @dataclass(frozen=True)
 class _Finder:
-    """Lists files on one file system. `token` identifies the call that found them."""
+    """Lists files on one file system. `listing_id` identifies the call that found them."""
 
     fs: fsspec.AbstractFileSystem
-    token: str
+    listing_id: str
 
     def files(self, path: str, match_glob: GlobMatcher) -> Iterator[File]:
         """Yield the files at a path. It is taken for a glob only if nothing has that very name."""
@@ -135,12 +137,12 @@ class _Finder:
                 path=path,
                 size=size,
                 stamp=stamp_of(info),
-                found=self.token,
+                listing_id=self.listing_id,
                 folders=folders[:-1],
             )
         elif info and info["type"] == "directory":
             inside = {entry["name"].rstrip("/"): entry for entry in self.fs.ls(path, detail=True)}
-            marks = [f"{path}/{mark}" for mark in ZARR_MARKS if f"{path}/{mark}" in inside]
+            marks = [f"{path}/{mark}" for mark in ZARR_METADATA_FILES if f"{path}/{mark}" in inside]
             visible = [name for name in inside if name != path.rstrip("/") and not is_hidden(name)]
             for name in marks[:1] or _natural_order(visible):
                 below = (*folders, name.rpartition("/")[2])

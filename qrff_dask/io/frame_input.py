@@ -28,7 +28,7 @@ from qrff_dask.engine.rows import spans
 from qrff_dask.io.arrow_input import ArrowInput, column_from_values, flattened, infer_layout
 from qrff_dask.io.frame_types import Frame, as_arrow, column_names, is_dask, is_pandas
 
-_CELL_BYTES = 8
+_CELL_BYTES = 8  # A cell takes this much as a typed column.
 
 
 class FrameOrigin(NamedTuple):
@@ -131,6 +131,7 @@ def _input_attributes(
 
 
 def _notices(frame: Frame, table: pa.Table, names: Sequence[str], request: ReadRequest) -> tuple:
+    """Return notices about categories that are read as numbers, and about an unused index."""
     asked = {name for column in _named_columns(request) for name in find_columns(column, names)}
     coded = [
         field.name
@@ -144,7 +145,7 @@ def _notices(frame: Frame, table: pa.Table, names: Sequence[str], request: ReadR
     if coded:
         notices.append(
             f"The categories of {listed(coded)} are numbers or dates, and were read as such, as "
-            f"from a file. To keep them categories, use read() with "
+            "from a file. To keep them categories, use read() with "
             f"{option_hint('categorical', coded)}."
         )
     if levels := [name for name in _level_names(frame) if name and name not in names]:
@@ -153,6 +154,7 @@ def _notices(frame: Frame, table: pa.Table, names: Sequence[str], request: ReadR
 
 
 def _named_columns(request: ReadRequest) -> list[str | int]:
+    """Return the columns that the caller names as the target, to drop or as categorical."""
     target = [] if request.named_target is None else [request.named_target]
     return [*target, *request.drop, *(request.options.categorical or ())]
 

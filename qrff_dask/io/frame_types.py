@@ -28,6 +28,7 @@ def _is_arrow(value: object) -> bool:
 
 
 def is_frame(value: object) -> bool:
+    """Return whether a value is a frame. Arrays and plain values do not import narwhals."""
     if is_pandas(value) or is_dask(value) or _is_arrow(value):
         return True
     if hasattr(value, "ndim") or type(value).__module__.startswith(("builtins", "qrff_dask")):
@@ -74,9 +75,8 @@ def as_arrow(frame: Frame) -> Any:
 
     if not isinstance(frame, pa.Table):
         frame = _collect(frame)
-        wide = [
-            column for column in frame.iter_columns() if column.dtype in (nw.Int128, nw.UInt128)
-        ]
+        # Arrow has no integers of 128 bits.
+        wide = [c for c in frame.iter_columns() if c.dtype in (nw.Int128, nw.UInt128)]
         frame = frame.with_columns(column.cast(nw.Float64) for column in wide) if wide else frame
         frame = frame.to_arrow()
     for position, kind in enumerate(frame.schema.types):

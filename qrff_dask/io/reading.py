@@ -180,7 +180,7 @@ def _open(
     found: Sequence[File | Frame], request: ReadRequest, *, careful: bool
 ) -> list[SplitInput]:
     """Open the files in tasks, the first before the others so that they can share its dialect."""
-    hints, opened = Hints.of(request, careful=careful), []
+    hints, opened = Hints.from_request(request, careful=careful), []
     if files := [item for item in found if isinstance(item, File)]:
         with Stage("open input", len(files), "files") as stage:
             opened = _open_files(files[:1], hints, None, stage)

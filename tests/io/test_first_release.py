@@ -53,8 +53,9 @@ def test_a_new_schema_reads_its_own_file(name, tmp_path):
     assert saved["version"] == (2 if requoted or name == "blanks in quotes" else 1)
 
 
+# The tar archive gave the right values under a wrong name, so its store resumes as any other does.
 @pytest.mark.slow
-@pytest.mark.parametrize("name", misread.NAMES)
+@pytest.mark.parametrize("name", [name for name in misread.NAMES if name != "tar"])
 def test_a_store_of_the_old_reading_resumes(name, tmp_path):
     table, path = qd.read(misread.write(name, tmp_path), target=-1), tmp_path / "codes"
     shard, codes = interrupted_store(as_release_1_read(table, name), path)

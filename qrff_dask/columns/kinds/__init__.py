@@ -22,7 +22,13 @@ if TYPE_CHECKING:
 KINDS: dict[str, type[Column]] = {kind.kind: kind for kind in (Number, Date, Category)}
 
 _MAX_EXAMPLE_LENGTH = 100
-_MIN_WORDS = 5  # Fewer words among numbers or dates are taken for mistakes.
+
+# Words among numbers or dates are taken for mistakes unless there are at least `_MIN_WORDS`, and
+# one in every `_MAX_CELLS_PER_WORD` cells. If the distinct texts were too many to count, there
+# must be more than one in every `_MAX_CELLS_PER_UNCOUNTED_WORD`.
+_MIN_WORDS = 5
+_MAX_CELLS_PER_WORD = 10
+_MAX_CELLS_PER_UNCOUNTED_WORD = 5
 
 
 def summarize(cells: "Cells", spec: SummarySpec, part: int, rows: np.ndarray) -> ColumnSummary:
@@ -62,10 +68,12 @@ def infer_kind(summary: ColumnSummary) -> type[Column]:
     kind = Number if numbers >= dates else Date
     if not values or words > values:
         return Category
-    if words < max(_MIN_WORDS, summary.filled / 10):
+    if words < max(_MIN_WORDS, summary.filled / _MAX_CELLS_PER_WORD):
         return kind
-    if summary.has_native_values or summary.texts is None:
-        return Category if summary.has_native_values or words > summary.filled / 5 else kind
+    if summary.has_native_values:
+        return Category
+    if summary.texts is None:
+        return Category if words > summary.filled / _MAX_CELLS_PER_UNCOUNTED_WORD else kind
     # Codes such as 2, 4 and "more" have few values, and ticket numbers have many distinct words.
     distinct_words = sum(not re.fullmatch(r"[-+\d.,eE ]+", text) for text in summary.texts)
     are_codes = distinct_words > 0 and len(summary.texts) <= FEW_CATEGORIES

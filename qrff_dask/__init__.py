@@ -35,13 +35,13 @@ def __dir__() -> list[str]:
 
 
 def _show(event: _events.Progress) -> None:
-    from qrff_dask.display.choice import show
+    from qrff_dask.display.progress import show
 
     show(event)
 
 
 # The layers that emit events lie below the displays and cannot import them.
-_events.standing_listeners.append(_show)
+_events.global_listeners.append(_show)
 
 # It goes first, because an upgraded checkout may keep the former folders for their caches.
 sys.meta_path.insert(0, _FormerModules())

@@ -23,7 +23,7 @@ Argument: TypeAlias = Any
 Json: TypeAlias = Any
 """What `json.dumps` takes."""
 
-Facts: TypeAlias = dict[str, Json]
+Description: TypeAlias = dict[str, Json]
 PathLike: TypeAlias = str | os.PathLike[str]
 StorageOptions: TypeAlias = dict[str, Any]
 Seed: TypeAlias = "int | np.random.Generator | np.random.RandomState | None"

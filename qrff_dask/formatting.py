@@ -8,7 +8,7 @@ import html
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
-from qrff_dask.aliases import Facts, Json
+from qrff_dask.aliases import Description, Json
 
 _MAX_ITEMS = 12  # A longer list is cut short.
 
@@ -79,23 +79,23 @@ def description_html(title: str, description: Mapping[str, Json]) -> str:
 
 
 class HasDescription(Protocol):
-    def _facts(self) -> Facts: ...
+    def _description(self) -> Description: ...
 
 
-def description_of(thing: HasDescription) -> Facts:
+def description_of(thing: HasDescription) -> Description:
     """Return the description of a result, a store or a model."""
-    return thing._facts()  # noqa: SLF001  (kept out of the public API)
+    return thing._description()  # noqa: SLF001  (kept out of the public API)
 
 
 class Described:
     """A mixin that shows an object's description as its text and as its HTML."""
 
-    def _facts(self) -> Facts:
+    def _description(self) -> Description:
         """Return the object's description."""
         raise NotImplementedError
 
     def __str__(self) -> str:
-        return description_text(self._facts())
+        return description_text(self._description())
 
     def _repr_html_(self) -> str:
-        return description_html(type(self).__name__, self._facts())
+        return description_html(type(self).__name__, self._description())

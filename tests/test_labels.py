@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import qrff_dask as qd
-from qrff_dask.data.labels import places_among
+from qrff_dask.data.labels import find_labels
 from qrff_dask.errors import InputError
-from qrff_dask.facts import facts_text
+from qrff_dask.formatting import description_text
 
 
 @pytest.fixture
@@ -29,7 +29,7 @@ def frame(rng):
     ],
 )
 def test_a_value_matches_the_one_label_that_is_spelt_like_it(y, labels, places):
-    assert places_among(np.array(y), np.array(labels)).tolist() == places
+    assert find_labels(np.array(y), np.array(labels)).tolist() == places
 
 
 @pytest.mark.parametrize("spell", [lambda y: y, lambda y: y.astype(int).astype(str)])
@@ -54,5 +54,5 @@ def test_booleans_and_their_words_append_to_each_other(words_first, frame, tmp_p
 
 
 def test_labels_are_shown_as_they_are_spelt():
-    assert facts_text({"classes": [False, True]}) == "classes  False, True"
-    assert facts_text({"classes": [2019, 2020]}) == "classes  2019, 2020"
+    assert description_text({"classes": [False, True]}) == "classes  False, True"
+    assert description_text({"classes": [2019, 2020]}) == "classes  2019, 2020"

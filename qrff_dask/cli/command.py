@@ -12,9 +12,9 @@ from typing import Any
 import click
 
 import qrff_dask as qd
-from qrff_dask.aliases import Facts, StorageOptions
+from qrff_dask.aliases import Description, StorageOptions
 from qrff_dask.errors import InputError, QrffError
-from qrff_dask.facts import HasFacts, facts_of, facts_text, printable
+from qrff_dask.formatting import HasDescription, description_of, description_text, printable
 
 Decorator = Callable[[Callable], Callable]
 
@@ -124,7 +124,7 @@ def command(*, computes: bool = True, default_workers: int | None = None) -> Cal
     `default_workers` local workers unless those options say otherwise.
     """
 
-    def decorate(function: Callable[..., Facts | HasFacts]) -> click.Command:
+    def decorate(function: Callable[..., Description | HasDescription]) -> click.Command:
         @click.command(cls=_SectionedCommand)
         @functools.wraps(function)
         def run(
@@ -171,12 +171,12 @@ def _notice_unused_storage_options(arguments: Iterable[object]) -> None:
         notice("--storage-option has no effect: no path is a URL.")
 
 
-def _print_result(result: Facts | HasFacts, as_json: bool) -> None:
-    summary = result if isinstance(result, dict) else facts_of(result)
+def _print_result(result: Description | HasDescription, as_json: bool) -> None:
+    summary = result if isinstance(result, dict) else description_of(result)
     if as_json:
         click.echo(json.dumps(summary))
     else:
-        click.echo(facts_text(summary) if isinstance(result, dict) else str(result))
+        click.echo(description_text(summary) if isinstance(result, dict) else str(result))
     if summary.get("sound") is False:  # A store was found to be damaged.
         raise SystemExit(1)
 

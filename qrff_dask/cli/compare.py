@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 import qrff_dask as qd
-from qrff_dask.aliases import Data, Facts, Json
+from qrff_dask.aliases import Data, Description, Json
 from qrff_dask.cli.command import (
     command,
     storage_options,
@@ -56,16 +56,16 @@ def mmd(
             elif not isinstance(sides[i], qd.CodeStore | qd.Reference):
                 raise InputError(f"{path} is a model, which holds no rows. Give a store or a file.")
     else:
-        from qrff_dask.columns.table import contents_of, row_range
-        from qrff_dask.io.finding import find
-        from qrff_dask.stats.raw_samples import DEFAULT_COMPONENTS
+        from qrff_dask.io.finding import find_files
+        from qrff_dask.io.table import contents_of, row_range
+        from qrff_dask.stats.binning import DEFAULT_COMPONENTS
 
         refuse_flags(flags, ["targets"], "the test takes no targets")
         if given_flags(flags, ENCODER_FLAGS):
             encoder = make_encoder(flags, DEFAULT_COMPONENTS, "phase")
         # The files are read together, so that both samples get the same scales and categories.
         table = read_table([a, b], flags)
-        split = sum(contents_of(table).file_rows[: len(find(a, storage_options()))])
+        split = sum(contents_of(table).file_rows[: len(find_files(a, storage_options()))])
         sides = [row_range(table, 0, split), row_range(table, split, len(table))]
     return qd.mmd_test(
         *sides,
@@ -81,7 +81,7 @@ def mmd(
 @click.argument("a")
 @click.argument("b", required=False)
 @click.option("-o", "--output", required=True, metavar="ZARR", help="A float32 Zarr array.")
-def gram(a: str, b: str | None, output: str) -> Facts:
+def gram(a: str, b: str | None, output: str) -> Description:
     """Write the kernel matrix of two stores, or of one, to Zarr."""
     from qrff_dask.store.export import replacing_zarr, require_space, write_matrix
 

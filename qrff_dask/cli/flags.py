@@ -12,10 +12,10 @@ from qrff_dask.columns.options import Options
 from qrff_dask.errors import InputError
 
 if TYPE_CHECKING:
-    from qrff_dask.columns.table import Table
     from qrff_dask.encoders.base import Encoder
+    from qrff_dask.io.table import Table
     from qrff_dask.maps.feature_map import HoldsMap
-    from qrff_dask.maps.quantizers.base import Quantizer
+    from qrff_dask.maps.quantizers.public import Quantizer
 
 Flags: TypeAlias = dict[str, Any]
 """A command's values by the names of their flags. A flag that was not given is None or ()."""
@@ -154,7 +154,7 @@ def make_encoder(flags: Flags, components: int = 2048, quantizer: str = "beta") 
 
 
 def _make_quantizer(flags: Flags, default: str) -> "Quantizer":
-    from qrff_dask.maps.quantizers.base import QUANTIZERS
+    from qrff_dask.maps.quantizers.public import QUANTIZERS
 
     settings = given_flags(flags, QUANTIZER_FLAGS)
     name = settings.pop("quantizer", default)
@@ -170,12 +170,12 @@ def _make_quantizer(flags: Flags, default: str) -> "Quantizer":
 
 def open_saved(path: str) -> "HoldsMap | None":
     """Return the store or the model at `path`, or None for anything else, such as a data file."""
-    from qrff_dask.store.format.documents import CODES, MODEL, kind_at
+    from qrff_dask.store.format.documents import CODES, MODEL, read_kind
     from qrff_dask.store.location import locate
 
     if any(mark in path for mark in "*?") or path.startswith(("http:", "https:")):
         return None
-    kind = kind_at(locate(path, storage_options()))
+    kind = read_kind(locate(path, storage_options()))
     if kind == CODES:
         return qd.open_codes(path, storage_options=storage_options())
     return qd.load_model(path, storage_options=storage_options()) if kind == MODEL else None
@@ -188,7 +188,7 @@ def read_table(
 
     Without `target`, every row is kept, and `--target` only names a column to leave out.
     """
-    from qrff_dask.columns.idle import idle_options
+    from qrff_dask.io.table import unused_options
 
     settings: Flags = {
         name: list(value) if isinstance(value, tuple) else value
@@ -199,7 +199,7 @@ def read_table(
         settings["drop"] = [*flags["drop"], *_target_to_drop(flags["target"], like)]
         settings["target"] = False
     table = qd.read(list(paths), like=like, storage_options=storage_options(), **settings)
-    for name, reason in idle_options(table).items():
+    for name, reason in unused_options(table).items():
         refuse_flags(flags, [name], reason)
     for text in table.notices:
         notice(text)

@@ -6,17 +6,17 @@ import tempfile
 import click
 
 import qrff_dask as qd
-from qrff_dask.aliases import Facts
+from qrff_dask.aliases import Description
 from qrff_dask.cli.command import command
 from qrff_dask.cli.compare import gram, mmd
 from qrff_dask.cli.models import evaluate, predict, train, tune
 from qrff_dask.cli.stores import encode, info, plan, verify
-from qrff_dask.facts import facts_of
+from qrff_dask.formatting import description_of
 
 
 @command(default_workers=2)
 @click.option("-o", "--output", metavar="FOLDER", help="By default a new temporary folder.")
-def demo(output: str | None) -> Facts:
+def demo(output: str | None) -> Description:
     """Encode, train and test digits, and learn a kernel for a table, on a local cluster."""
     import dask.array
     import numpy as np
@@ -28,7 +28,7 @@ def demo(output: str | None) -> Facts:
     store = qd.write_codes(dask.array.from_array(X, 256), os.path.join(folder, "codes.zarr"), y=y)
     model = qd.KernelSGDClassifier().fit(store)
     model.save(os.path.join(folder, "model.zarr"))
-    summary = facts_of(store)
+    summary = description_of(store)
     return {
         "training_rows": len(store),
         "accuracy": model.score(X_test, y_test),
@@ -44,7 +44,7 @@ def demo(output: str | None) -> Facts:
     }
 
 
-def _compare_learned_kernel() -> Facts:
+def _compare_learned_kernel() -> Description:
     """Fit a fixed and a learned kernel to Friedman's table, in which 5 of 30 columns matter."""
     from sklearn.datasets import make_friedman1
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, cast
 import click
 
 import qrff_dask as qd
-from qrff_dask.aliases import Facts
+from qrff_dask.aliases import Description
 from qrff_dask.cli.command import (
     Section,
     command,
@@ -37,12 +37,18 @@ from qrff_dask.cli.flags import (
     task_option,
 )
 from qrff_dask.errors import InputError
-from qrff_dask.facts import Described, aligned_text, facts_of, facts_text, value_text
+from qrff_dask.formatting import (
+    Described,
+    aligned_text,
+    description_of,
+    description_text,
+    value_text,
+)
 
 if TYPE_CHECKING:
-    from qrff_dask.columns.table import Table
     from qrff_dask.encoders.base import Encoder
     from qrff_dask.estimators.tuning import Tuning
+    from qrff_dask.io.table import Table
 
 _MAX_CODE_BYTES_IN_MEMORY = 2**27
 
@@ -81,10 +87,11 @@ _SGD_FLAGS = ("loss", "max_epochs", "checkpoint")
 @Section.CODES.option("--store", metavar="PATH", help="Keep the files' codes in this store.")
 @file_options
 @encoder_options
-def train(inputs: tuple[str, ...], output: str, tuned: bool, **flags: Any) -> Facts:
+def train(inputs: tuple[str, ...], output: str, tuned: bool, **flags: Any) -> Description:
     """Train a model on a store or on files."""
-    from qrff_dask.estimators.tasks import new_model
-    from qrff_dask.store.format.documents import MODEL, require_ours
+    from qrff_dask.estimators.tuning import new_model
+    from qrff_dask.store.format.documents import MODEL
+    from qrff_dask.store.format.ownership import require_ours
     from qrff_dask.store.location import locate
 
     require_ours(locate(output, storage_options()), MODEL)
@@ -121,14 +128,14 @@ def train(inputs: tuple[str, ...], output: str, tuned: bool, **flags: Any) -> Fa
     held_out = _held_out_summary(model, weighted=bool(flags["balanced"]))
     if store is None and not flags["learn"]:
         notice_after_result("Try --learn: a kernel fitted to the target is usually more accurate.")
-    return {"path": output, "task": task, "rows": len(data), **facts_of(model), **held_out}
+    return {"path": output, "task": task, "rows": len(data), **description_of(model), **held_out}
 
 
-def _held_out_summary(model: object, *, weighted: bool) -> Facts:
+def _held_out_summary(model: object, *, weighted: bool) -> Description:
     """Return the model's score on the rows that its fit held out, beside a baseline's."""
-    from qrff_dask.solvers.held_out import held_out_score
+    from qrff_dask.data.validation import validation_score
 
-    if (result := held_out_score(model)) is None:
+    if (result := validation_score(model)) is None:
         notice("This fit held out no rows. Judge the model with `qrff evaluate` on other rows.")
         return {}
     metric = f"weighted_{result.metric}" if weighted else result.metric
@@ -165,7 +172,7 @@ def _training_data(
     """
     from qrff_dask.encoders.choice import recipe_of
     from qrff_dask.store.handle import view_of
-    from qrff_dask.store.write.replacing import discard
+    from qrff_dask.store.write.replacing import remove_store
 
     large = len(data) * recipe_of(encoder).bytes_per_row > _MAX_CODE_BYTES_IN_MEMORY
     path = store_path or (scratch_path if large else None)
@@ -177,13 +184,13 @@ def _training_data(
     store = qd.write_codes(data, path, encoder=encoder, storage_options=storage_options())
     yield store
     if not store_path:
-        discard(view_of(store).location)
+        remove_store(view_of(store).location)
 
 
 def _choose_task(data: "Table | qd.CodeStore", flags: Flags) -> str:
     """Return "classify" or "regress": as `--task` says, as was saved, or as the targets suggest."""
-    from qrff_dask.columns.table import Table, contents_of
-    from qrff_dask.data.supervision import infer_task
+    from qrff_dask.data.targets import infer_task
+    from qrff_dask.io.table import Table, contents_of
     from qrff_dask.maps.feature_map import map_of
     from qrff_dask.store.handle import view_of
 
@@ -238,10 +245,10 @@ def predict(
     probabilities: bool,
     deviations: bool,
     **flags: Any,
-) -> Facts:
+) -> Description:
     """Write one prediction for each input row, in order."""
     from qrff_dask.cli.predictions import Predictions, check_output
-    from qrff_dask.estimators.outputs import SavedPredictor
+    from qrff_dask.estimators.saved import SavedPredictor
     from qrff_dask.store.location import locate
 
     check_output(output, inputs)
@@ -271,14 +278,16 @@ def predict(
 class Evaluation(Described):
     """The result of `evaluate`. As text, it shows the measures that apply, then the confusions."""
 
-    measures: Facts
+    measures: Description
 
-    def _facts(self) -> Facts:
+    def _description(self) -> Description:
         return self.measures
 
     def __str__(self) -> str:
         unseen, confusion = self.measures.get("unseen_label_rows"), self.measures.get("confusion")
-        text = facts_text(self.measures | {"unseen_label_rows": unseen or None, "confusion": None})
+        text = description_text(
+            self.measures | {"unseen_label_rows": unseen or None, "confusion": None}
+        )
         if not confusion:
             return text
         rows = [["true \\ predicted", *confusion]]
@@ -295,10 +304,8 @@ def evaluate(model: str, inputs: tuple[str, ...], **flags: Any) -> Evaluation:
 
     The baseline is the accuracy of the commonest class among these rows, or the RMSE of their mean.
     """
-    from qrff_dask.estimators.base import scores_of
     from qrff_dask.estimators.linear import LinearClassifier, LinearRegressor
-    from qrff_dask.estimators.measures import classifier_measures
-    from qrff_dask.estimators.scoring import unseen_text
+    from qrff_dask.estimators.metrics import classifier_report, score_model, unseen_labels_warning
 
     fitted = qd.load_model(model, storage_options=storage_options())
     if not isinstance(fitted, LinearClassifier | LinearRegressor):
@@ -307,8 +314,8 @@ def evaluate(model: str, inputs: tuple[str, ...], **flags: Any) -> Evaluation:
     if not isinstance(data, qd.CodeStore):
         require_targets(data)
     if not isinstance(fitted, LinearClassifier):
-        return Evaluation(scores_of(fitted, data))
-    measures = classifier_measures(fitted, data)
-    if warning := unseen_text(measures):
+        return Evaluation(score_model(fitted, data))
+    measures = classifier_report(fitted, data)
+    if warning := unseen_labels_warning(measures):
         notice(f"Warning: {warning}")
     return Evaluation(measures)

@@ -16,13 +16,13 @@ from qrff_dask.aliases import Array
 from qrff_dask.cli.command import (
     storage_options,
 )
-from qrff_dask.columns.table import Table, spelt_columns
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.scheduler import current_scheduler, resources
 from qrff_dask.errors import InputError
-from qrff_dask.estimators.outputs import SavedPredictor
+from qrff_dask.estimators.saved import SavedPredictor
+from qrff_dask.io.table import Table, text_columns
 from qrff_dask.maps.feature_map import map_of
-from qrff_dask.store.export import MARK, replacing_file, replacing_zarr
+from qrff_dask.store.export import RESULT_ATTRIBUTES, replacing_file, replacing_zarr
 
 if TYPE_CHECKING:
     import zarr.abc.store
@@ -56,7 +56,9 @@ class Predictions:
 
     def __init__(self, model: SavedPredictor, n_rows: int) -> None:
         self._n_rows, self._classes, schema = n_rows, model.classes, map_of(model).schema
-        self._format_labels = schema.spell if schema and model.classes is not None else np.asarray
+        self._format_labels = (
+            schema.format_labels if schema and model.classes is not None else np.asarray
+        )
         self._columns: dict[str, dask.array.Array] = {}
 
     @property
@@ -79,7 +81,7 @@ class Predictions:
 
     def copy_columns(self, table: Table, columns: Sequence[str]) -> None:
         """Put columns of the input before the others, as text."""
-        names, cells = spelt_columns(table, columns)
+        names, cells = text_columns(table, columns)
         for name in self._columns.keys() & set(names):
             raise InputError(
                 f"--keep {name} would clash with the output's own column of that name. Rename it "
@@ -144,7 +146,7 @@ def _write_parquet(file: IO[bytes], batches: Iterator[_Batch]) -> None:
 def _write_zarr(store: "zarr.abc.store.Store", batches: Iterator[_Batch], n_rows: int) -> None:
     import zarr
 
-    group, start = zarr.create_group(store, attributes=MARK), 0
+    group, start = zarr.create_group(store, attributes=RESULT_ATTRIBUTES), 0
     arrays: list[zarr.Array] = []
     for batch in batches:
         arrays = arrays or [

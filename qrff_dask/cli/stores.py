@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import qrff_dask as qd
-from qrff_dask.aliases import Facts
+from qrff_dask.aliases import Description
 from qrff_dask.cli.command import (
     command,
     storage_options,
@@ -24,11 +24,11 @@ from qrff_dask.cli.flags import (
     require_targets,
 )
 from qrff_dask.errors import InputError
-from qrff_dask.facts import HasFacts
+from qrff_dask.formatting import HasDescription
 
 if TYPE_CHECKING:
-    from qrff_dask.columns.table import Table
     from qrff_dask.encoders.base import Encoder
+    from qrff_dask.io.table import Table
 
 
 @command()
@@ -84,23 +84,23 @@ def _make_encoder_and_read(inputs: tuple[str, ...], flags: Flags) -> tuple["Enco
 @command(computes=False)
 @click.argument("path")
 @click.option("--watch", is_flag=True, help="First follow the job that is running on the store.")
-def info(path: str, watch: bool) -> Facts:
+def info(path: str, watch: bool) -> Description:
     """Describe a store, finished or not, or a model."""
-    from qrff_dask.store.format.facts import facts_at
     from qrff_dask.store.location import locate
+    from qrff_dask.store.read.summary import summarize
 
     if watch:
         with qd.progress("terminal"):
             qd.watch(path, storage_options=storage_options())
-    return facts_at(locate(path, storage_options()))
+    return summarize(locate(path, storage_options()))
 
 
 @command()
 @click.argument("store")
-def verify(store: str) -> HasFacts:
+def verify(store: str) -> HasDescription:
     """Read a whole store and list all its damage."""
     from qrff_dask.store.location import locate
-    from qrff_dask.store.read.inspection import verify
+    from qrff_dask.store.read.verification import verify
 
     return verify(locate(store, storage_options()))
 
@@ -110,7 +110,7 @@ def verify(store: str) -> HasFacts:
 @learn_options
 @file_options
 @encoder_options
-def plan(inputs: tuple[str, ...], **flags: Any) -> HasFacts:
+def plan(inputs: tuple[str, ...], **flags: Any) -> HasDescription:
     """Show what encoding would cost, and write nothing."""
     encoder, table = _make_encoder_and_read(inputs, flags)
     return qd.plan(table, encoder=encoder)

@@ -49,10 +49,6 @@ class ReadRequest:
     trained: Schema | None = None
     targets_only: bool = False
 
-    @property  # FORWARD
-    def lone(self) -> bool:  # FORWARD
-        return self.targets_only  # FORWARD
-
     @property
     def named_target(self) -> str | int | None:
         return None if self.target is False else self.target
@@ -142,13 +138,9 @@ class Input:
     markers: Sequence[str] | None = None
     width: int | None = None
     dtype: str = "float64"
-    habits: dict[str, Any] = field(default_factory=dict)
+    dialect: dict[str, Any] = field(default_factory=dict)
     requoted: bool = False
     notices: tuple[str, ...] = ()
-
-    @property  # FORWARD
-    def dialect(self) -> dict[str, Any]:  # FORWARD
-        return self.habits  # FORWARD
 
     @property
     def kind(self) -> Literal["table", "array", "libsvm"]:
@@ -179,11 +171,3 @@ class SplitInput(NamedTuple):
     input: Input
     spans: Sequence[Span]
     graph: Mapping = {}
-
-
-Divided = SplitInput  # FORWARD
-FRACTIONAL_CLASSES = MAX_FRACTIONAL_LABELS  # FORWARD
-Loaded = LoadedSpan  # FORWARD
-Misread = MisreadError  # FORWARD
-TABLE_COLUMNS = MAX_TABLE_COLUMNS  # FORWARD
-Wanted = LoadRequest  # FORWARD

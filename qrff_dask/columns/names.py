@@ -58,8 +58,3 @@ def find_columns(key: str | int, names: Sequence[str]) -> list[str]:
     if re.fullmatch(r"-?\d+", str(key)) and -len(names) <= int(key) < len(names):
         return [names[int(key)]]
     return []
-
-
-by_name = match_names  # FORWARD
-distinct = unique_names  # FORWARD
-folded = fold_name  # FORWARD

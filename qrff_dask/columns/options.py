@@ -10,7 +10,6 @@ from numbers import Integral, Real
 from typing import Any
 
 from qrff_dask.columns.messages import listed
-from qrff_dask.columns.messages import option_hint as spelt  # noqa: F401  # FORWARD
 from qrff_dask.errors import InputError, whole_number
 
 FORMATS = (

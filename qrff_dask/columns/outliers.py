@@ -107,12 +107,6 @@ class Tails:
                 return rest
         return None
 
-    @classmethod  # FORWARD
-    def of(cls, values: np.ndarray) -> Self:  # FORWARD
-        return cls.from_values(values)  # FORWARD
-
-    without_far_cells = without_outliers  # FORWARD
-
 
 def may_have_outliers(lows: np.ndarray, highs: np.ndarray, widest: float) -> np.ndarray:
     """Return a mask of the columns that have a gap wide enough to set outliers apart.

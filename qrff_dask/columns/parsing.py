@@ -47,10 +47,6 @@ class Texts:
     def from_strings(cls, texts: Iterable[str]) -> "Texts":
         return cls(pa.array(list(texts), pa.string()))
 
-    @classmethod  # FORWARD
-    def of(cls, texts: Iterable[str]) -> "Texts":  # FORWARD
-        return cls.from_strings(texts)  # FORWARD
-
     def __len__(self) -> int:
         return len(self.array)
 

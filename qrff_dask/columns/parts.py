@@ -18,7 +18,7 @@ from qrff_dask.columns.inputs import Input, LoadRequest, Matrix, Span
 from qrff_dask.columns.kinds.base import Column
 from qrff_dask.columns.kinds.number import Number
 from qrff_dask.columns.targets import TargetParser
-from qrff_dask.engine.scheduler import share
+from qrff_dask.engine.graph import share_value
 from qrff_dask.errors import InputError
 
 KEPT_BYTES = 2**26  # This is the size of each process's cache of loaded parts.
@@ -51,7 +51,9 @@ class Part(NamedTuple):
 
     def task_arguments(self) -> tuple["Part", Argument]:
         """Return the part and its span apart, as a span may be large or another task's result."""
-        return self._replace(span=None), share(self.span) if self.input.in_memory else self.span
+        return self._replace(span=None), share_value(
+            self.span
+        ) if self.input.in_memory else self.span
 
 
 class LoadedPart(NamedTuple):

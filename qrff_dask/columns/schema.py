@@ -146,10 +146,6 @@ class Schema:
     dialect: Options = field(default_factory=Options)
     version: int = FIRST_VERSION
 
-    @property  # FORWARD
-    def habits(self) -> Options:  # FORWARD
-        return self.dialect  # FORWARD
-
     @property
     def target(self) -> str | None:
         return self.outcome.name if self.outcome else None
@@ -188,8 +184,6 @@ class Schema:
         values, rows = np.unique(labels, return_inverse=True)
         texts = [known.get(value, str(value)) for value in values.tolist()]
         return np.array(texts, object)[rows].reshape(np.shape(labels))
-
-    spell = format_labels  # FORWARD
 
     def to_json(self) -> dict[str, Json]:
         return {

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from qrff_dask.data.digests import digest
-from qrff_dask.engine.rows import graph_over, pieces
+from qrff_dask.engine.rows import graph_over, lazy_slices
 from qrff_dask.maps.saving import State
 from qrff_dask.native.hashing import mix
 from qrff_dask.solvers.partitions import CodedRows, compute_quietly, concatenate
@@ -46,13 +46,13 @@ class Release1Checkpoint(NamedTuple):
         graph = graph_over(data.source.rows, *columns)
         if store is not None:
             seals = [run.seals for run in store.manifest.runs]
-            y, weights = pieces(0, len(data), *columns)
+            y, weights = lazy_slices(0, len(data), *columns)
             span, y = [store.span.start, store.span.stop], True if data.y_in_store else y
             tasks = [graph.add(_digest, seals, span, y, weights)] * self.replicas
         else:
             blocks = []
             for size, first, codes in data.source.code_blocks():
-                beside = pieces(first, first + size, *columns)
+                beside = lazy_slices(first, first + size, *columns)
                 blocks.append(graph.add(CodedRows, codes, *beside, np.arange(first, first + size)))
             tasks = [
                 graph.add(_digest_shares, *(graph.add(_share, b, i, self.replicas) for b in blocks))

@@ -10,15 +10,21 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 # The modules and packages of release 2 that held a class which a pickle can contain.
-_FORMER_MODULES = ("coding", "feature_map", "learn", "planning", "tuning")
+_FORMER_MODULES = (
+    *("coding", "feature_map", "learn", "planning", "tuning"),
+    *("stats.bins", "stats.columns.findings", "stats.columns.numbers"),
+)
 
 # The present homes of the private classes. Public ones are found in `qrff_dask` itself.
 _PRIVATE_CLASSES = {
+    "Binned": "stats.binning.BinSums",
     "Covariance": "solvers.preconditioner.Covariance",
     "FeatureMap": "maps.feature_map.FeatureMap",
+    "Finding": "stats.columns.testing.ColumnResult",
     "HeldOutScore": "data.validation.ValidationScore",
     "Pilot": "solvers.preconditioner.SampleStatistics",
     "Plan": "store.write.planning.Plan",
+    "Quantiles": "stats.columns.features.Quantiles",
     "Tuning": "estimators.tuning.Tuning",
 }
 

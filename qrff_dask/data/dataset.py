@@ -8,10 +8,10 @@ import numpy as np
 from qrff_dask.aliases import Data, Json, Values
 from qrff_dask.columns.schema import FeatureView, HasSchema, Schema
 from qrff_dask.data.units import warn_if_raw, warn_if_standardized_twice
-from qrff_dask.engine.inputs import companion_rows, is_lazy, matrix_rows, require_rows, unwrapped
+from qrff_dask.engine.inputs import aligned_rows, is_lazy, matrix_rows, require_rows, unwrapped
 from qrff_dask.engine.ordering import in_fixed_order
 from qrff_dask.engine.rows import Rows
-from qrff_dask.engine.scheduler import place_job
+from qrff_dask.engine.scheduler import choose_where_job_runs
 from qrff_dask.errors import InputError
 from qrff_dask.io.frame_types import column_names, is_frame, is_numeric, without_saved_index
 from qrff_dask.io.frames import read_frame, warn_of_notices
@@ -38,12 +38,12 @@ class Layout:
 
     def require(self, rows: Rows) -> None:
         """Raise an error unless the rows have this number of columns and, if named, these names."""
-        if rows.tail != (self.count,):
+        if rows.row_shape != (self.count,):
             remedy = "Pass the columns that it was fitted on."
             if self.feature_view:
                 remedy = "It was fitted on a table: pass a frame, or read(path, like=model)."
             raise InputError(
-                f"X has {rows.tail[0]} features, but qrff_dask is expecting {self.count} "
+                f"X has {rows.row_shape[0]} features, but qrff_dask is expecting {self.count} "
                 f"features as input. {remedy}"
             )
         if rows.names and self.names and rows.names != self.names:
@@ -92,7 +92,7 @@ class Dataset:
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.X.tail[0], self.X.names, self.schema, self.keys)
+        return Layout(self.X.row_shape[0], self.X.names, self.schema, self.keys)
 
 
 def take_rows(X: Data, layout: Layout | None = None) -> Dataset:
@@ -101,7 +101,7 @@ def take_rows(X: Data, layout: Layout | None = None) -> Dataset:
         return Dataset(_take_matrix(X, layout))
     X = unwrapped(X)
     if layout is None or not _in_memory(X):
-        place_job(_in_memory(X))
+        choose_where_job_runs(_in_memory(X))
     (X,) = in_fixed_order(X, stable=False)
     return _take(X, layout, own_targets=False, count=False)[0]
 
@@ -120,7 +120,7 @@ def take_data(
     the target of that fit.
     """
     X, y, weights = unwrapped(X), unwrapped(y), unwrapped(weights)
-    place_job(_in_memory(X, y, weights))
+    choose_where_job_runs(_in_memory(X, y, weights))
     X, y, weights = in_one_order(X, y, weights)
     data, own_y = _take(X, layout, own_targets=own_targets and y is None, count=True)
     return _attach(replace(data, X=data.X.counted()), own_y if y is None else y, weights)
@@ -137,7 +137,7 @@ def in_one_order(X: Data, *companions: Values) -> tuple[Data, ...]:
 
 def take_samples(a: Data, b: Data) -> tuple[Dataset, Dataset]:
     """Return two counted samples with the same columns, for a comparison with no earlier fit."""
-    place_job(_in_memory(unwrapped(a), unwrapped(b)))
+    choose_where_job_runs(_in_memory(unwrapped(a), unwrapped(b)))
     if isinstance(b, Table) and is_frame(a):
         return take_samples(b, a)[::-1]
     a, b = (without_saved_index(side) if is_frame(side) else side for side in (a, b))
@@ -154,7 +154,7 @@ def take_samples(a: Data, b: Data) -> tuple[Dataset, Dataset]:
     elif is_frame(b):
         width = len(column_names(b))
     else:
-        width = matrix_rows(b.X if isinstance(b, Table) else b).tail[0]
+        width = matrix_rows(b.X if isinstance(b, Table) else b).row_shape[0]
     if width != first.layout.count:
         raise InputError(
             f"The samples must have the same columns, got {first.layout.count} and {width}."
@@ -187,11 +187,11 @@ def _attach(data: Dataset, y: Values, weights: Values) -> Dataset:
     n = len(data.X)
     require_rows(n)
     if y is not None:
-        data = replace(data, y=companion_rows(y, n, "y"))
+        data = replace(data, y=aligned_rows(y, n, "y"))
     if weights is not None:
-        rows = companion_rows(weights, n, "sample_weight")
-        if rows.tail:
-            raise InputError(f"sample_weight must be 1-D, got rows of shape {rows.tail}.")
+        rows = aligned_rows(weights, n, "sample_weight")
+        if rows.row_shape:
+            raise InputError(f"sample_weight must be 1-D, got rows of shape {rows.row_shape}.")
         data = replace(data, weights=rows)
     return data
 

@@ -10,7 +10,7 @@ from qrff_dask import limits
 from qrff_dask.aliases import Json
 from qrff_dask.data.checks import RowNumbers, as_numbers, require_finite, row_number
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.rows import InMemory, Rows, graph_over, pieces
+from qrff_dask.engine.rows import InMemoryRows, Rows, graph_over, lazy_slices
 from qrff_dask.errors import InputError
 
 _BLOCK_ROWS = 2**20
@@ -19,12 +19,15 @@ _BYTES, _INTERVALS = "bytes as Latin-1", "intervals"  # No dtype of NumPy has th
 
 def label_totals(y: Rows, weights: Rows | None = None) -> pd.Series:
     """Return the total weight of each distinct label, sorted by label. Only y is read."""
-    if isinstance(y, InMemory) and (weights is None or isinstance(weights, InMemory)):
+    if isinstance(y, InMemoryRows) and (weights is None or isinstance(weights, InMemoryRows)):
         totals = _block_totals(y.array, 0, weights.array if weights else None)
     else:
         graph = graph_over(y, weights)
         calls = [
-            (b.size, (b.data, b.first, *pieces(b.first, b.first + b.size, weights)))
+            (
+                b.size,
+                (b.data, b.first_row, *lazy_slices(b.first_row, b.first_row + b.size, weights)),
+            )
             for b in y.blocks(_BLOCK_ROWS)
         ]
         with Stage("find labels", len(y)) as stage:
@@ -149,6 +152,3 @@ def restored_classes(state: Mapping[str, Json]) -> np.ndarray:
         return np.array([pd.Interval(*label) for label in labels], object)
     dtype = np.dtype(kind)
     return np.array(labels, str if dtype.kind == "U" else dtype.name)
-
-
-places_among, label_places = find_labels, label_indices  # FORWARD

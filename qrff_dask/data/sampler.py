@@ -6,7 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.rows import InMemory, Piece, Rows, block_height, graph_over, pieces, stack
+from qrff_dask.engine.rows import (
+    InMemoryRows,
+    RowArray,
+    Rows,
+    block_height,
+    graph_over,
+    lazy_slices,
+    stack_rows,
+)
 from qrff_dask.engine.scheduler import resources
 from qrff_dask.native.hashing import mix
 
@@ -34,7 +42,7 @@ class Sampler:
         rng = np.random.default_rng([self.seed, *stream])
         return np.sort(rng.choice(n, min(n, size), replace=False))
 
-    def draw(self, inputs: Sequence[Rows], size: int) -> list[Piece]:
+    def draw(self, inputs: Sequence[Rows], size: int) -> list[RowArray]:
         """Bring the same rows of several inputs of one length into this process."""
         return rows_at(inputs, self.row_numbers(len(inputs[0]), size))
 
@@ -43,22 +51,18 @@ class Sampler:
         return mix(rows, self.seed + 1)
 
 
-def rows_at(inputs: Sequence[Rows], numbers: np.ndarray) -> list[Piece]:
+def rows_at(inputs: Sequence[Rows], numbers: np.ndarray) -> list[RowArray]:
     """Return the rows with these sorted numbers, from each of several inputs."""
-    if all(isinstance(rows, InMemory) for rows in inputs):
+    if all(isinstance(rows, InMemoryRows) for rows in inputs):
         return [rows.gathered()[numbers] for rows in inputs]
     height = block_height(sum(rows.row_bytes for rows in inputs), resources().block_bytes)
     graph, tasks = graph_over(*inputs), []
     for group in np.split(numbers, np.flatnonzero(np.diff(numbers // height)) + 1):
-        blocks = pieces(int(group[0]), int(group[-1]) + 1, *inputs)
+        blocks = lazy_slices(int(group[0]), int(group[-1]) + 1, *inputs)
         tasks.append(graph.add(_sample, group - group[0], *blocks, count=len(group)))
     with Stage("sample", len(numbers)) as stage:
-        return [stack(*parts) for parts in zip(*graph.compute(tasks, stage), strict=True)]
+        return [stack_rows(*parts) for parts in zip(*graph.compute(tasks, stage), strict=True)]
 
 
-def _sample(positions: np.ndarray, *blocks: Piece) -> list[Piece]:
+def _sample(positions: np.ndarray, *blocks: RowArray) -> list[RowArray]:
     return [block[positions] for block in blocks]
-
-
-def sample_of(inputs: Sequence[Rows], size: int, seed: int) -> list[Piece]:  # FORWARD
-    return Sampler(seed).draw(inputs, size)

@@ -40,7 +40,7 @@ class Classes:
         """Describe the classes of `data.y`. Unless they are `known`, this takes a pass over y."""
         assert data.y is not None
         require_one_label(data.y)
-        if data.y.tail:
+        if data.y.row_shape:
             from sklearn.exceptions import DataConversionWarning
 
             message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
@@ -88,7 +88,7 @@ class Quantities:
     @classmethod
     def from_data(cls, data: Dataset) -> Self:
         assert data.y is not None
-        return cls(data.y.tail, mean_weight(data))
+        return cls(data.y.row_shape, mean_weight(data))
 
     @property
     def outputs(self) -> int:
@@ -109,7 +109,7 @@ Targets: TypeAlias = Classes | Quantities
 
 def infer_task(y: Rows) -> str:
     """Return the task by the rule for files: text, or a few whole numbers, are classes."""
-    if y.tail not in ((), (1,)):
+    if y.row_shape not in ((), (1,)):
         return "regress"
     try:
         labels = list(label_totals(y).index)
@@ -122,8 +122,8 @@ def infer_task(y: Rows) -> str:
 
 
 def require_one_label(y: Rows) -> None:
-    if y.tail not in ((), (1,)):
-        raise InputError(f"A classifier takes one label a row, got y of shape {y.tail}.")
+    if y.row_shape not in ((), (1,)):
+        raise InputError(f"A classifier takes one label a row, got y of shape {y.row_shape}.")
 
 
 def require_classes(labels: list) -> None:
@@ -179,7 +179,9 @@ def mean_weight(data: Dataset) -> float:
     if data.weights is None:
         return 1.0
     graph, blocks = graph_over(data.weights), data.weights.blocks(_BLOCK_ROWS)
-    sums = [graph.add(_sum_weights, block.data, block.first, count=block.size) for block in blocks]
+    sums = [
+        graph.add(_sum_weights, block.data, block.first_row, count=block.size) for block in blocks
+    ]
     with Stage("sum weights", len(data.X)) as stage:
         total = sum(graph.compute(sums, stage))
     if not total:

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 from qrff_dask.columns.schema import FeatureView
-from qrff_dask.engine.rows import Piece, is_sparse
+from qrff_dask.engine.rows import RowArray, is_sparse
 from qrff_dask.engine.scheduler import current_worker
 from qrff_dask.errors import warn
 
@@ -18,7 +18,7 @@ _MAX_USUAL_DISTANCE_OF_FEW = 6.0
 _MANY_ROWS = 30
 
 
-def warn_if_raw(view: FeatureView, block: Piece) -> None:
+def warn_if_raw(view: FeatureView, block: RowArray) -> None:
     """Warn if a bare array, which should hold standardized features, plainly does not."""
     given = _unusual_sample(view, block)
     if given is not None and _favours_other(view, given, (given - view.means) / view.scales):
@@ -29,7 +29,7 @@ def warn_if_raw(view: FeatureView, block: Piece) -> None:
         )
 
 
-def warn_if_standardized_twice(view: FeatureView, block: Piece) -> None:
+def warn_if_standardized_twice(view: FeatureView, block: RowArray) -> None:
     """Warn if the frame that became this block of features was plainly standardized already."""
     made = _unusual_sample(view, block)
     if made is not None and _favours_other(view, made, made * view.scales + view.means):
@@ -39,7 +39,7 @@ def warn_if_standardized_twice(view: FeatureView, block: Piece) -> None:
         )
 
 
-def _unusual_sample(view: FeatureView, block: Piece) -> np.ndarray | None:
+def _unusual_sample(view: FeatureView, block: RowArray) -> np.ndarray | None:
     """Return the standardized features of some rows, or None if every value there is usual."""
     sample = block[:: max(1, block.shape[0] // _SAMPLE_ROWS)]
     sample = sample.toarray() if is_sparse(sample) else np.asarray(sample)

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
 
-from qrff_dask.aliases import Facts
-from qrff_dask.columns.kinds.base import Scaled
+from qrff_dask.aliases import Description
+from qrff_dask.columns.kinds.base import ScaledColumn
 from qrff_dask.columns.kinds.date import Date
 from qrff_dask.columns.schema import Column
 from qrff_dask.display.text import LOSS_LABELS
@@ -22,7 +22,7 @@ from qrff_dask.errors import InputError
 from qrff_dask.estimators.tuning import Tuning
 from qrff_dask.formatting import printable
 from qrff_dask.maps.feature_map import FeatureMap, map_of
-from qrff_dask.native.warps import REACH, Warps
+from qrff_dask.native.warps import WARP_CHANNELS, Warps
 from qrff_dask.stats.columns.features import CATEGORY, DATE
 from qrff_dask.stats.columns.testing import ColumnResult
 from qrff_dask.stats.diagnostics import Diagnosis
@@ -137,7 +137,7 @@ def _kernel_error(result: Diagnosis, ax: "Axes") -> None:
 
 def _score_against_bits(result: Tuning, ax: "Axes") -> None:
     """Draw each format's best trial, since the search varies γ and the penalty too."""
-    formats: dict[str, list[Facts]] = {}
+    formats: dict[str, list[Description]] = {}
     for trial in result.trials:
         formats.setdefault(f"{trial['quantizer']} × {trial['components']:,}", []).append(trial)
     for name, trials in formats.items():
@@ -160,7 +160,7 @@ def _score_against_bits(result: Tuning, ax: "Axes") -> None:
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))  # No point may lie under it.
 
 
-def _bits_per_component(trial: Facts) -> float:
+def _bits_per_component(trial: Description) -> float:
     return 8 * trial["bytes_per_row"] / trial["components"]
 
 
@@ -259,19 +259,19 @@ def _learned_kernel_panels(fitted: FeatureMap) -> list[Panel]:
     columns = fitted.schema.columns if fitted.schema else None
     starts = np.cumsum([0, *(column.width for column in columns)]) if columns else range(len(names))
     # A channel times the typical size of its frequencies is an angle, which can be compared.
-    sizes = np.pad(np.sqrt(np.mean(fitted.state["frequencies"] ** 2, axis=1)), (0, REACH))
+    sizes = np.pad(np.sqrt(np.mean(fitted.state["frequencies"] ** 2, axis=1)), (0, WARP_CHANNELS))
     for index in order:
         for warp in np.flatnonzero(warps.used == starts[index]):
             span = slice(*warps.starts[warp : warp + 2])
             if len(knots := warps.knots[span]) > 2:
                 knots = _in_original_units(knots, columns[index]) if columns else knots
-                angles = warps.values[span] * sizes[warps.channels[warp] :][:REACH]
+                angles = warps.values[span] * sizes[warps.channels[warp] :][:WARP_CHANNELS]
                 panels.append(partial(_warp, names[index], knots, angles))
     return panels
 
 
 def _in_original_units(knots: np.ndarray, column: Column) -> np.ndarray:
-    if isinstance(column, Scaled):
+    if isinstance(column, ScaledColumn):
         knots = knots * column.scale + column.mean
     return _as_dates(knots) if isinstance(column, Date) else knots
 

@@ -10,7 +10,7 @@ from qrff_dask.display.progress import current_mode, new_view
 from qrff_dask.engine.events import Progress, Timeline
 from qrff_dask.errors import real_number
 from qrff_dask.store.location import Location, locate
-from qrff_dask.store.write.activity import timeline_in, traces
+from qrff_dask.store.write.activity import parse_timeline, read_heartbeats
 
 _POLL_SECONDS = 0.5
 _GAP_SECONDS = 2.0  # A job that starts this soon after another is followed too.
@@ -65,7 +65,7 @@ def _follow(location: Location, wait: float) -> Iterator[tuple[Timeline, str]]:
     job leaves them behind. Clocks differ between machines, so only a change in one of those files
     shows that a job is alive.
     """
-    files, timeline = traces(location), Timeline()
+    files, timeline = read_heartbeats(location), Timeline()
     active: set[str] = set()  # These are the files that have changed since watching began.
     start = last_change = time.monotonic()
     yield timeline, f"Looking for a job on {location.url}."
@@ -77,7 +77,7 @@ def _follow(location: Location, wait: float) -> Iterator[tuple[Timeline, str]]:
         if time.monotonic() >= deadline:
             break
         time.sleep(_POLL_SECONDS)
-        before, files = files, traces(location)
+        before, files = files, read_heartbeats(location)
         changed = {key for key in before.keys() | files.keys() if before.get(key) != files.get(key)}
         if changed:
             active, last_change = active | changed, time.monotonic()
@@ -102,9 +102,9 @@ def _follow(location: Location, wait: float) -> Iterator[tuple[Timeline, str]]:
 
 def _read_timeline(files: dict[str, bytes], keys: set[str]) -> Timeline | None:
     """Return the timeline in one of the files with these keys, if any of them holds one."""
-    return next(filter(None, (timeline_in(files[key]) for key in keys & files.keys())), None)
+    return next(filter(None, (parse_timeline(files[key]) for key in keys & files.keys())), None)
 
 
 def _stopped(timeline: Timeline, state: str) -> Timeline:
     """Return the timeline with its running stages put into another state."""
-    return timeline.changed(lambda stage: replace(stage, state=state))
+    return timeline.map_running(lambda stage: replace(stage, state=state))

@@ -20,7 +20,7 @@ from qrff_dask.errors import InputError, whole_number
 from qrff_dask.losses import Loss
 from qrff_dask.maps.coder import Coder, Decoder, Tiles
 from qrff_dask.maps.feature_map import FeatureMap, HoldsMap, map_of
-from qrff_dask.maps.quantizers.base import Quantizer, scheme_of
+from qrff_dask.maps.quantizers.public import Quantizer, scheme_of
 from qrff_dask.native.hashing import Matrix
 
 
@@ -215,10 +215,10 @@ def adopt(encoder: Encoder, fitted: FeatureMap) -> Encoder:
 
 def decoded(fitted: FeatureMap, codes: Data) -> Array:
     rows, coder = matrix_rows(codes), fitted.coder
-    if rows.dtype != np.uint8 or rows.tail != (coder.bytes_per_row,) or rows.sparse:
+    if rows.dtype != np.uint8 or rows.row_shape != (coder.bytes_per_row,) or rows.sparse:
         raise InputError(
             f"Codes must be dense uint8 with {coder.bytes_per_row} bytes a row, got "
-            f"{rows.dtype} with {rows.tail[0]}. Pass what this encoder's encode() returned."
+            f"{rows.dtype} with {rows.row_shape[0]}. Pass what this encoder's encode() returned."
         )
     fill = partial(_decode, coder.decoder)
     return map_rows("decode", rows, fill, (coder.n_components,), np.float32)

@@ -10,10 +10,10 @@ from qrff_dask.encoders.base import recipe_in
 from qrff_dask.encoders.quantized import QuantizedRFF
 from qrff_dask.engine.events import silenced
 from qrff_dask.engine.inputs import matrix_rows
-from qrff_dask.engine.threads import one_blas_thread
+from qrff_dask.engine.local import one_blas_thread
 from qrff_dask.maps.feature_map import FeatureMap
 from qrff_dask.maps.learned.sample import RawSample
-from qrff_dask.maps.quantizers.base import Quantizer
+from qrff_dask.maps.quantizers.public import Quantizer
 
 _PENALTIES = (0.003, 0.03, 0.3, 3.0)
 _MIN_VALIDATION_ROWS = 10

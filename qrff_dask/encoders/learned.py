@@ -10,13 +10,12 @@ from qrff_dask.data.dataset import take_data
 from qrff_dask.data.targets import TASKS
 from qrff_dask.encoders.base import Encoder, Recipe
 from qrff_dask.encoders.learning import LearningRecipe, importance_names
-from qrff_dask.engine.events import job
+from qrff_dask.engine.jobs import job
 from qrff_dask.errors import one_of, whole_number
-from qrff_dask.facts import facts_html
+from qrff_dask.formatting import description_html
 from qrff_dask.maps.feature_map import FeatureMap
 from qrff_dask.maps.learned.training import MAX_COMPONENTS
-from qrff_dask.maps.quantizers.base import Quantizer, quantizer_state
-from qrff_dask.maps.quantizers.phase import Phase
+from qrff_dask.maps.quantizers.public import Phase, Quantizer, quantizer_state
 
 
 class LearnedRFF(Encoder):
@@ -146,7 +145,7 @@ class LearnedRFF(Encoder):
             "projection": self.projection_,
             "importances": dict(ranked),
         }
-        return facts_html(type(self).__name__, facts)
+        return description_html(type(self).__name__, facts)
 
     def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}

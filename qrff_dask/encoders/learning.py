@@ -24,8 +24,8 @@ from qrff_dask.encoders.base import Recipe
 from qrff_dask.encoders.fallback import better_fixed_map
 from qrff_dask.encoders.sampling import draw_sample, sample_size, sampling_rates, typed_schema
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.scheduler import local_threads, runs_here, share
+from qrff_dask.engine.graph import Graph, share_value
+from qrff_dask.engine.scheduler import local_threads, runs_in_this_process
 from qrff_dask.errors import InputError, warn
 from qrff_dask.losses import LogLoss, Loss, SquaredError, make_loss
 from qrff_dask.maps.coder import Coder
@@ -35,7 +35,7 @@ from qrff_dask.maps.learned.export import LearnedParts, export
 from qrff_dask.maps.learned.initialization import Initialization
 from qrff_dask.maps.learned.sample import LearningSample, RawSample
 from qrff_dask.maps.learned.training import LearningConfig, LearningState
-from qrff_dask.maps.quantizers.base import Quantizer, quantizer_warning, scheme_of
+from qrff_dask.maps.quantizers.public import Quantizer, quantizer_warning, scheme_of
 from qrff_dask.maps.saving import State, coder_state
 from qrff_dask.native.hashing import seed_of
 
@@ -86,7 +86,7 @@ class LearningRecipe(Recipe):
             identity, few_rows = _run(stage, _summarize, sample)
             settings = loss, targets.outputs, self.quantizer, self.width, seed
             config = _run(
-                stage, _configure, sample, share(typed_schema(data)), *settings, keep=True
+                stage, _configure, sample, share_value(typed_schema(data)), *settings, keep=True
             )
             del sample  # The worker can now free it.
             parts = _train(config, stage)
@@ -125,7 +125,7 @@ class LearningRecipe(Recipe):
             )
         of_table = data.schema.task if data.schema and data.labels else None
         if (self.task or task or of_table or infer_task(data.y)) == "regress":
-            return Quantities(data.y.tail), sampling_rates(data.X, None)
+            return Quantities(data.y.row_shape), sampling_rates(data.X, None)
         require_one_label(data.y)
         counts = label_totals(data.y)
         require_classes(list(counts.index))
@@ -219,7 +219,7 @@ def _run(stage: Stage, function: Callable[..., Any], *given: Argument, keep: boo
 def _train(config: Argument, stage: Stage) -> LearnedParts:
     """Run a task for each evaluation, so that progress shows while the sample stays put."""
     state = _run(stage, training.begin, config, keep=True)
-    threads = local_threads() if runs_here() else 1
+    threads = local_threads() if runs_in_this_process() else 1
     while True:
         state = _run(stage, training.advance, config, state, threads, keep=True)
         ended, done, stage.total, (trained, held) = _run(stage, _progress, state)

@@ -13,10 +13,11 @@ from qrff_dask.compat.far_cells import moments_to_resume_with
 from qrff_dask.data.checks import shaped_block
 from qrff_dask.data.dataset import Dataset, take_rows
 from qrff_dask.encoders.base import Encoder, Recipe
-from qrff_dask.engine.events import Stage, job
+from qrff_dask.engine.events import Stage
 from qrff_dask.engine.inputs import require_rows
+from qrff_dask.engine.jobs import job
+from qrff_dask.engine.local import one_blas_thread
 from qrff_dask.engine.rows import Rows, block_height, graph_over
-from qrff_dask.engine.threads import one_blas_thread
 from qrff_dask.errors import flag, warn
 from qrff_dask.maps.coder import Coder
 from qrff_dask.maps.feature_map import FIXED, FeatureMap, layout_state
@@ -229,9 +230,9 @@ def _summarize(name: str, inputs: Sequence[Rows], summarize: Callable, argument:
 
     A result is a sequence of parts, each of which has a `merged` method or is None.
     """
-    d, counted = inputs[0].tail[0], all(rows.n for rows in inputs)
+    d, counted = inputs[0].row_shape[0], all(rows.n for rows in inputs)
     calls = [
-        (block.size if counted else 1, (summarize, block.data, block.first, d, argument))
+        (block.size if counted else 1, (summarize, block.data, block.first_row, d, argument))
         for rows in inputs
         for block in rows.blocks(block_height(rows.row_bytes, _BLOCK_BYTES))
     ]

@@ -10,8 +10,9 @@ from qrff_dask.data.sampler import Sampler
 from qrff_dask.data.targets import NO_WEIGHT, Classes, Targets
 from qrff_dask.data.validation import ValidationSet
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.rows import Rows, block_height, graph_over, pieces, stack
-from qrff_dask.engine.scheduler import resources, share
+from qrff_dask.engine.graph import share_value
+from qrff_dask.engine.rows import Rows, block_height, graph_over, lazy_slices, stack_rows
+from qrff_dask.engine.scheduler import resources
 from qrff_dask.errors import InputError
 from qrff_dask.maps.learned.sample import RawSample
 from qrff_dask.maps.learned.variables import MAX_COLUMNS, compact_columns
@@ -30,7 +31,7 @@ _MAX_TYPED_COLUMNS = MAX_COLUMNS // 4
 
 def sample_size(X: Rows) -> int:
     """Return the most rows of a sample. Rare classes may add up to a quarter more."""
-    width = min(X.tail[0], MAX_COLUMNS) if X.sparse else X.tail[0]
+    width = min(X.row_shape[0], MAX_COLUMNS) if X.sparse else X.row_shape[0]
     return max(64, min(_MAX_ROWS, max(_MIN_ROWS, _CELLS // width), _MAX_CELLS // width))
 
 
@@ -45,7 +46,7 @@ def sampling_rates(X: Rows, class_counts: np.ndarray | None) -> np.ndarray:
 
 def typed_schema(data: Dataset) -> Schema | None:
     """Return the schema if the map is to be learned from typed columns, or None if from X."""
-    return data.schema if data.columns and data.columns.tail[0] <= _MAX_TYPED_COLUMNS else None
+    return data.schema if data.columns and data.columns.row_shape[0] <= _MAX_TYPED_COLUMNS else None
 
 
 def draw_sample(
@@ -55,9 +56,15 @@ def draw_sample(
     schema, beside = typed_schema(data), (data.y, data.weights)
     rows = data.columns if schema and data.columns else data.X
     graph, parts = graph_over(rows, *beside), []
-    shared = share(schema), rows.tail[0], share(targets), share(rates), validation
+    shared = (
+        share_value(schema),
+        rows.row_shape[0],
+        share_value(targets),
+        share_value(rates),
+        validation,
+    )
     for size, first, block in rows.blocks(block_height(rows.row_bytes, resources().block_bytes)):
-        own = pieces(first, first + size, *beside)
+        own = lazy_slices(first, first + size, *beside)
         parts.append(graph.add(_draw, *shared, first, block, *own, count=size))
     with Stage("sample", len(rows)) as stage:
         return graph.compute([graph.add(_join, *parts)], stage, keep=True)[0]
@@ -86,7 +93,7 @@ def _draw(
 
 
 def _join(*parts: RawSample) -> RawSample:
-    sample = RawSample(*(stack(*column) for column in zip(*parts, strict=True)))
+    sample = RawSample(*(stack_rows(*column) for column in zip(*parts, strict=True)))
     if not len(sample.y):
         raise InputError(f"No row was sampled to learn from. {NO_WEIGHT}")
     return sample

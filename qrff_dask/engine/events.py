@@ -13,7 +13,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar
 
 from qrff_dask.engine.jobs import current_job
-from qrff_dask.engine.jobs import job as job  # FORWARD
 
 T = TypeVar("T")
 
@@ -58,7 +57,6 @@ Listener = Callable[[Progress], None]
 
 global_listeners: list[Listener] = []
 """The listeners that receive the events of every call in this process."""
-standing_listeners = global_listeners  # FORWARD
 
 _listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
@@ -163,8 +161,6 @@ class Timeline:
         if axis in event.metrics and event.metrics not in losses[-1:]:
             losses = _extend_curve(losses, event.metrics, axis)
         return type(self)(tuple(stages), losses)
-
-    after, changed = with_event, map_running  # FORWARD
 
 
 def _extend_curve(curve: tuple[dict, ...], point: dict[str, float], axis: str) -> tuple[dict, ...]:

@@ -272,6 +272,3 @@ def lazy_array(
         for shared in _shared_values_in(tasks.values())
     }
     return dask.array.Array(add_layer(name, {**values, **tasks}, upstream), name, chunks, meta=meta)
-
-
-inner, task = inline_task, single_threaded_task  # FORWARD

@@ -26,7 +26,7 @@ from qrff_dask.engine.rows import (
 )
 from qrff_dask.engine.scheduler import runs_in_this_process
 from qrff_dask.errors import InputError
-from qrff_dask.facts import size_text
+from qrff_dask.formatting import size_text
 
 # An HDF5 file that is open with one of these drivers can be opened again by its path.
 _HDF5_PATH_DRIVERS = ("sec2", "stdio", "windows", "direct")
@@ -243,6 +243,3 @@ def _read_hdf5(path_and_name: tuple[str, str], start: int, stop: int) -> np.ndar
 
 def _read_memmap(arguments: tuple, start: int, stop: int) -> np.ndarray:
     return np.array(np.memmap(*arguments)[start:stop])
-
-
-companion_rows, partitions = aligned_rows, frame_partitions  # FORWARD

@@ -76,6 +76,3 @@ def _fill_new_block(
     out = np.empty((block.shape[0], *row_shape), dtype)
     fill(block, first_row, out)
     return out
-
-
-shared_height = balanced_height  # FORWARD

@@ -45,10 +45,6 @@ class Block(NamedTuple):
     first_row: Argument
     data: Argument
 
-    @property  # FORWARD
-    def first(self) -> Argument:  # FORWARD
-        return self.first_row  # FORWARD
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Rows:
@@ -58,22 +54,11 @@ class Rows:
     """
 
     n: int | None
-    row_shape: tuple[int, ...] = ()
-    tail: Any = None  # FORWARD
+    row_shape: tuple[int, ...]
     dtype: np.dtype
     sparse: bool = False
     names: tuple[str, ...] | None = None
     graph: Mapping = field(default_factory=dict)
-
-    def __post_init__(self) -> None:  # FORWARD
-        shape = self.row_shape if self.tail is None else self.tail  # FORWARD
-        vars(self).update(row_shape=shape, tail=shape)  # FORWARD
-
-    def piece(self, start: int, stop: int) -> Argument:  # FORWARD
-        return self.lazy_slice(start, stop)  # FORWARD
-
-    def own_blocks(self, height: int) -> list[Block]:  # FORWARD
-        return self.blocks_within_chunks(height)  # FORWARD
 
     def __len__(self) -> int:
         assert self.n is not None, "count the rows first"
@@ -90,8 +75,6 @@ class Rows:
 
     def lazy_slice(self, start: int, stop: int) -> Argument:
         """Return a task argument that becomes the rows from `start` up to `stop`."""
-        if type(self).piece is not Rows.piece:  # FORWARD
-            return self.piece(start, stop)  # FORWARD
         raise NotImplementedError
 
     def counted(self) -> Self:
@@ -131,8 +114,6 @@ class InMemoryRows(Rows):
     def from_array(cls, array: RowArray, names: tuple[str, ...] | None = None) -> Self:
         n, shape, sparse = array.shape[0], array.shape[1:], is_sparse(array)
         return cls(n=n, row_shape=shape, dtype=array.dtype, sparse=sparse, names=names, array=array)
-
-    of = from_array  # FORWARD
 
     def lazy_slice(self, start: int, stop: int) -> Argument:
         return share_value(self.array[start:stop])
@@ -322,9 +303,3 @@ def _load_and_inspect(
 ) -> RowArray:
     rows = load(origin, start, stop)
     return _inspect(inspector, rows) if start == 0 else rows
-
-
-Piece: TypeAlias = RowArray  # FORWARD
-InMemory = InMemoryRows  # FORWARD
-Loadable = LoadableRows  # FORWARD
-pieces, spans, stack = lazy_slices, split_range, stack_rows  # FORWARD

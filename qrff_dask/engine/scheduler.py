@@ -157,11 +157,3 @@ def worker_memory(client: "Client | None") -> tuple[WorkerMemory, ...]:
         }
         for worker in workers_of(client).values()
     )
-
-
-place_job, runs_here = choose_where_job_runs, runs_in_this_process  # FORWARD
-
-
-def share(*arguments: Any, **options: Any) -> Any:  # FORWARD
-    graph = __import__("importlib").import_module("qrff_dask.engine.graph")  # FORWARD
-    return graph.share_value(*arguments, **options)  # FORWARD

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, is_classifier, is_regressor
 from sklearn.utils import Tags, estimator_html_repr
 
-from qrff_dask.aliases import Array, Data, Facts, Values
+from qrff_dask.aliases import Array, Data, Description, Values
 from qrff_dask.data.dataset import Dataset
 from qrff_dask.data.labels import plain_labels
 from qrff_dask.data.targets import Targets
@@ -16,17 +16,17 @@ from qrff_dask.data.validation import ValidationScore, ValidationSet
 from qrff_dask.encoders.base import Encoder, Recipe, set_input_attributes, with_default_part
 from qrff_dask.encoders.choice import encoder_for, recipe_of
 from qrff_dask.encoders.quantized import QuantizedRFF
-from qrff_dask.engine.events import job
+from qrff_dask.engine.jobs import job
 from qrff_dask.errors import InputError, warn
 from qrff_dask.estimators.metrics import score_model, unseen_labels_warning
 from qrff_dask.estimators.saved import predicts_exactly
-from qrff_dask.facts import facts_html
+from qrff_dask.formatting import description_html
 from qrff_dask.losses import Loss
 from qrff_dask.maps.feature_map import FeatureMap, HoldsMap, map_of
 from qrff_dask.passes.features import Source, TileFunction, read_input, require_y
 from qrff_dask.solvers.training import TrainingData
-from qrff_dask.store.format.facts import encoder_facts
 from qrff_dask.store.handle import CodeStore
+from qrff_dask.store.read.summary import summarize_encoder
 
 # Fewer validation rows than this cannot tell progress from chance. Those of a learned map are the
 # only rows that can judge its head fairly, so fewer of them are accepted.
@@ -161,21 +161,21 @@ class KernelEstimator(BaseEstimator, HoldsMap):
         factor = self._map.coder.gain if predicts_exactly(self.predict_from) else None
         return source.apply("predict", function, example.shape[1:], example.dtype, factor)
 
-    def _facts(self) -> Facts:
+    def _description(self) -> Description:
         schema = self._map.schema
         return {
             "model": type(self).__name__,
             "columns": self.n_features_in_,
             "target": schema and schema.target,
             "classes": plain_labels(self.classes_.tolist()) if hasattr(self, "classes_") else None,
-            **encoder_facts(dict(self._map.state)),
+            **summarize_encoder(dict(self._map.state)),
             "alpha": getattr(self, "alpha_", None),
             "epochs": getattr(self, "n_iter_", None),
         }
 
     def _repr_html_(self) -> str:
         if self.__sklearn_is_fitted__():
-            return facts_html(type(self).__name__, self._facts())
+            return description_html(type(self).__name__, self._description())
         return estimator_html_repr(self)
 
     def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
@@ -205,6 +205,3 @@ class Predictor(KernelEstimator):
         if warning := unseen_labels_warning(scores):
             warn(warning)
         return scores["accuracy" if is_classifier(self) else "r2"]
-
-
-scores_of = score_model  # FORWARD

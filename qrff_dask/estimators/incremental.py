@@ -16,9 +16,9 @@ from qrff_dask.data.dataset import Dataset
 from qrff_dask.data.labels import require_present
 from qrff_dask.data.targets import Classes, checked_weights, mean_weight
 from qrff_dask.encoders.base import Encoder
-from qrff_dask.engine.events import Stage, job
-from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.scheduler import share
+from qrff_dask.engine.events import Stage
+from qrff_dask.engine.graph import Graph, share_value
+from qrff_dask.engine.jobs import job
 from qrff_dask.errors import InputError, whole_number
 from qrff_dask.estimators.base import Predictor
 from qrff_dask.maps.coder import Decoder
@@ -123,7 +123,7 @@ class Incremental(MetaEstimatorMixin, Predictor):
                 estimator.class_weight = dict(zip(labels, classes.class_weights, strict=True))
 
         def fit_head(data: TrainingData) -> None:
-            trained, decoder = estimator, share(data.source.decoder)
+            trained, decoder = estimator, share_value(data.source.decoder)
             plan = PartitionPlan.for_data(data, 1, buffer_rows)
             with partitioned(data, plan) as partitions, Stage("train", epochs * len(data)) as stage:
                 for step in range(epochs * plan.draws):
@@ -131,7 +131,9 @@ class Incremental(MetaEstimatorMixin, Predictor):
                     graph = Graph()  # With a graph each, no buffer is loaded before its turn.
                     buffer, slot = partitions.buffer(graph, draw, seed + epoch)
                     arguments = decoder, buffer, [seed + epoch, draw], height, options
-                    task = graph.add(_feed, share(trained, _INLINE_BYTES), *arguments, slot=slot)
+                    task = graph.add(
+                        _feed, share_value(trained, _INLINE_BYTES), *arguments, slot=slot
+                    )
                     ((trained, rows),) = graph.compute([task], stage)
                     stage.advance(rows, epoch=(step + 1) / plan.draws)
             self.estimator_, self.n_iter_ = trained, epochs

@@ -14,13 +14,13 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from qrff_dask import limits
-from qrff_dask.aliases import Array, Data, Facts, Json, Values
+from qrff_dask.aliases import Array, Data, Description, Json, Values
 from qrff_dask.data.dataset import Dataset
 from qrff_dask.data.labels import find_labels, plain_labels, require_present
 from qrff_dask.data.targets import NO_WEIGHT, Quantities, checked_weights
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.inputs import companion_rows
-from qrff_dask.engine.rows import graph_over, pieces
+from qrff_dask.engine.inputs import aligned_rows
+from qrff_dask.engine.rows import graph_over, lazy_slices
 from qrff_dask.errors import InputError
 from qrff_dask.estimators.roc import RocCounts
 from qrff_dask.estimators.saved import predicted_indices
@@ -38,7 +38,7 @@ _MAX_ROC_SCORES = 2**19  # So many distinct scores are kept, over all classes.
 _MIN_PROBABILITY = np.finfo(np.float64).eps  # scikit-learn's log_loss clips at the same value.
 
 
-def score_model(model: Any, X: Data, y: Values = None, sample_weight: Values = None) -> Facts:
+def score_model(model: Any, X: Data, y: Values = None, sample_weight: Values = None) -> Description:
     """Return a classifier's accuracy or a regressor's R², with what the same pass gives besides."""
     predicted, data = _predict(model, model.predict, X, y, sample_weight)
     if not is_classifier(model):
@@ -48,7 +48,7 @@ def score_model(model: Any, X: Data, y: Values = None, sample_weight: Values = N
     return sums.scores(len(data.X), model.classes_)
 
 
-def unseen_labels_warning(scores: Facts) -> str | None:
+def unseen_labels_warning(scores: Description) -> str | None:
     """Return a warning if some rows had labels that are none of the model's classes."""
     if not scores.get("unseen_label_rows"):
         return None
@@ -76,15 +76,15 @@ def _sum_blocks(
 ) -> Sums:
     """Merge `summarize(predictions, targets, weights, first_row)` over all the blocks."""
     assert data.y is not None
-    if math.prod(target_shape) != math.prod(data.y.tail):
+    if math.prod(target_shape) != math.prod(data.y.row_shape):
         raise InputError(
-            f"The model predicts rows of shape {target_shape}, but y has {data.y.tail}."
+            f"The model predicts rows of shape {target_shape}, but y has {data.y.row_shape}."
         )
-    outputs = companion_rows(predicted, len(data.X), "the prediction")
+    outputs = aligned_rows(predicted, len(data.X), "the prediction")
     graph = graph_over(outputs, data.y, data.weights)
     calls = []
-    for size, first, block in outputs.own_blocks(_BLOCK_ROWS):
-        beside = pieces(first, first + size, data.y, data.weights)
+    for size, first, block in outputs.blocks_within_chunks(_BLOCK_ROWS):
+        beside = lazy_slices(first, first + size, data.y, data.weights)
         calls.append((size, (block, *beside, first)))
     with Stage("score", len(data.X)) as stage:
         return graph.compute([graph.fold(summarize, calls, merge)], stage)[0]
@@ -119,7 +119,7 @@ class _Accuracy:
             examples=_examples(self.examples + other.examples),
         )
 
-    def scores(self, rows: int, classes: np.ndarray) -> Facts:
+    def scores(self, rows: int, classes: np.ndarray) -> Description:
         if not self.weight:
             raise InputError(NO_WEIGHT)
         if self.unseen_rows == rows:
@@ -181,7 +181,7 @@ class _Residuals:
         )
 
 
-def _regression_scores(predicted: Array, data: Dataset) -> Facts:
+def _regression_scores(predicted: Array, data: Dataset) -> Description:
     """Average the scores of the targets. `baseline` is the RMSE of predicting their mean."""
     sums = _sum_blocks(_block_residuals, _Residuals.merged, predicted, data, predicted.shape[1:])
     if not sums.weight:
@@ -241,7 +241,7 @@ class _ClassSums:
         )
 
 
-def classifier_report(model: Any, X: Data) -> Facts:
+def classifier_report(model: Any, X: Data) -> Description:
     """Return all that `qrff evaluate` prints. A measure that does not apply is None."""
     scores, data = _predict(model, model.decision_function, X, None, None)
     fitted, classes = map_of(model), model.classes_
@@ -254,7 +254,7 @@ def classifier_report(model: Any, X: Data) -> Facts:
     recalls = (totals.right[present] / totals.rows[present]).sum()
     all_counted = totals.unseen.total() == basic["unseen_label_rows"]
     areas = [area for counts in totals.roc_counts if (area := counts.area()) is not None]
-    names = fitted.schema.spell(classes) if fitted.schema else classes
+    names = fitted.schema.format_labels(classes) if fitted.schema else classes
     return {
         "rows": basic.pop("rows"),
         "accuracy": basic.pop("accuracy"),

@@ -8,7 +8,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from qrff_dask.aliases import Array, Data, Values
 from qrff_dask.encoders.base import Encoder
-from qrff_dask.engine.events import job
+from qrff_dask.engine.jobs import job
 from qrff_dask.errors import whole_number
 from qrff_dask.estimators.linear import LinearModel
 from qrff_dask.passes.gram import gram_pass, require_room_for

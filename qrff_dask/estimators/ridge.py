@@ -9,7 +9,8 @@ from qrff_dask.aliases import Array, Data, Values
 from qrff_dask.data.targets import Classes, ClassWeight, Quantities
 from qrff_dask.data.validation import ValidationScore
 from qrff_dask.encoders.base import Encoder
-from qrff_dask.engine.events import Stage, job
+from qrff_dask.engine.events import Stage
+from qrff_dask.engine.jobs import job
 from qrff_dask.estimators.linear import (
     LinearClassifier,
     LinearModel,

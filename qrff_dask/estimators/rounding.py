@@ -11,12 +11,12 @@ from qrff_dask.data.targets import Classes
 from qrff_dask.data.validation import ValidationScore
 from qrff_dask.engine.events import silenced
 from qrff_dask.engine.inputs import is_lazy
-from qrff_dask.engine.threads import one_blas_thread
+from qrff_dask.engine.local import one_blas_thread
 from qrff_dask.errors import warn
 from qrff_dask.estimators.saved import predicted_indices
 from qrff_dask.losses import Loss
 from qrff_dask.maps.coder import Tiles
-from qrff_dask.maps.random.blindness import BlindKernelWarning
+from qrff_dask.maps.random.bandwidth import BlindKernelWarning
 from qrff_dask.solvers.training import TrainingData
 
 _SAMPLE_ROWS = 512

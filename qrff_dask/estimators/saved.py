@@ -14,9 +14,9 @@ from qrff_dask.maps.feature_map import FeatureMap, HoldsMap
 from qrff_dask.maps.readout import RowReadout
 from qrff_dask.maps.saving import State, saved_array
 from qrff_dask.passes.features import Source, TileFunction
-from qrff_dask.store.format.documents import trusting
+from qrff_dask.store.format.documents import reporting_damage
 from qrff_dask.store.location import Location, locate
-from qrff_dask.store.models import load_groups, restored
+from qrff_dask.store.models import load_groups, restore_model
 
 if TYPE_CHECKING:
     from qrff_dask.estimators.pca import KernelPCA
@@ -58,14 +58,14 @@ def load_model(path: PathLike, *, storage_options: StorageOptions | None = None)
     """
     location = locate(path, storage_options)
     name, groups = load_groups(location)
-    with trusting(location, "The model"):
+    with reporting_damage(location, "The model"):
         if name not in _SAVEABLE:
             raise StoreError(
                 f"{location.url} holds a {name!r}, which is not a model that this release loads. "
                 "Check the path, or upgrade qrff_dask."
             )
         kind = getattr(importlib.import_module("qrff_dask"), name)
-        return cast("Model", restored(kind, groups))
+        return cast("Model", restore_model(kind, groups))
 
 
 def predicts_exactly(predict_from: object) -> bool:
@@ -115,7 +115,7 @@ class SavedPredictor(HoldsMap):
         kind, groups = load_groups(location)
         if kind not in _PREDICTORS:
             return None
-        with trusting(location, "The model"):
+        with reporting_damage(location, "The model"):
             return cls(kind, FeatureMap.from_state(groups["encoder"]), groups["fit"])
 
     def predict(self, X: Data) -> Array:

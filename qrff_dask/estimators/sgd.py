@@ -12,7 +12,7 @@ from qrff_dask.data.dataset import Dataset
 from qrff_dask.data.targets import Classes, ClassWeight, Quantities, Targets
 from qrff_dask.data.validation import ValidationSet
 from qrff_dask.encoders.base import Encoder
-from qrff_dask.engine.events import job
+from qrff_dask.engine.jobs import job
 from qrff_dask.errors import InputError, real_number, whole_number
 from qrff_dask.estimators.linear import (
     LinearClassifier,

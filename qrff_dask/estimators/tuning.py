@@ -10,25 +10,23 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from qrff_dask.aliases import Data, Facts, Seed, Values
+from qrff_dask.aliases import Data, Description, Seed, Values
 from qrff_dask.data.dataset import take_data
 from qrff_dask.data.sampler import Sampler
 from qrff_dask.data.targets import TASKS, infer_task
 from qrff_dask.data.validation import ValidationSet
 from qrff_dask.encoders.base import Encoder
 from qrff_dask.encoders.choice import checked_encoder, recipe_of
-from qrff_dask.engine.events import Stage, job, silenced
+from qrff_dask.engine.events import Stage, silenced
+from qrff_dask.engine.jobs import job
 from qrff_dask.errors import InputError, one_of, whole_number
 from qrff_dask.estimators.metrics import score_model
 from qrff_dask.estimators.ridge import KernelRidge, KernelRidgeClassifier
 from qrff_dask.estimators.sgd import KernelSGDClassifier, KernelSGDRegressor
-from qrff_dask.facts import aligned_text, table_html, value_text
+from qrff_dask.formatting import aligned_text, table_html, value_text
 from qrff_dask.maps.feature_map import map_of
-from qrff_dask.maps.quantizers.base import Quantizer, quantizer_state
-from qrff_dask.maps.quantizers.beta import Beta
-from qrff_dask.maps.quantizers.lloyd_max import LloydMax
-from qrff_dask.maps.quantizers.phase import Phase
-from qrff_dask.maps.random.blindness import BlindKernelWarning
+from qrff_dask.maps.quantizers.public import Beta, LloydMax, Phase, Quantizer, quantizer_state
+from qrff_dask.maps.random.bandwidth import BlindKernelWarning
 from qrff_dask.native.hashing import seed_of
 from qrff_dask.passes.gram import has_room, require_room
 from qrff_dask.store.handle import CodeStore
@@ -78,14 +76,14 @@ class Tuning:
 
     model: Model
     score: float
-    trials: list[Facts]
+    trials: list[Description]
 
     @property
     def encoder(self) -> Encoder:
         """The encoder of the best model, unfitted."""
         return self.model.encoder
 
-    def _facts(self) -> Facts:
+    def _description(self) -> Description:
         return {"best": next(t for t in self.trials if t["chosen"]), "trials": self.trials}
 
     def _cells(self) -> list[list[str]]:
@@ -218,7 +216,7 @@ class _Search:
     y: np.ndarray
     held: np.ndarray
     stage: Stage
-    trials: dict[str, Facts] = dataclasses.field(default_factory=dict)
+    trials: dict[str, Description] = dataclasses.field(default_factory=dict)
 
     def score(self, model: Model) -> float:
         if (key := _key(model)) not in self.trials:

@@ -28,8 +28,8 @@ from qrff_dask.columns.scan import Scan
 from qrff_dask.columns.schema import FeatureView
 from qrff_dask.columns.selection import require_columns
 from qrff_dask.columns.summary import CellTrait
-from qrff_dask.engine.mapping import lazy_array
-from qrff_dask.engine.rows import spans
+from qrff_dask.engine.graph import lazy_array
+from qrff_dask.engine.rows import split_range
 from qrff_dask.errors import InputError
 from qrff_dask.io.table import Table, TableContents, contents_of, filter_rows
 
@@ -144,7 +144,7 @@ class _ArrayBuilder:
         name, heights = f"{label}-{uuid.uuid4().hex}", list[int]()
         tasks: dict[Key, Task] = {source.key: source for source in sources}
         for source, (_, rows) in zip(sources, self._parts, strict=True):
-            for start, stop in spans(0, rows, self._block_height(rows)):
+            for start, stop in split_range(0, rows, self._block_height(rows)):
                 key: Key = (name, len(heights), *(0 for _ in row_shape))
                 tasks[key] = Task(
                     key, function, TaskRef(source.key), slice(start, stop), *arguments

@@ -29,12 +29,11 @@ import pyarrow as pa
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
-from qrff_dask.columns.recent import Recent
+from qrff_dask.columns.cache import LRUCache
 from qrff_dask.errors import InputError
-from qrff_dask.facts import printable
+from qrff_dask.formatting import printable
 
 ZARR_METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
-ZARR_MARKS = ZARR_METADATA_FILES  # FORWARD
 
 # A remote file of up to this size is fetched in one request, however often it is opened.
 _MAX_DOWNLOAD_BYTES = 2**22
@@ -50,8 +49,8 @@ _READ_ERRORS = (
 # Archivers add hidden files and a __MACOSX folder of their own.
 _HIDDEN_MEMBER = re.compile(r"(^|/)(\.(?!/)|__MAC)")
 
-_downloads: Recent[bytes] = Recent(_DOWNLOAD_CACHE_BYTES)
-_spools: "Recent[Spool]" = Recent(_MAX_SPOOLS)
+_downloads: LRUCache[bytes] = LRUCache(_DOWNLOAD_CACHE_BYTES)
+_spools: "LRUCache[Spool]" = LRUCache(_MAX_SPOOLS)
 
 
 @dataclass(frozen=True)
@@ -84,14 +83,10 @@ class File:
     path: str
     size: float
     stamp: str
-    listing_id: str = ""
+    listing_id: str
     folders: tuple[str, ...] = ()
     serves_ranges: bool = True
     filters: tuple[_Filter, ...] = ()
-    found: dataclasses.InitVar[str] = ""  # FORWARD
-
-    def __post_init__(self, found: str) -> None:  # FORWARD
-        object.__setattr__(self, "listing_id", found or self.listing_id)  # FORWARD
 
     def __str__(self) -> str:
         path = self.path.rpartition("/")[0] if self.is_zarr else self.path

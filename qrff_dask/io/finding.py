@@ -15,7 +15,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from qrff_dask.aliases import PathLike, StorageOptions
 from qrff_dask.errors import InputError
-from qrff_dask.facts import printable
+from qrff_dask.formatting import printable
 from qrff_dask.io.files import ZARR_METADATA_FILES, File, is_http, stamp_of
 
 FileInfo = Mapping[str, Any]
@@ -159,6 +159,3 @@ def _is_inside(path: str, folders: Mapping[str, FileInfo]) -> bool:
 
 def _natural_order(paths: list[str]) -> list[str]:
     return sorted(paths, key=lambda p: (re.sub(r"\d+", lambda m: m[0].zfill(30), p), p))
-
-
-find = find_files  # FORWARD

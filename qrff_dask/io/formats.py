@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 
-from qrff_dask.columns.inputs import Divided, Input
-from qrff_dask.columns.wording import listed
+from qrff_dask.columns.inputs import Input, SplitInput
+from qrff_dask.columns.messages import listed
 from qrff_dask.errors import InputError
 from qrff_dask.io.binary.arrays import open_arrays
 from qrff_dask.io.binary.parquet import open_parquet
@@ -43,7 +43,7 @@ _TEXT_OPENERS: dict[str, Callable[[TextInput, Hints], TextInput]] = {
 }
 
 
-def open_file(file: File, hints: Hints, first: Input | None = None) -> Divided:
+def open_file(file: File, hints: Hints, first: Input | None = None) -> SplitInput:
     """Return the file's layout and its spans of rows, reading no more of it than is needed.
 
     `first` is the first of the files that are read together, whose dialect this one may share.

@@ -23,8 +23,8 @@ from qrff_dask.columns.inputs import (
 from qrff_dask.columns.kinds.number import SAVED_INDEX
 from qrff_dask.columns.messages import listed, option_hint
 from qrff_dask.columns.names import find_columns
-from qrff_dask.engine.inputs import partitions
-from qrff_dask.engine.rows import spans
+from qrff_dask.engine.inputs import frame_partitions
+from qrff_dask.engine.rows import split_range
 from qrff_dask.io.arrow_input import ArrowInput, column_from_values, flattened, infer_layout
 from qrff_dask.io.frame_types import Frame, as_arrow, column_names, is_dask, is_pandas
 
@@ -92,7 +92,7 @@ def open_frame(
         first = frame.get_partition(0).compute() if objects else _empty_like(frame)
         table = _from_pandas(first, levels)
         attributes = _input_attributes(frame, table, request, label)
-        graph, keys = partitions(frame)
+        graph, keys = frame_partitions(frame)
         lazy = DaskFrameInput(**attributes, fields=tuple(table.column_names), levels=levels)
         return SplitInput(lazy, [TaskRef(key) for key in keys], graph)
     if is_pandas(frame):
@@ -101,7 +101,7 @@ def open_frame(
         table = flattened(as_arrow(frame))
     input = InMemoryFrameInput(**_input_attributes(frame, table, request, label))
     height = max(1, inputs.CHUNK_BYTES // (_CELL_BYTES * max(1, len(input.names))))
-    pieces = ((start, table[start:stop]) for start, stop in spans(0, len(table), height))
+    pieces = ((start, table[start:stop]) for start, stop in split_range(0, len(table), height))
     return SplitInput(input, [(start, _copied(rows) if copy else rows) for start, rows in pieces])
 
 

@@ -162,7 +162,7 @@ def _parse_by_partition(frame: Frame, trained: Schema) -> FrameRows:
 
     from qrff_dask.columns.inputs import ReadRequest
     from qrff_dask.columns.selection import select_columns
-    from qrff_dask.engine.mapping import lazy_array
+    from qrff_dask.engine.graph import lazy_array
     from qrff_dask.io.frame_input import open_frame
 
     request, name = ReadRequest(target=False, trained=trained), f"columns-{uuid.uuid4().hex}"

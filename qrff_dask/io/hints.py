@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Self
 
-from qrff_dask.columns.names import folded
+from qrff_dask.columns.inputs import ReadRequest
+from qrff_dask.columns.names import fold_name
 from qrff_dask.columns.options import Options
-from qrff_dask.columns.request import ReadRequest
 from qrff_dask.compat.dialects import Legacy
 
 
@@ -41,28 +41,24 @@ class Hints:
     @classmethod
     def from_request(cls, request: ReadRequest, *, careful: bool) -> Self:
         # The training table's columns and dialect say nothing about a separate file of targets.
-        schema = None if request.lone else request.trained
+        schema = None if request.targets_only else request.trained
         target = request.named_target
         return cls(
             options=request.options,
             target=schema.target if schema and target is None else target,
             drop=tuple(request.drop),
             missing_markers=None if request.markers is None else tuple(request.markers),
-            training_dialect=schema.habits if schema else Options(),
-            training_names=schema.names if schema and schema.habits.header is not False else None,
+            training_dialect=schema.dialect if schema else Options(),
+            training_names=schema.names if schema and schema.dialect.header is not False else None,
             training_width=schema.width if schema else None,
             legacy=Legacy.from_schema(request.trained),
-            targets_only=request.lone,
+            targets_only=request.targets_only,
             careful=careful,
         )
-
-    @classmethod  # FORWARD
-    def of(cls, request: ReadRequest, *, careful: bool) -> Self:  # FORWARD
-        return cls.from_request(request, careful=careful)  # FORWARD
 
     @property
     def expected_names(self) -> set[str]:
         """Return the column names that the caller or the training file gives, in folded form."""
         given = [self.target, *self.drop, *(self.options.categorical or ())]
         given += self.training_names or ()
-        return {folded(name) for name in given if isinstance(name, str)}
+        return {fold_name(name) for name in given if isinstance(name, str)}

@@ -16,8 +16,9 @@ from qrff_dask.columns.messages import shown
 from qrff_dask.columns.options import Options, checked_column_keys, checked_options
 from qrff_dask.columns.schema import HasSchema
 from qrff_dask.columns.selection import NoSuchTarget
-from qrff_dask.engine.events import Stage, job
+from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
+from qrff_dask.engine.jobs import job
 from qrff_dask.engine.ordering import in_fixed_order
 from qrff_dask.errors import InputError
 from qrff_dask.io.assembly import build_table, join_targets

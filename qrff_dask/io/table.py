@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from qrff_dask.aliases import Facts, PathLike, StorageOptions
+from qrff_dask.aliases import Description, PathLike, StorageOptions
 from qrff_dask.columns.kinds.number import Number
 from qrff_dask.columns.messages import counted, shown
 from qrff_dask.columns.names import match_names
 from qrff_dask.columns.schema import HasSchema, Label, Schema
 from qrff_dask.errors import InputError
-from qrff_dask.facts import Described
+from qrff_dask.formatting import Described
 
 if TYPE_CHECKING:
     from dask.array import Array
@@ -117,7 +117,7 @@ class Table(Described):
         replaced_X = contents.replaced_X or self.X is not X
         return dataclasses.replace(contents, paired_y=self.y, arguments=None, replaced_X=replaced_X)
 
-    def _facts(self) -> Facts:
+    def _description(self) -> Description:
         schema, has_targets = self._contents.schema, self.y is not None
         return {
             "files": len(self._contents.file_rows),

@@ -16,11 +16,11 @@ from qrff_dask.data.validation import ValidationSet
 from qrff_dask.engine.rows import Rows
 from qrff_dask.errors import InputError, one_of, real_number, whole_number
 from qrff_dask.maps.coder import Coder
+from qrff_dask.maps.quantizers import scheme_from_state
 from qrff_dask.maps.saving import State, coder_from_state, coder_state, saved_array
-from qrff_dask.maps.schemes import scheme_from_state
 
 if TYPE_CHECKING:
-    from qrff_dask.maps.quantizers.base import Quantizer
+    from qrff_dask.maps.quantizers.public import Quantizer
 
 FIXED, LEARNED = "fixed", "learned"
 _FORMAT_VERSIONS = {FIXED: 1, LEARNED: 2}
@@ -103,7 +103,7 @@ class FeatureMap:
 
     @property
     def quantizer(self) -> "Quantizer":
-        from qrff_dask.maps.quantizers.base import quantizer_from_state  # It needs sklearn.
+        from qrff_dask.maps.quantizers.public import quantizer_from_state  # It needs sklearn.
 
         return quantizer_from_state(self.settings["quantizer"])
 

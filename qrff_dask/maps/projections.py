@@ -152,4 +152,3 @@ class HadamardProjection:
 
 
 Projection = DenseProjection | HadamardProjection
-Dense = DenseProjection  # FORWARD

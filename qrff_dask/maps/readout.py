@@ -120,8 +120,6 @@ class RowReadout(_Readout):
         """The same model on codes. It holds no projection, so it is cheap to send to workers."""
         return CodeReadout(self.coef, self.intercept, self.coder.decoder)
 
-    of_codes = property(lambda self: self.for_codes)  # FORWARD
-
     def __call__(self, X: Matrix, first_row: int) -> Tiles:
         if not self.exact:
             return self.for_codes(self.coder.encode(X, first_row), first_row)

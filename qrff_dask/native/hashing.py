@@ -68,6 +68,3 @@ def seed_of(random_state: object) -> int:
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**32, dtype=np.int64))
     return whole_number("random_state, if not None or a generator,", random_state, 0, 2**63)
-
-
-shuffled_places = shuffled_positions  # FORWARD

@@ -10,8 +10,16 @@ from typing import Any, Self, TypeAlias
 import numba
 import numpy as np
 
-from qrff_dask.native.jit import callback, inline, loop, pointer, read_only, writable
-from qrff_dask.native.registers import address_of, call_address
+from qrff_dask.native.jit import (
+    address_of,
+    call_address,
+    callback,
+    inline,
+    loop,
+    pointer,
+    read_only,
+    writable,
+)
 
 Pointer: TypeAlias = Any
 """In compiled code, the address of one row's entries. It is indexed like an array."""

@@ -114,6 +114,3 @@ def add_projections(
             for k in range(len(rows)):
                 work[r, k] *= factors[first + r, k]
         add_rows(basis, first, np.int64(TALL_TILE_ROWS), work, out)
-
-
-ROWS, TALL = GROUP_ROWS, TALL_TILE_ROWS  # FORWARD

@@ -90,6 +90,3 @@ def _scale_float32(X: np.ndarray, center: np.ndarray, scale: np.ndarray, out: np
 @loop(read_only("float64", 2), read_only("float64"), read_only("float64"), writable("float32", 2))
 def _scale_float64(X: np.ndarray, center: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
     _scale(X, center, scale, out)
-
-
-aligned_rows = tile_slices  # FORWARD

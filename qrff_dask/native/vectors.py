@@ -16,9 +16,7 @@ and returns the signature of the call and a function that writes its LLVM code.
 
 import operator
 from collections.abc import Callable
-from typing import Any  # FORWARD
 
-import numba  # FORWARD
 from numba import types
 
 from qrff_dask.native.jit import LANES, read_only, writable
@@ -260,10 +258,3 @@ def prefer_wide(_: object) -> Definition:
     Left alone, it stops at 256 bits on most processors with AVX-512. Helpers need their own call.
     """
     return types.void(), lambda code: code.prefer_vector_bits(32 * LANES)
-
-
-Arguments = Any  # FORWARD
-Kind = Any  # FORWARD
-Typed = Any  # FORWARD
-operation = numba.extending.intrinsic(prefer_literal=True)  # type: ignore[assignment]  # FORWARD
-totals, unwritable, nearest, four_bytes = row_sums, as_read_only, rint, load_uint32  # FORWARD

@@ -111,6 +111,3 @@ def _add_warps(
                 fraction = (x[r] - knots[u(k)]) * inverse_gaps[u(k)]
                 store(out, to, load(out, to, WARP_CHANNELS) + multiply_add(rise, fraction, below))
                 to += width
-
-
-REACH = WARP_CHANNELS  # FORWARD

@@ -10,17 +10,17 @@ from numpy.typing import DTypeLike
 
 from qrff_dask.aliases import Argument, Array, Data, Values
 from qrff_dask.data.dataset import Dataset, take_data, with_companions
-from qrff_dask.engine.graph import inner
-from qrff_dask.engine.mapping import map_rows, shared_height
-from qrff_dask.engine.rows import Block, Rows, block_height, spans
-from qrff_dask.engine.scheduler import resources, share
+from qrff_dask.engine.graph import inline_task, share_value
+from qrff_dask.engine.mapping import balanced_height, map_rows
+from qrff_dask.engine.rows import Block, Rows, block_height, split_range
+from qrff_dask.engine.scheduler import resources
 from qrff_dask.errors import InputError
 from qrff_dask.maps.coder import Coder, Decoder, Tiles
 from qrff_dask.maps.feature_map import FeatureMap, HoldsMap, map_of
 from qrff_dask.maps.readout import RowReadout
 from qrff_dask.native.hashing import Matrix
 from qrff_dask.store.location import Location
-from qrff_dask.store.read.view import StoreView
+from qrff_dask.store.read.reader import StoreView
 
 TileMaker = Callable[[Matrix, int], Tiles]
 """Takes a block and the number of its first row, and yields its tiles of features."""
@@ -67,13 +67,15 @@ class Source:
 
     @cached_property
     def _shared_coder(self) -> Argument:
-        return share(self.map.coder)
+        return share_value(self.map.coder)
 
     def codes(self, start: int, stop: int) -> Argument:
         """Return a task argument that becomes the codes of these rows."""
-        data = self.rows.piece(start, stop)
+        data = self.rows.lazy_slice(start, stop)
         return (
-            data if self.store is not None else inner(Coder.encode, self._shared_coder, data, start)
+            data
+            if self.store is not None
+            else inline_task(Coder.encode, self._shared_coder, data, start)
         )
 
     def block_height(self) -> int:
@@ -81,13 +83,13 @@ class Source:
         n, available = len(self.rows), resources()
         raw_bytes = self.rows.row_bytes if self.store is None else 0
         max_rows = block_height(self.map.coder.bytes_per_row + raw_bytes, available.block_bytes)
-        return shared_height(
+        return balanced_height(
             n, -(-n // (max_rows * available.threads)) * available.threads, max_rows
         )
 
     def code_blocks(self) -> list[Block]:
         """Cut all the codes into blocks."""
-        cuts = spans(0, len(self.rows), self.block_height())
+        cuts = split_range(0, len(self.rows), self.block_height())
         return [Block(b - a, a, self.codes(a, b)) for a, b in cuts]
 
     def tiles(self, exact_factor: float | None) -> TileMaker:
@@ -116,7 +118,7 @@ class Source:
     def read_out(self, name: str, readout: RowReadout, then: TileFunction) -> Array:
         """Apply `then` to a linear model's outputs, without writing any features to memory."""
         example = then(np.zeros((1, len(readout.coef))))
-        fill = partial(_fill, readout if self.store is None else readout.of_codes, then)
+        fill = partial(_fill, readout if self.store is None else readout.for_codes, then)
         return map_rows(name, self.rows, fill, example.shape[1:], example.dtype)
 
 

@@ -6,17 +6,19 @@ from qrff_dask.aliases import Data
 from qrff_dask.data.targets import Checked, Targets
 from qrff_dask.data.validation import ValidationSet
 from qrff_dask.encoders.choice import recipe_of
+from qrff_dask.engine.dask_internals import local_memory
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.rows import Piece, Rows, graph_over, pieces
-from qrff_dask.engine.scheduler import local_memory, resources, share
+from qrff_dask.engine.graph import share_value
+from qrff_dask.engine.rows import RowArray, Rows, graph_over, lazy_slices
+from qrff_dask.engine.scheduler import resources
 from qrff_dask.errors import InputError
-from qrff_dask.facts import size_text
+from qrff_dask.formatting import size_text
 from qrff_dask.maps.coder import Decoder
 from qrff_dask.maps.feature_map import map_of
 from qrff_dask.maps.scatter import Scatter, block_scatter, merge_scatter, scatter_bytes
 from qrff_dask.passes.features import Source
 from qrff_dask.store.handle import CodeStore
-from qrff_dask.store.write.activity import publishing
+from qrff_dask.store.write.activity import publishing_progress
 
 _MEMORY_SHARE = 0.7  # So much of a thread's memory may go to its p × p matrices.
 
@@ -61,13 +63,13 @@ def gram_pass(
     """
     require_room(source.decoder.n_components)
     graph = graph_over(source.rows, y, weights)
-    shared, calls = (share(source.decoder), share(targets), only), []
+    shared, calls = (share_value(source.decoder), share_value(targets), only), []
     for size, first, codes in source.code_blocks():
-        beside = pieces(first, first + size, y, weights)
+        beside = lazy_slices(first, first + size, y, weights)
         calls.append((size, (*shared, first, codes, *beside)))
     total = graph.fold(_gram, calls, merge_scatter, resources().threads)
     name = "held-out rows" if only else "Gram pass"
-    with publishing(source.location), Stage(name, len(source.rows)) as stage:
+    with publishing_progress(source.location), Stage(name, len(source.rows)) as stage:
         return graph.compute([total], stage)[0]
 
 
@@ -77,8 +79,8 @@ def _gram(
     only: ValidationSet | None,
     first: int,
     codes: np.ndarray,
-    y: Piece,
-    weights: Piece,
+    y: RowArray,
+    weights: RowArray,
 ) -> Scatter:
     if targets is None:
         return block_scatter(decoder, codes, None)

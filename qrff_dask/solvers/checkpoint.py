@@ -14,7 +14,8 @@ from qrff_dask.solvers.lbfgs import LBFGS
 from qrff_dask.solvers.partitions import PartitionPlan
 from qrff_dask.solvers.problem import Evaluation
 from qrff_dask.solvers.trainer import DONE, EarlyStopping, TrainerState, TrainingConfig
-from qrff_dask.store.format.documents import MODEL, require_ours, trusting
+from qrff_dask.store.format.documents import MODEL, reporting_damage
+from qrff_dask.store.format.ownership import require_ours
 from qrff_dask.store.location import Location
 from qrff_dask.store.models import load_groups, save_groups
 
@@ -48,7 +49,7 @@ class Checkpoint:
         kind, groups = load_groups(location)
         if kind != _KIND:
             raise StoreError(f"{location.url} is a saved model. Give the checkpoint its own path.")
-        with trusting(location, "The checkpoint"):
+        with reporting_damage(location, "The checkpoint"):
             saved = groups["fit"]
             self.seed, self.release_1 = saved["seed"], Release1Checkpoint.from_saved(saved)
             if self.release_1 is None:

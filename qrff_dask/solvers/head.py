@@ -13,8 +13,7 @@ from qrff_dask.data.digests import digest
 from qrff_dask.data.targets import Classes, Targets
 from qrff_dask.data.validation import ValidationScore, ValidationSet
 from qrff_dask.engine.events import Stage, silenced
-from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.scheduler import share
+from qrff_dask.engine.graph import Graph, share_value
 from qrff_dask.errors import warn
 from qrff_dask.losses import Loss, TargetScaler
 from qrff_dask.maps.feature_map import LEARNED
@@ -296,14 +295,14 @@ def _run_on_sample(
     """Call `function(problem, sample, *arguments)` on a worker."""
     graph = Graph()
     sample = partitions.sample(graph, problem.seed, SAMPLE_ROWS)
-    task = graph.add(function, share(problem), sample, *arguments, count=1)
+    task = graph.add(function, share_value(problem), sample, *arguments, count=1)
     return graph.compute([task], stage)[0]
 
 
 def _try_out(partitions: Partitions, problem: Problem, weights: np.ndarray) -> Evaluation:
     """Evaluate weights on the validation rows of a sample, or on all its rows if it has none."""
     with silenced(), Stage("", None) as stage:
-        return _run_on_sample(stage, partitions, problem, _evaluate, share(weights))
+        return _run_on_sample(stage, partitions, problem, _evaluate, share_value(weights))
 
 
 def _evaluate(problem: Problem, sample: CodedRows, weights: np.ndarray) -> Evaluation:

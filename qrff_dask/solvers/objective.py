@@ -8,16 +8,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.core.base import BaseContext
 
 from qrff_dask.losses import Loss
 from qrff_dask.maps.coder import Decoder
 from qrff_dask.native import thin
-from qrff_dask.native.jit import ZERO, inline, loop, read_only, writable
-from qrff_dask.native.lookup import LOOKUP_ARGUMENTS, decode_row, readable
+from qrff_dask.native.decoding import LOOKUP_ARGUMENTS, decode_row, padded_codes
+from qrff_dask.native.jit import LANES, ZERO, inline, loop, read_only, writable
 from qrff_dask.native.losses import (
     COMPILED_LOSS,
     CompiledLoss,
@@ -25,18 +21,14 @@ from qrff_dask.native.losses import (
     add_row_loss,
     row_gradient,
 )
-from qrff_dask.native.processor import LANES
 from qrff_dask.native.tiles import scratch
 from qrff_dask.native.vectors import (
-    Arguments,
-    Kind,
-    Typed,
+    as_read_only,
     load,
     multiply_add,
-    operation,
+    prefetch,
+    row_sums,
     store,
-    totals,
-    unwritable,
     zeros,
 )
 
@@ -101,11 +93,11 @@ class Objective:
         With a `limit` (a, b), no row's weight in the gradient exceeds 1/(a·‖row − origin‖² + b).
         """
         outputs = len(weights)
-        height = thin.ROWS if outputs == 1 else thin.TALL
+        height = thin.GROUP_ROWS if outputs == 1 else thin.TALL_TILE_ROWS
         _accumulate(
             *self.decoder.codebook.lookup,
             *(len(self.origin), self._padded_origin, self.loss.compiled(outputs), *limit),
-            *(readable(examples.codes), *examples[1:]),
+            *(padded_codes(examples.codes), *examples[1:]),
             *(weights, scratch("step", height, self.width), scratch("scores", height, outputs)),
             *(scratch("lengths", height), gradient, totals.sums),
         )
@@ -136,20 +128,6 @@ def _as_float32(weights: np.ndarray) -> np.ndarray:
     return single
 
 
-@operation
-def _prefetch(_: object, source: Kind, start: Kind) -> Typed:
-    """Start to bring a byte of a C-ordered array to the second-level cache."""
-
-    def emit(context: BaseContext, builder: ir.IRBuilder, _: object, args: Arguments) -> None:
-        address = builder.gep(context.make_array(source)(context, builder, args[0]).data, [args[1]])
-        whole = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, whole, whole, whole])
-        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(prefetch, [address, whole(0), whole(2), whole(1)])
-
-    return types.void(source, types.intp), emit
-
-
 @inline
 def _centre(tile: np.ndarray, r: int, p: int, origin: np.ndarray) -> float:
     """Subtract the origin and put a one after the components, and return their squared length."""
@@ -162,7 +140,7 @@ def _centre(tile: np.ndarray, r: int, p: int, origin: np.ndarray) -> float:
         store(tile, at, values)
         sums = multiply_add(values, values, sums)
     tile[r, p] = 1
-    return totals(sums)[0]
+    return row_sums(sums)[0]
 
 
 @loop(
@@ -198,12 +176,12 @@ def _accumulate(
     for first in range(0, len(indices), len(tile)):
         rows = min(len(tile), len(indices) - first)
         for r in range(rows):
-            ahead = indices[min(first + r + thin.ROWS, len(indices) - 1)] * codes.shape[1]
+            ahead = indices[min(first + r + thin.GROUP_ROWS, len(indices) - 1)] * codes.shape[1]
             for byte in range(0, codes.shape[1], _CACHE_LINE):
-                _prefetch(codes, ahead + byte)
+                prefetch(codes, ahead + byte)
             decode_row(lookup, codes, indices[first + r], p, tile, r)
             lengths[r] = _centre(tile, r, p, origin)
-        thin.score_rows(unwritable(tile), ZERO, rows, weights, scores)
+        thin.score_rows(as_read_only(tile), ZERO, rows, weights, scores)
         for r in range(rows):
             weight = row_weights[first + r]
             add_row_loss(loss, scores, r, targets, first + r, weight, sums)
@@ -211,4 +189,4 @@ def _accumulate(
             for k in range(len(weights)):  # The row's gradient takes the place of its scores.
                 scores[r, k] = share * row_gradient(loss, k)
         if len(gradient):
-            thin.add_rows(unwritable(tile), ZERO, rows, scores, gradient)
+            thin.add_rows(as_read_only(tile), ZERO, rows, scores, gradient)

@@ -19,13 +19,13 @@ from qrff_dask.data.digests import digest
 from qrff_dask.data.sampler import Sampler
 from qrff_dask.data.targets import Targets
 from qrff_dask.engine.events import Stage, silenced
-from qrff_dask.engine.graph import Graph, inner
-from qrff_dask.engine.rows import graph_over, pieces, spans
-from qrff_dask.engine.scheduler import resources, share
+from qrff_dask.engine.graph import Graph, inline_task, share_value
+from qrff_dask.engine.rows import graph_over, lazy_slices, split_range
+from qrff_dask.engine.scheduler import resources
 from qrff_dask.native.hashing import mix
 from qrff_dask.solvers.training import TrainingData
-from qrff_dask.store.read.reader import Reader
-from qrff_dask.store.write.activity import publishing
+from qrff_dask.store.read.reader import StoreReader
+from qrff_dask.store.write.activity import publishing_progress
 
 MIN_BUFFER_ROWS = 256
 _MIN_AUTO_PARTITION_ROWS = 4096  # Fewer rows do not repay a task, unless `n_jobs` asks for it.
@@ -185,7 +185,7 @@ class Partition:
     number: int
     given: CodedRows | None
     cached: CodedRows | None = None
-    reader: Reader | None = None
+    reader: StoreReader | None = None
     streamed: tuple[str, ...] = ()
     targets: Targets | None = None
 
@@ -244,10 +244,10 @@ class Partitions:
         members = np.random.default_rng(seed).permutation(count) if merged > 1 else range(count)
         numbers = sorted(map(int, members[group * merged : (group + 1) * merged]))
         if len(numbers) == 1:
-            return inner(Partition.draw, self.parts[numbers[0]], buffer, seed), numbers[0]
+            return inline_task(Partition.draw, self.parts[numbers[0]], buffer, seed), numbers[0]
         # Each owner draws its own part, or one worker would end up with a copy of every partition.
         drawn = [graph.add(_draw, self.parts[i], buffer, seed, slot=i) for i in numbers]
-        return inner(Buffer.from_rows, *drawn), numbers[0]
+        return inline_task(Buffer.from_rows, *drawn), numbers[0]
 
     def sample(self, graph: Graph, seed: int, size: int) -> Argument:
         """Add tasks that draw a sample, as `CodedRows` in a random order."""
@@ -255,7 +255,7 @@ class Partitions:
         needed = min(draws, -(-_ROWS_READ_PER_SAMPLED * size * draws // self.rows))
         buffers = (self.buffer(graph, draw, seed) for draw in range(needed))
         parts = [graph.add(_sample, buffer, seed, size, slot=slot) for buffer, slot in buffers]
-        return graph.add(_sample, inner(Buffer.from_rows, *parts), seed, size)
+        return graph.add(_sample, inline_task(Buffer.from_rows, *parts), seed, size)
 
     def digest(self) -> str:
         """Return a digest of all that the partitions hold and did not read from a store."""
@@ -291,7 +291,7 @@ def partitioned(data: TrainingData, plan: PartitionPlan) -> Iterator[Partitions]
     """Put the rows on the workers, without passing codes or lazy targets through this process."""
     store = data.source.store
     with ExitStack() as stack:
-        stack.enter_context(publishing(data.source.location))
+        stack.enter_context(publishing_progress(data.source.location))
         if store is None:
             stripes = Stripes(range(len(data)), 1, plan.partitions, plan.buffers)
             parts = _encode_partitions(data, stripes)
@@ -304,7 +304,7 @@ def partitioned(data: TrainingData, plan: PartitionPlan) -> Iterator[Partitions]
 def _encode_partitions(data: TrainingData, stripes: Stripes) -> list[Argument]:
     graph, blocks = graph_over(data.source.rows, data.y, data.weights), []
     for size, first, codes in data.source.code_blocks():
-        beside = pieces(first, first + size, data.y, data.weights)
+        beside = lazy_slices(first, first + size, data.y, data.weights)
         arguments = codes, *beside, range(first, first + size), data.targets, stripes
         blocks.append(graph.add(_encode, *arguments, count=size))
     parts = [
@@ -315,16 +315,16 @@ def _encode_partitions(data: TrainingData, stripes: Stripes) -> list[Argument]:
         return graph.compute(parts, stage, keep=True)
 
 
-def _open_partitions(data: TrainingData, stripes: Stripes, reader: Reader) -> list[Argument]:
+def _open_partitions(data: TrainingData, stripes: Stripes, reader: StoreReader) -> list[Argument]:
     given = None if data.y_in_store else data.y, data.weights
     graph, blocks, available = graph_over(*given), [], resources()
-    for start, stop in spans(0, len(data), _TARGET_BLOCK_ROWS) if any(given) else ():
-        beside = pieces(start, stop, *given)
+    for start, stop in split_range(0, len(data), _TARGET_BLOCK_ROWS) if any(given) else ():
+        beside = lazy_slices(start, stop, *given)
         blocks.append(graph.add(_split, None, *beside, range(start, stop), data.targets, stripes))
     room = _MAX_CACHED_BLOCKS * available.block_bytes * min(stripes.partitions, available.threads)
     cache = len(data) * data.source.map.coder.bytes_per_row <= room
     streamed = ("codes", "targets") if data.y_in_store else ("codes",)
-    access, parts = (share(reader), streamed, share(data.targets)), []
+    access, parts = (share_value(reader), streamed, share_value(data.targets)), []
     for i in range(stripes.partitions):
         own = _collect(graph, blocks, i) if blocks else None
         parts.append(graph.add(_open, cache, stripes, i, own, None, *access, slot=i))
@@ -355,7 +355,9 @@ def _encode(*arguments: Argument) -> list[CodedRows]:
 
 def _collect(graph: Graph, blocks: list[Argument], partition: int) -> Argument:
     """Gather one partition's rows from all the blocks, moving no others between workers."""
-    return inner(concatenate, *(graph.add(operator.getitem, block, partition) for block in blocks))
+    return inline_task(
+        concatenate, *(graph.add(operator.getitem, block, partition) for block in blocks)
+    )
 
 
 def _keep(stripes: Stripes, number: int, rows: CodedRows) -> Partition:

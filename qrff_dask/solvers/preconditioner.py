@@ -13,8 +13,8 @@ import numpy as np
 import scipy.linalg
 
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.scheduler import resources, share
+from qrff_dask.engine.graph import Graph, share_value
+from qrff_dask.engine.scheduler import resources
 from qrff_dask.maps.coder import Decoder
 from qrff_dask.native import thin
 from qrff_dask.native.tiles import scratch
@@ -74,7 +74,7 @@ class Preconditioner(NamedTuple):
         """Precondition a gradient. The float32 result is valid until this thread's next call."""
         given, out = scratch("preconditioned", 2, *rows.shape)
         given[:] = out[:] = rows
-        spare = scratch("projections", thin.TALL, len(rows))
+        spare = scratch("projections", thin.TALL_TILE_ROWS, len(rows))
         thin.add_projections(self.basis, self.factors, given, spare, out)
         return np.multiply(out, self.scales, out=out)
 
@@ -143,11 +143,11 @@ def sample_statistics(
     known: Covariance | None = None,
 ) -> SampleStatistics:
     """Sketch the covariance on the workers, unless it is `known`, and try it on further rows."""
-    graph, shared = Graph(), share(decoder)
+    graph, shared = Graph(), share_value(decoder)
     room = _MAX_DECODED_BLOCKS * resources().block_bytes // (4 * decoder.n_components)
     height = max(_MIN_PART_ROWS, min(room, _MAX_PART_ROWS))
     rows = size.rows * height // _MAX_PART_ROWS
-    sample, covariance = partitions.sample(graph, seed, rows + height), share(known)
+    sample, covariance = partitions.sample(graph, seed, rows + height), share_value(known)
     if known is None:
         probes = graph.add(_probes, shared, sample, min(size.rank, max(room, height)))
         starts = range(0, min(rows, partitions.rows), height)
@@ -245,7 +245,10 @@ def _covariance(probes: _Probes, sketch: _Sketch) -> Covariance:
         root = inverse.astype(np.float32) @ products
         values, vectors = _leading(root @ root.T, trace)
         vectors = vectors / np.sqrt(values)[:, None] @ root
-    basis = np.zeros((-(-len(values) // thin.TALL) * thin.TALL, thin.padded(p + 1)), np.float32)
+    basis = np.zeros(
+        (-(-len(values) // thin.TALL_TILE_ROWS) * thin.TALL_TILE_ROWS, thin.padded(p + 1)),
+        np.float32,
+    )
     basis[: len(values), :p] = vectors
     values = np.pad(values.astype(np.float64), (0, len(basis) - len(values)))
     return Covariance(mean=mean, basis=basis, values=values, trace=trace)

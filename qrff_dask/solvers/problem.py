@@ -8,8 +8,7 @@ import numpy as np
 
 from qrff_dask.aliases import Argument
 from qrff_dask.data.validation import ValidationSet
-from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.scheduler import share
+from qrff_dask.engine.graph import Graph, share_value
 from qrff_dask.losses import Loss, TargetScaler
 from qrff_dask.native.losses import LossTotals
 from qrff_dask.solvers.objective import Examples, Objective
@@ -150,7 +149,7 @@ def sum_by_tree(graph: Graph, parts: list[Argument]) -> list[Argument]:
 
 def broadcast(graph: Graph, weights: object) -> Argument:
     """Send the weights to one worker, from which the others then fetch them."""
-    return graph.add(_weights, share(weights, inline_bytes=2**21))
+    return graph.add(_weights, share_value(weights, inline_bytes=2**21))
 
 
 def _weights(weights: object) -> object:

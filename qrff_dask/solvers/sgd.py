@@ -12,7 +12,7 @@ import numpy as np
 
 from qrff_dask.aliases import Argument
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.graph import Graph, inner
+from qrff_dask.engine.graph import Graph, inline_task
 from qrff_dask.native.losses import LossTotals
 from qrff_dask.native.tiles import scratch
 from qrff_dask.solvers.objective import Examples
@@ -71,7 +71,7 @@ def run_rounds(
     graph, plan = Graph(), partitions.plan
     states = [broadcast(graph, start)]
     for number, own in settings.items():
-        parts, weights = [], inner(_look_ahead, states[-1])
+        parts, weights = [], inline_task(_look_ahead, states[-1])
         for draw in range(number, plan.draws, plan.rounds):
             buffer, slot = partitions.buffer(graph, draw, seed + epoch)
             arguments = problem, buffer, own, weights, [seed, epoch, draw]

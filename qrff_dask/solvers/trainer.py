@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.scheduler import share
+from qrff_dask.engine.graph import share_value
 from qrff_dask.errors import QrffError
 from qrff_dask.native.losses import LossTotals
 from qrff_dask.solvers import penalty
@@ -180,7 +180,9 @@ class Trainer:
         self, partitions: Partitions, problem: Problem, config: TrainingConfig, state: TrainerState
     ) -> None:
         self.partitions, self.problem, self.config, self.state = partitions, problem, config, state
-        self.shared_problem = share(replace(problem, covariance=problem.covariance.truncated()))
+        self.shared_problem = share_value(
+            replace(problem, covariance=problem.covariance.truncated())
+        )
         self.epoch_rounds = partitions.plan.rounds
         self.total_rounds = config.sgd_epochs * self.epoch_rounds
 

@@ -17,12 +17,13 @@ from qrff_dask.encoders.base import Encoder
 from qrff_dask.encoders.choice import recipe_of
 from qrff_dask.encoders.quantized import QuantizedRFF
 from qrff_dask.engine.events import Stage
+from qrff_dask.engine.graph import share_value
 from qrff_dask.engine.rows import Rows, graph_over
-from qrff_dask.engine.scheduler import resources, share
+from qrff_dask.engine.scheduler import resources
 from qrff_dask.errors import InputError
 from qrff_dask.maps.coder import Coder, Decoder
-from qrff_dask.maps.quantizers.phase import Phase
-from qrff_dask.native.hashing import shuffled_places
+from qrff_dask.maps.quantizers.public import Phase
+from qrff_dask.native.hashing import shuffled_positions
 from qrff_dask.passes.features import Source
 from qrff_dask.stats.columns.cells import (
     cells_of,
@@ -33,7 +34,7 @@ from qrff_dask.stats.columns.cells import (
     with_medians,
 )
 from qrff_dask.stats.columns.features import ColumnFeatures, ColumnSums
-from qrff_dask.store.write.activity import publishing
+from qrff_dask.store.write.activity import publishing_progress
 
 DEFAULT_COMPONENTS = 1024
 UNFITTED_REMEDY = (
@@ -114,7 +115,9 @@ class BinPlan:
         n_shuffled, shuffled = n - len(self.reserved), ~np.isin(rows, self.reserved)
         reserved_before = np.searchsorted(self.reserved, rows)
         positions = n_shuffled + reserved_before
-        positions[shuffled] = shuffled_places((rows - reserved_before)[shuffled], n_shuffled, seed)
+        positions[shuffled] = shuffled_positions(
+            (rows - reserved_before)[shuffled], n_shuffled, seed
+        )
         return positions
 
 
@@ -166,14 +169,14 @@ def sum_bins(
             seed=2 * seed + index,
             squares=squares,
         )
-        shared = share(binner)
+        shared = share_value(binner)
         calls = [
-            (size, (shared, data, cells and cells.piece(first, first + size), first))
+            (size, (shared, data, cells and cells.lazy_slice(first, first + size), first))
             for size, first, data in source.rows.blocks(source.block_height())
         ]
         totals.append(graph.fold(_Binner.sum_block, calls, BinSums.merged, resources().threads))
     n_rows = sum(sample.n for sample, _ in samples)
-    with publishing(samples[0][0].source.location), Stage("MMD", n_rows) as stage:
+    with publishing_progress(samples[0][0].source.location), Stage("MMD", n_rows) as stage:
         return graph.compute(totals, stage)
 
 

@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.linalg
 
-from qrff_dask.aliases import Data, Facts, Seed
+from qrff_dask.aliases import Data, Description, Seed
 from qrff_dask.data.dataset import take_data
-from qrff_dask.data.sampler import sample_of
+from qrff_dask.data.sampler import Sampler
 from qrff_dask.encoders.base import Encoder
 from qrff_dask.encoders.choice import recipe_of
-from qrff_dask.engine.events import job
+from qrff_dask.engine.jobs import job
 from qrff_dask.errors import InputError, real_number, whole_number
 from qrff_dask.formatting import Described
 from qrff_dask.maps.coder import Tiles
 from qrff_dask.maps.feature_map import LEARNED, FeatureMap
-from qrff_dask.maps.quantizers.sigma_delta import SigmaDelta
+from qrff_dask.maps.quantizers.public import SigmaDelta
 from qrff_dask.maps.random.kernels import named_kernel
 from qrff_dask.native.hashing import Matrix, seed_of
 from qrff_dask.stats.binning import UNFITTED_REMEDY
@@ -52,7 +52,7 @@ class Diagnosis(Described):
     exact: np.ndarray = field(repr=False)
     estimate: np.ndarray = field(repr=False)
 
-    def _facts(self) -> Facts:
+    def _description(self) -> Description:
         numbers = {k: v for k, v in vars(self).items() if not isinstance(v, np.ndarray)}
         return {"rows": len(self.exact), **numbers}
 
@@ -107,7 +107,7 @@ def diagnose(
     if len(data.X) < 2:
         raise InputError("A kernel error needs at least 2 rows, got 1.")
     fitted = recipe.map_for(data)
-    (sample,) = sample_of([data.X], count, seed_of(random_state))
+    (sample,) = Sampler(seed_of(random_state)).draw([data.X], count)
     features = _stack_tiles(fitted.coder.quantized_tiles(sample, 0))
     exact, estimate = _exact_kernel(fitted, sample), features @ features.T
 

@@ -16,14 +16,20 @@ from dask.typing import Key
 from qrff_dask.aliases import Argument, Array, Data, Values
 from qrff_dask.data.checks import as_numbers, require_finite
 from qrff_dask.data.dataset import in_one_order
-from qrff_dask.engine.events import Stage, job
-from qrff_dask.engine.graph import Graph, inner, task
-from qrff_dask.engine.inputs import companion_rows, unwrapped
-from qrff_dask.engine.mapping import lazy_array
+from qrff_dask.engine.events import Stage
+from qrff_dask.engine.graph import (
+    Graph,
+    SharedValue,
+    inline_task,
+    lazy_array,
+    share_value,
+    single_threaded_task,
+)
+from qrff_dask.engine.inputs import aligned_rows, unwrapped
+from qrff_dask.engine.jobs import job
 from qrff_dask.engine.ordering import in_fixed_order
-from qrff_dask.engine.rows import Piece, block_height
-from qrff_dask.engine.scheduler import resources, share
-from qrff_dask.engine.sharing import Shared
+from qrff_dask.engine.rows import RowArray, block_height
+from qrff_dask.engine.scheduler import resources
 from qrff_dask.errors import InputError
 from qrff_dask.maps.feature_map import map_of
 from qrff_dask.maps.scatter import add_square
@@ -72,10 +78,10 @@ def gram(a: Data, b: Data = None) -> dask.array.Array:
         for j, columns in enumerate(column_blocks):
             key = (name, i, j)
             if left is right and j < i:  # The matrix is symmetric.
-                tasks[key] = task(key, np.transpose, TaskRef((name, j, i)))
+                tasks[key] = single_threaded_task(key, np.transpose, TaskRef((name, j, i)))
             else:
                 other = None if left is right and i == j else columns
-                tasks[key] = task(key, _product, rows, other)
+                tasks[key] = single_threaded_task(key, _product, rows, other)
     chunks = dask.array.core.normalize_chunks(height, (len(left.rows), len(right.rows)))
     meta = np.empty((0, 0), np.float32)
     return lazy_array(name, tasks, chunks, meta, left.rows.graph, right.rows.graph)
@@ -111,15 +117,17 @@ def gram_product(a: Data, vectors: Values, b: Data = None) -> Array:
     else:
         b, vectors = in_one_order(unwrapped(b), unwrapped(vectors))
     left, right, factor = _sides(a, b)
-    given = companion_rows(vectors, len(right.rows), "vectors")
-    graph, tiles = Graph(right.rows.graph, given.graph), share(right.tiles(factor))
+    given = aligned_rows(vectors, len(right.rows), "vectors")
+    graph, tiles = Graph(right.rows.graph, given.graph), share_value(right.tiles(factor))
     calls = [
-        (size, (tiles, data, first, given.piece(first, first + size)))
+        (size, (tiles, data, first, given.lazy_slice(first, first + size)))
         for size, first, data in right.rows.blocks(right.block_height())
     ]
     with Stage("kernel product", len(right.rows)) as stage:
         (weights,) = graph.compute([graph.fold(_weighted_sum, calls, np.add)], stage)
-    return left.apply("kernel product", partial(_times, weights), given.tail, np.float64, factor)
+    return left.apply(
+        "kernel product", partial(_times, weights), given.row_shape, np.float64, factor
+    )
 
 
 @job()
@@ -166,12 +174,14 @@ def _lazy_features(source: Source, factor: float, height: int) -> list[Argument]
 
     The product's task calls that function itself, so that BLAS keeps to one thread in it too.
     """
-    tiles, p = Shared(source.tiles(factor)), source.decoder.n_components
+    tiles, p = SharedValue(source.tiles(factor)), source.decoder.n_components
     blocks = source.rows.blocks(height)
-    return [inner(partial, _features, tiles, block.data, block.first, p) for block in blocks]
+    return [
+        inline_task(partial, _features, tiles, block.data, block.first_row, p) for block in blocks
+    ]
 
 
-def _features(tiles: TileMaker, block: Piece, first_row: int, p: int) -> np.ndarray:
+def _features(tiles: TileMaker, block: RowArray, first_row: int, p: int) -> np.ndarray:
     features = np.empty((block.shape[0], p), np.float32)
     for rows, tile in tiles(block, first_row):
         features[rows] = tile
@@ -186,7 +196,9 @@ def _product(
     return left @ (columns() if columns else left).T
 
 
-def _weighted_sum(tiles: TileMaker, block: Piece, first_row: int, vectors: Piece) -> np.ndarray:
+def _weighted_sum(
+    tiles: TileMaker, block: RowArray, first_row: int, vectors: RowArray
+) -> np.ndarray:
     vectors = as_numbers(vectors, "vectors").astype(np.float64)
     require_finite(vectors, first_row, "vectors")
     return reduce(np.add, (tile.T @ vectors[rows] for rows, tile in tiles(block, first_row)))

@@ -5,11 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from qrff_dask.aliases import Data, Facts, Seed
+from qrff_dask.aliases import Data, Description, Seed
 from qrff_dask.data.dataset import take_data
 from qrff_dask.encoders.base import Encoder
 from qrff_dask.encoders.choice import encoder_for, recipe_of
-from qrff_dask.engine.events import job
+from qrff_dask.engine.jobs import job
 from qrff_dask.errors import InputError, flag, whole_number
 from qrff_dask.formatting import Described
 from qrff_dask.maps.feature_map import FeatureMap, map_of
@@ -20,9 +20,9 @@ from qrff_dask.passes.features import Source
 from qrff_dask.stats.binning import BinPlan, BinSums, LazySample, prepare_raw_samples, sum_bins
 from qrff_dask.stats.columns.cells import drawn_rows
 from qrff_dask.stats.columns.features import ColumnFeatures, ColumnSums
-from qrff_dask.store.format.facts import encoder_facts
 from qrff_dask.store.handle import CodeStore
 from qrff_dask.store.models import Saveable
+from qrff_dask.store.read.summary import summarize_encoder
 
 # These two define the bins of saved references, so they must not change.
 _BINS_PER_SIZE = 512
@@ -169,8 +169,12 @@ class Reference(Saveable, Described):
     def __len__(self) -> int:
         return self._summary.n
 
-    def _facts(self) -> Facts:
-        fields = {"model": "Reference", "rows": len(self), **encoder_facts(dict(self._map.state))}
+    def _description(self) -> Description:
+        fields = {
+            "model": "Reference",
+            "rows": len(self),
+            **summarize_encoder(dict(self._map.state)),
+        }
         features = self._summary.features
         return fields | ({"summarized_columns": list(features.names)} if features else {})
 

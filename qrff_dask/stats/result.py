@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrff_dask.aliases import Array, Data, Facts
+from qrff_dask.aliases import Array, Data, Description
 from qrff_dask.formatting import (
     Described,
     aligned_text,
@@ -91,13 +91,13 @@ class MMDResult(Described):
         columns = table_html("Columns", self._column_table()) if self.column_pvalues else ""
         return columns + description_html(type(self).__name__, self._overall())
 
-    def _facts(self) -> Facts:
+    def _description(self) -> Description:
         if not self.column_pvalues:
             return self._overall()
         changed = [name for name, pvalue in self.column_pvalues.items() if pvalue <= self.level]
         return {"changed_columns": changed, "column_pvalues": self.column_pvalues} | self._overall()
 
-    def _overall(self) -> Facts:
+    def _overall(self) -> Description:
         workings = self._workings
         return {
             "statistic": self.statistic,

@@ -15,9 +15,9 @@ from qrff_dask.aliases import Data, Seed
 from qrff_dask.data.dataset import take_data, take_samples
 from qrff_dask.encoders.base import Encoder
 from qrff_dask.encoders.choice import recipe_of
-from qrff_dask.engine.events import job
 from qrff_dask.engine.inputs import require_rows
-from qrff_dask.engine.threads import one_blas_thread
+from qrff_dask.engine.jobs import job
+from qrff_dask.engine.local import one_blas_thread
 from qrff_dask.errors import InputError, flag, real_number, whole_number
 from qrff_dask.maps.coder import Coder
 from qrff_dask.maps.feature_map import FeatureMap, map_of

@@ -19,7 +19,7 @@ from qrff_dask.aliases import Json, StorageOptions
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
 from qrff_dask.errors import InputError, StoreError, warn
-from qrff_dask.facts import size_text
+from qrff_dask.formatting import size_text
 from qrff_dask.store.format.documents import REPLACING, ROOT, read_attributes, read_document
 from qrff_dask.store.format.ownership import is_vacant, matching_keys, remove_and_prune
 from qrff_dask.store.location import Local, Location, locate
@@ -32,7 +32,6 @@ if TYPE_CHECKING:  # zarr is slow to import, and most results do not need it.
     from zarr.abc.store import Store
 
 RESULT_ATTRIBUTES: dict[str, Json] = {"format": "qrff-results"}  # These mark a result as ours.
-MARK = RESULT_ATTRIBUTES  # FORWARD
 _ARRAY_FILES = r"zarr\.json|(c/)?\d+(/\d+)*"
 
 

@@ -7,14 +7,14 @@ from typing import Self, cast
 import dask.array
 import numpy as np
 
-from qrff_dask.aliases import Data, Facts, PathLike, StorageOptions, Values
+from qrff_dask.aliases import Data, Description, PathLike, StorageOptions, Values
 from qrff_dask.data.dataset import take_data
 from qrff_dask.encoders.base import decoded
 from qrff_dask.encoders.choice import encoder_for
-from qrff_dask.engine.events import job
+from qrff_dask.engine.jobs import job
 from qrff_dask.engine.mapping import map_rows
 from qrff_dask.errors import InputError, whole_number
-from qrff_dask.facts import Described
+from qrff_dask.formatting import Described
 from qrff_dask.maps.feature_map import FeatureMap, HoldsMap
 from qrff_dask.store.format.documents import CODES, read_group, reporting_damage
 from qrff_dask.store.format.manifest import Manifest, Run, StoreMismatchError
@@ -24,8 +24,6 @@ from qrff_dask.store.read.summary import summarize_store
 from qrff_dask.store.read.verification import Report, verify
 from qrff_dask.store.write.lease import write_lease
 from qrff_dask.store.write.writer import RunInput, begin_run, write_run
-
-read_batch = RunInput.from_dataset  # FORWARD
 
 
 def open_codes(path: PathLike, *, storage_options: StorageOptions | None = None) -> "CodeStore":
@@ -126,7 +124,7 @@ class CodeStore(Described, HoldsMap):
             (rows,) or (rows, targets), lazy.
         """
         rows = self._view.rows("targets")
-        return cast(dask.array.Array, map_rows("targets", rows, _copy, rows.tail, rows.dtype))
+        return cast(dask.array.Array, map_rows("targets", rows, _copy, rows.row_shape, rows.dtype))
 
     @job()
     def verify(self) -> Report:
@@ -184,7 +182,7 @@ class CodeStore(Described, HoldsMap):
         self._view = replace(self._view, manifest=manifest, span=range(manifest.rows))
         return self
 
-    def _facts(self) -> Facts:
+    def _description(self) -> Description:
         summary = summarize_store(self._view.location, self._view.manifest)
         return summary if self._view.whole else {"selected_rows": len(self)} | summary
 

@@ -92,6 +92,3 @@ def load_groups(location: Location) -> tuple[str, dict[str, State]]:
             previous, root = root, read_root(location, MODEL)
             if root == previous:
                 raise
-
-
-restored = restore_model  # FORWARD

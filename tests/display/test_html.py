@@ -22,7 +22,7 @@ def trained(losses):
     timeline = Timeline()
     for epoch, loss in losses:
         metrics = {"epoch": epoch, "training_loss": loss, "held_out_loss": 2 * loss}
-        timeline = timeline.after(replace(EVENT, metrics=metrics))
+        timeline = timeline.with_event(replace(EVENT, metrics=metrics))
     return timeline
 
 
@@ -33,7 +33,7 @@ def test_the_dashboard_has_every_figure():
         workers=tuple({"name": str(i), "memory": i * 1e8, "limit": 4e9} for i in range(20)),
         dashboard="http://127.0.0.1:8787/status",
     )
-    tags, text = parsed(dashboard_html(trained([(1, 0.5), (2, 0.25)]).after(event)))
+    tags, text = parsed(dashboard_html(trained([(1, 0.5), (2, 0.25)]).with_event(event)))
     for words in ("250 of 1,000 rows", "50 rows/s", "15 s left", "12.5% of 8 MB", "held out 0.5"):
         assert words in text
     assert "worker 19 1.9 GB of 4 GB and 4 more" in text

@@ -42,7 +42,7 @@ def test_the_plot_has_the_importances_and_the_warps_in_the_columns_own_units(lea
 def test_learning_shows_its_steps_and_losses(learned):
     timeline = Timeline()
     for event in learned[1]:
-        timeline = timeline.after(event)
+        timeline = timeline.with_event(event)
     stage = next(stage for stage in timeline.stages if stage.stage == "learn")
     assert f"step {stage.done:,}, loss " in stage_line(stage)
     assert "Loss against step" in dashboard_html(timeline)

@@ -9,7 +9,7 @@ import pytest
 import qrff_dask as qd
 from qrff_dask.engine.events import Progress, Stage, Timeline
 from qrff_dask.store.location import locate
-from qrff_dask.store.write.activity import publishing, traces
+from qrff_dask.store.write.activity import publishing_progress, read_heartbeats
 
 WORD = asdict(Timeline((Progress(1, "train", "running", 3, 10, "rows", 1.0),)))
 
@@ -54,7 +54,7 @@ def test_watching_an_encoding_from_before_it_starts(data, tmp_path, overwrite):
     first = watch_beside(job, path)[0]
     assert (first.stage, first.state, first.total) == ("encode", "running", 2000)
     assert len(qd.open_codes(path)) == 2000
-    assert not traces(locate(path))
+    assert not read_heartbeats(locate(path))
 
 
 @pytest.mark.slow
@@ -63,13 +63,13 @@ def test_watching_a_job_on_s3_that_fails(s3):
     location = locate(f"{url}/codes.zarr", options)
 
     def job(gate):
-        with publishing(location), Stage("train", 10):
+        with publishing_progress(location), Stage("train", 10):
             gate.wait()
             raise ZeroDivisionError
 
     with pytest.raises(ZeroDivisionError):
         watch_beside(job, location.url, storage_options=options)
-    assert not traces(location)
+    assert not read_heartbeats(location)
 
 
 def test_with_no_job_it_says_so_and_creates_nothing(tmp_path, capsys):

@@ -11,8 +11,8 @@ import scipy.special
 import qrff_dask as qd
 from qrff_dask.losses import LOSSES, make_loss
 from qrff_dask.maps.feature_map import map_of
+from qrff_dask.native.jit import LANES, WIDTHS, widest_lanes
 from qrff_dask.native.losses import LossTotals
-from qrff_dask.native.processor import LANES, WIDTHS, widest_lanes
 from qrff_dask.solvers.objective import Examples, Objective
 
 EPSILON = 0.7

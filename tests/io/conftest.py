@@ -2,7 +2,7 @@ import itertools
 
 import pytest
 
-from qrff_dask.columns.table import contents_of
+from qrff_dask.io.table import contents_of
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qrff_dask as qd
-from qrff_dask.columns.table import contents_of
+from qrff_dask.io.table import contents_of
 
 CLEAN = "size,town,price,label\n1.5,Zürich,1200,a\n-2.25,Köln,30,b\n3,Zürich,45000,a\n"
 BODY = CLEAN.partition("\n")[2]

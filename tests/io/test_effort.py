@@ -16,9 +16,9 @@ import s3fs
 
 import qrff_dask as qd
 from qrff_dask.columns import parts
-from qrff_dask.columns.recent import Recent
-from qrff_dask.columns.table import contents_of
+from qrff_dask.columns.cache import LRUCache
 from qrff_dask.io import files, formats
+from qrff_dask.io.table import contents_of
 
 TEXT = "x,kind,y\n" + "".join(f"{i / 7},k{i % 3},{i % 5}\n" for i in range(400))
 
@@ -56,7 +56,7 @@ def test_a_large_file_is_parsed_only_as_far_as_needed(parses, save, monkeypatch)
 
 
 def test_what_is_kept_stays_within_its_bound():
-    recent = Recent(10)
+    recent = LRUCache(10)
     for key, size in ("a", 4), ("b", 4), ("a", 5), ("c", 4), ("huge", 11):
         recent.put(key, size, size)
     assert [recent.get(key) for key in ("a", "b", "c", "huge")] == [5, None, 4, None]

@@ -14,8 +14,8 @@ import pytest
 import zarr
 
 import qrff_dask as qd
-from qrff_dask.columns.table import contents_of
 from qrff_dask.io import formats
+from qrff_dask.io.table import contents_of
 
 TEXT = ("x,kind,y\n" + "".join(f"{i / 7},k{i % 3},{i}\n" for i in range(400))).encode()
 

@@ -11,7 +11,7 @@ import scipy.sparse
 import zarr
 
 import qrff_dask as qd
-from qrff_dask.columns.table import contents_of
+from qrff_dask.io.table import contents_of
 
 IMAGES = np.arange(600, dtype=np.uint8).reshape(100, 2, 3)
 ROWS = IMAGES.reshape(100, 6)

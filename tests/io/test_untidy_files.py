@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import qrff_dask as qd
-from qrff_dask.columns.table import contents_of, spelt_columns
+from qrff_dask.io.table import contents_of, text_columns
 
 HEADER = "shop,staff,takings\n"
 ROWS = "".join(f"{'ABC'[i % 3]},{3 + i % 5},{20 + 1.5 * i}\n" for i in range(9))
@@ -237,17 +237,17 @@ def test_columns_as_they_were_spelt(clean, save, small_blocks, tmp_path):
     ids = [f"{i:04}" if i % 7 else "NA" for i in range(90)]
     rows = [f"{id},{row}" for id, row in zip(ids, (ROWS * 10).splitlines(), strict=True)]
     path = save("Key," + HEADER + "\n\n".join([*rows, "=1+1,A,03,"]))
-    names, texts = spelt_columns(qd.read(path, like=clean, target=False), ["key", 2])
+    names, texts = text_columns(qd.read(path, like=clean, target=False), ["key", 2])
     assert names == ["Key", "staff"]
     assert texts.compute()[:, 0].tolist() == [*ids, "=1+1"]
     assert texts.compute()[-1, 1] == "03"
     table = qd.read(path, like=clean)
-    assert spelt_columns(table, ["key"])[1].chunks[0] == table.X.chunks[0]
-    assert spelt_columns(table, ["key"])[1].compute()[:, 0].tolist() == ids
+    assert text_columns(table, ["key"])[1].chunks[0] == table.X.chunks[0]
+    assert text_columns(table, ["key"])[1].compute()[:, 0].tolist() == ids
     with pytest.raises(qd.InputError, match="no column 'nosuch' for keep"):
-        spelt_columns(table, ["nosuch"])
+        text_columns(table, ["nosuch"])
     pq.write_table(pa.table({"id": [2**62 + 1, None], "x": [1, 2]}), tmp_path / "a.pq")
-    texts = spelt_columns(qd.read(tmp_path / "a.pq", drop="id"), ["id"])[1]
+    texts = text_columns(qd.read(tmp_path / "a.pq", drop="id"), ["id"])[1]
     assert texts.compute().tolist() == [[str(2**62 + 1)], [""]]
 
 

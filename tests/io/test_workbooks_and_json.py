@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import qrff_dask as qd
-from qrff_dask.columns.table import contents_of, spelt_columns
+from qrff_dask.io.table import contents_of, text_columns
 
 
 @pytest.fixture
@@ -114,7 +114,7 @@ def test_a_json_key_that_first_shows_late(save):
     table = qd.read(save(lines(*rows, {"x": 1, "v": [1], "late": "2020-01-01"})), drop="pad")
     assert table.feature_names == ["x", "late"]
     assert contents_of(table).schema.columns[1].kind == "date"
-    assert spelt_columns(table, ["late"])[1].compute()[-2:, 0].tolist() == ["", "2020-01-01"]
+    assert text_columns(table, ["late"])[1].compute()[-2:, 0].tolist() == ["", "2020-01-01"]
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from qrff_dask.maps.learned import training
 from qrff_dask.maps.learned.export import export
 from qrff_dask.maps.learned.network import Workspace, predict_scores
 from qrff_dask.maps.learned.sample import RawSample
-from qrff_dask.maps.quantizers.base import scheme_of
+from qrff_dask.maps.quantizers.public import scheme_of
 from tests.learned.tables import mixed_rows
 
 QUANTIZERS = [qd.Phase(), qd.Beta(), qd.SigmaDelta(block=5), qd.Unquantized()]

@@ -158,5 +158,4 @@ def test_no_other_module_uses_llvmlite_or_the_inside_of_numba():
         for path in ROOT.glob("qrff_dask/**/*.py")
         if re.search(use, path.read_text("utf-8"))
     }
-    users -= {"native/vectors.py", "solvers/objective.py"}  # FORWARD
     assert users == {"native/numba_internals.py"}

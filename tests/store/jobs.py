@@ -49,7 +49,7 @@ def _run(job, folder, at_moment):
     with (
         mock.patch.multiple(os, **{n: watched(getattr(os, n)) for n in ("replace", "rename")}),
         mock.patch.object(scheduler, "_BLOCK_BYTES", 2**16),
-        mock.patch("qrff_dask.solvers.sgd.checkpoint._WORK_PER_SAVE", 0),
+        mock.patch("qrff_dask.solvers.checkpoint._WORK_PER_SAVE", 0),
         mock.patch("qrff_dask.store.write.lease._HEARTBEAT_SECONDS", 1e6),
         mock.patch("qrff_dask.store.write.activity._EVERY_SECONDS", 1e6),
     ):

@@ -10,7 +10,7 @@ import zarr
 from zarr.codecs import BytesCodec, ShardingCodec
 
 import qrff_dask as qd
-from qrff_dask.maps.quantizers.base import QUANTIZERS
+from qrff_dask.maps.quantizers.public import QUANTIZERS
 from qrff_dask.store.format.documents import array_document
 from qrff_dask.store.location import locate
 from qrff_dask.store.read.summary import summarize, summarize_encoder
@@ -22,7 +22,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures/format-1"
 def test_the_documents_give_the_loaded_object_s_summary(name):
     path = FIXTURES / f"{name}.zarr"
     loaded = (qd.open_codes if name in ("table", "appended") else qd.load_model)(path)
-    assert summarize(locate(path)) == loaded._facts()
+    assert summarize(locate(path)) == loaded._description()
 
 
 @pytest.mark.parametrize("name", QUANTIZERS)
@@ -65,7 +65,7 @@ def test_a_learned_map_shows_its_importances_largest_first(tmp_path, rng):
     model.save(tmp_path / "m")
     for name, loaded in (("s", store), ("m", model)):
         facts = summarize(locate(tmp_path / name))
-        assert facts == loaded._facts()
+        assert facts == loaded._description()
         assert facts["columns"] == 3
         assert (
             list(facts["importances"].values()) == sorted(store.encoder.feature_importances_)[::-1]

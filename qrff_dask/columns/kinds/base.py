@@ -154,6 +154,3 @@ def saved_list(values: Json, *types: type) -> Json:
 def require_valid(condition: object, what: str) -> None:
     if not condition:
         raise ValueError(f"the schema has an invalid {what}")
-
-
-Scaled = ScaledColumn  # FORWARD

@@ -158,9 +158,3 @@ def _infer_order(scanned: ScannedColumn, in_training: bool | None) -> bool | Non
             f"first. Set {option_hint('day_first', True)} or {option_hint('day_first', False)}."
         )
     return proven[0]
-
-
-def date_like(*arguments: object) -> np.ndarray:  # FORWARD
-    from qrff_dask.columns import parsing  # FORWARD
-
-    return parsing.date_like(*arguments)  # type: ignore[arg-type]  # FORWARD

@@ -141,9 +141,3 @@ def _looks_like_identifiers(scanned: ScannedColumn) -> bool:
     uniform = math.isclose(numbers.squares / numbers.n, (span * span - 1) / 12, rel_tol=0.1)
     leading = scanned.is_first and numbers.low <= 1 and numbers.n >= _MIN_COUNTER_ROWS
     return uniform and (leading or bool(re.search(_COUNTER_NAME, name)))
-
-
-def parse_numbers(*arguments: object) -> np.ndarray:  # FORWARD
-    from qrff_dask.columns import parsing  # FORWARD
-
-    return parsing.parse_numbers(*arguments)  # type: ignore[arg-type]  # FORWARD

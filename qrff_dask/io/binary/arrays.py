@@ -15,11 +15,10 @@ import pyarrow as pa
 
 from qrff_dask import limits
 from qrff_dask.columns import inputs
-from qrff_dask.columns.inputs import Divided, Input, Loaded, Span, Wanted
-from qrff_dask.columns.names import folded
-from qrff_dask.columns.options import spelt
-from qrff_dask.columns.wording import listed, shown
-from qrff_dask.engine.rows import spans
+from qrff_dask.columns.inputs import Input, LoadedSpan, LoadRequest, Span, SplitInput
+from qrff_dask.columns.messages import listed, option_hint, shown
+from qrff_dask.columns.names import fold_name
+from qrff_dask.engine.rows import split_range
 from qrff_dask.errors import InputError
 from qrff_dask.io.files import File, list_zip, unzip
 from qrff_dask.io.hints import Hints
@@ -99,7 +98,7 @@ class ArrayInput(Input):
     targets: _FileArray | None = None
     target_column: int | None = None
 
-    def load(self, span: Span, wanted: Wanted) -> Loaded:
+    def load(self, span: Span, wanted: LoadRequest) -> LoadedSpan:
         n_rows, column, matrix, columns = span[1] - span[0], self.target_column, None, {}
         if self.features and (wanted.matrix or (wanted.columns and column is not None)):
             matrix = self.features.read_rows(*span).reshape(n_rows, -1)
@@ -109,10 +108,10 @@ class ArrayInput(Input):
             matrix = np.ascontiguousarray(matrix, self.dtype)
         if self.targets and wanted.columns:
             columns[0] = _to_arrow(self.targets.read_rows(*span).reshape(n_rows))
-        return Loaded(n_rows, columns, matrix)
+        return LoadedSpan(n_rows, columns, matrix)
 
 
-def open_arrays(file: File, format: str, hints: Hints) -> Divided:
+def open_arrays(file: File, format: str, hints: Hints) -> SplitInput:
     """Choose the arrays of features and targets in a file, and cut their rows into spans."""
     arrays = _list_arrays(file, format)
     target_name = None if hints.target is None else _find_name(arrays, hints.target)
@@ -143,7 +142,7 @@ def open_arrays(file: File, format: str, hints: Hints) -> Divided:
         names=(target_name,) if target_name else (),
         width=array.width - (target_column is not None),
         dtype="float64" if np.result_type(array.dtype, "f4").itemsize > 4 else "float32",
-        habits={"array": name} if name else {},
+        dialect={"array": name} if name else {},
         features=array,
         targets=targets,
         target_column=target_column,
@@ -152,7 +151,7 @@ def open_arrays(file: File, format: str, hints: Hints) -> Divided:
     return _split_into_spans(input)
 
 
-def _split_into_spans(input: ArrayInput) -> Divided:
+def _split_into_spans(input: ArrayInput) -> SplitInput:
     arrays = [array for array in (input.features, input.targets) if array]
     for array in arrays:
         if isinstance(array, _RawArray):
@@ -162,13 +161,17 @@ def _split_into_spans(input: ArrayInput) -> Divided:
     span_rows = max(1, inputs.CHUNK_BYTES // max(row_bytes, _MIN_ROW_BYTES))
     if span_rows > main.chunk_rows:
         span_rows -= span_rows % main.chunk_rows  # No chunk is then decoded by two tasks.
-    return Divided(input, list(spans(0, main.shape[0], span_rows)))
+    return SplitInput(input, list(split_range(0, main.shape[0], span_rows)))
 
 
 def _find_name(arrays: dict[str, _FileArray], name: object) -> str | None:
     """Return the array's name that equals `name`, or else one that differs in case or spacing."""
     name = str(name).strip("/")
-    return name if name in arrays else next((k for k in arrays if folded(k) == folded(name)), None)
+    return (
+        name
+        if name in arrays
+        else next((k for k in arrays if fold_name(k) == fold_name(name)), None)
+    )
 
 
 def _choose_main_array(file: File, arrays: dict[str, _FileArray], hints: Hints) -> str:
@@ -189,7 +192,7 @@ def _choose_main_array(file: File, arrays: dict[str, _FileArray], hints: Hints) 
         return candidates[0]
     raise InputError(
         f"{file} holds the arrays {listed(list(arrays)) or '(none)'}. Name one of them with "
-        f"{spelt('array', 'NAME')}."
+        f"{option_hint('array', 'NAME')}."
     )
 
 

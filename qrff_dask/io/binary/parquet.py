@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from qrff_dask.columns import inputs
-from qrff_dask.columns.inputs import Divided, Loaded, Wanted
-from qrff_dask.columns.nested import Typed, flattened, layout_of
-from qrff_dask.columns.texts import ArrowColumn
+from qrff_dask.columns.inputs import LoadedSpan, LoadRequest, SplitInput
+from qrff_dask.columns.parsing import ArrowColumn
+from qrff_dask.io.arrow_input import ArrowInput, flattened, infer_layout
 from qrff_dask.io.files import File, get_spool
 from qrff_dask.io.hints import Hints
 
@@ -30,7 +30,7 @@ class _RowGroupSpan(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ParquetInput(Typed):
+class ParquetInput(ArrowInput):
     """A Parquet file, whose fields are its columns with structs flattened, and then its folders.
 
     `parents` names the stored column from which each field comes, and `folder_values` has the
@@ -41,7 +41,7 @@ class ParquetInput(Typed):
     parents: tuple[str, ...]
     folder_values: tuple[str | None, ...]
 
-    def load(self, span: _RowGroupSpan, wanted: Wanted) -> Loaded:
+    def load(self, span: _RowGroupSpan, wanted: LoadRequest) -> LoadedSpan:
         n_stored = len(self.parents)
         names = sorted({self.parents[i] for i in self.fields_of(wanted.columns) if i < n_stored})
         if span.batch_rows:
@@ -62,7 +62,7 @@ class ParquetInput(Typed):
                 return fields[index]
             return pa.repeat(pa.scalar(self.folder_values[index - n_stored], pa.string()), n_rows)
 
-        return Loaded(n_rows, self.columns_of(span, wanted.columns, get_field))
+        return LoadedSpan(n_rows, self.columns_of(span, wanted.columns, get_field))
 
     def _serialize_batches(self, span: _RowGroupSpan, names: list[str]) -> Iterator[pa.Buffer]:
         with self.origin.open() as stream:
@@ -77,7 +77,7 @@ class ParquetInput(Typed):
                 yield sink.getvalue()
 
 
-def open_parquet(file: File, hints: Hints) -> Divided:
+def open_parquet(file: File, hints: Hints) -> SplitInput:
     """Find the columns of a Parquet file, and cut its row groups into spans."""
     with file.open() as stream:
         reader = pq.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
@@ -96,7 +96,7 @@ def open_parquet(file: File, hints: Hints) -> Divided:
                     return
 
         fields += [pa.field(key, pa.string()) for key in folders]
-        layout = layout_of(fields, sample, trained=hints.training_names)
+        layout = infer_layout(fields, sample, trained=hints.training_names)
     input = ParquetInput(
         **layout._asdict(),
         origin=file,
@@ -105,7 +105,7 @@ def open_parquet(file: File, hints: Hints) -> Divided:
         parents=parents,
         folder_values=tuple(folders.values()),
     )
-    return Divided(input, _plan_spans(reader.metadata, len(layout.names)))
+    return SplitInput(input, _plan_spans(reader.metadata, len(layout.names)))
 
 
 def _folder_columns(file: File, stored_names: set[str]) -> dict[str, str | None]:

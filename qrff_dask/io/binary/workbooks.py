@@ -13,10 +13,9 @@ from typing import BinaryIO
 
 import python_calamine as calamine
 
-from qrff_dask.columns.inputs import Divided
-from qrff_dask.columns.names import by_name
-from qrff_dask.columns.options import spelt
-from qrff_dask.columns.wording import listed, shown
+from qrff_dask.columns.inputs import SplitInput
+from qrff_dask.columns.messages import listed, option_hint, shown
+from qrff_dask.columns.names import match_names
 from qrff_dask.errors import InputError
 from qrff_dask.io.files import File
 from qrff_dask.io.hints import Hints
@@ -31,7 +30,7 @@ def is_workbook(members: Sequence[str]) -> bool:
     return is_excel or ("content.xml" in members and "mimetype" in members)
 
 
-def open_workbook(file: File, hints: Hints) -> Divided:
+def open_workbook(file: File, hints: Hints) -> SplitInput:
     """Open the sheet that the caller names, or else training's, or else the first visible one."""
     with file.open() as stream, _load_workbook(stream) as workbook:
         sheets = [s for s in workbook.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
@@ -39,7 +38,7 @@ def open_workbook(file: File, hints: Hints) -> Divided:
     visible = [s.name for s in sheets if s.visible == calamine.SheetVisibleEnum.Visible] or names
     given, training = hints.options.sheet, hints.training_dialect
     wanted = training.sheet if given is None else given
-    position = None if wanted is None else by_name([wanted], names).get(wanted)
+    position = None if wanted is None else match_names([wanted], names).get(wanted)
     if not names or (given is not None and position is None):
         raise InputError(f"{file} has no sheet {shown(given)}. Give one of {listed(names)}.")
     name = visible[0] if position is None else names[position]
@@ -54,12 +53,12 @@ def open_workbook(file: File, hints: Hints) -> Divided:
         others=tuple(other for other in visible if other != name),
         encoding="utf-8",
         markers=hints.missing_markers,
-        habits={} if position is None else {"sheet": name},
+        dialect={} if position is None else {"sheet": name},
     )
     if position is None and len(visible) > 1:
         text = text.with_notice(
             f": read the first of the sheets {listed(visible)}. For another: "
-            f"{spelt('sheet', 'NAME')}."
+            f"{option_hint('sheet', 'NAME')}."
         )
     hints = dataclasses.replace(hints, options=dataclasses.replace(hints.options, decimal=decimal))
     return open_delimited(text, hints, Syntax(is_known=True)).split_into_spans(hints)

@@ -7,9 +7,9 @@ import re
 from dataclasses import dataclass
 
 from qrff_dask import limits
-from qrff_dask.columns.inputs import TABLE_COLUMNS
-from qrff_dask.columns.names import distinct
-from qrff_dask.columns.wording import shown
+from qrff_dask.columns.inputs import MAX_TABLE_COLUMNS
+from qrff_dask.columns.messages import shown
+from qrff_dask.columns.names import unique_names
 from qrff_dask.errors import InputError
 from qrff_dask.io.hints import Hints
 from qrff_dask.io.text.delimited import DelimitedInput, Syntax
@@ -74,7 +74,7 @@ def open_arff(text: TextInput, hints: Hints) -> DelimitedInput:
         format="arff",
         syntax=syntax,
         start=text.offset_after(sample, n_lines),
-        names=distinct(names),
+        names=unique_names(names),
         numeric=frozenset(i for i, t in enumerate(types) if t in ("numeric", "real", "integer")),
         categorical=frozenset(i for i, t in enumerate(types) if t == "{"),
         markers=None if hints.missing_markers is None else (*hints.missing_markers, "?"),
@@ -92,7 +92,7 @@ def _parse_header(text: TextInput, lines: list[str]) -> tuple[list[str], list[st
     for number, line in enumerate(lines):
         if line.lower().startswith("@data"):
             what = f"columns in {text.origin}"
-            limits.within(what, len(names), TABLE_COLUMNS, "Save it as .npy.")
+            limits.within(what, len(names), MAX_TABLE_COLUMNS, "Save it as .npy.")
             return names, types, number + 1
         if attribute := _ATTRIBUTE.match(line):
             names.append(re.sub(r"\\(.)", r"\1", attribute[1].strip("'\"")))

@@ -15,12 +15,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from qrff_dask.columns.cells import DASHES, MISSING
-from qrff_dask.columns.kinds.date import date_like
-from qrff_dask.columns.kinds.number import parse_numbers
-from qrff_dask.columns.names import folded
-from qrff_dask.columns.options import spelt
-from qrff_dask.columns.texts import Texts
-from qrff_dask.columns.wording import counted, shown
+from qrff_dask.columns.messages import counted, option_hint, shown
+from qrff_dask.columns.names import fold_name
+from qrff_dask.columns.parsing import Texts, date_like, parse_numbers
 from qrff_dask.errors import InputError
 from qrff_dask.io.hints import Hints
 from qrff_dask.io.text.delimited import DelimitedInput, Record
@@ -51,7 +48,7 @@ _TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|sum(me)?|gesamt|mean|average|all
 
 def classify_cells(rows: Sequence[Row]) -> np.ndarray:
     """Return BLANK, WORD or VALUE for each cell of rows of one width, with either decimal mark."""
-    texts = Texts.of(cell for row in rows for cell in row)
+    texts = Texts.from_strings(cell for row in rows for cell in row)
     is_word = np.isnan(parse_numbers(texts, "."))
     if (rest := texts.where(is_word)).any_match(r"\d"):
         is_word[is_word] = np.isnan(parse_numbers(rest, ",")) & ~date_like(rest)
@@ -105,7 +102,8 @@ def find_start(records: list[Record], delimiter: str, text: TextInput, hints: Hi
     if n_titles:
         notices.append(
             f": skipped {counted(n_titles, 'title line')} above the table, starting "
-            f"{shown(delimiter.join(records[0].cells))}. To choose: {spelt('skip_rows', 'N')}."
+            f"{shown(delimiter.join(records[0].cells))}. To choose: "
+            f"{option_hint('skip_rows', 'N')}."
         )
     top, *rest = records[n_titles:]
     rows = [_mask_missing(r.cells, hints.missing_markers) for r in rest if len(r.cells) == width]
@@ -123,7 +121,7 @@ def find_start(records: list[Record], delimiter: str, text: TextInput, hints: Hi
         if not has_header and not hints.targets_only:
             notices.append(
                 " has no header, so its columns go by position. If its first row holds names: "
-                f"{spelt('header', True)}."
+                f"{option_hint('header', True)}."
             )
     if not has_header:
         return TableStart(None, [""] * width, top.start, [as_row, *rows] if fits else rows, notices)
@@ -138,7 +136,7 @@ def find_start(records: list[Record], delimiter: str, text: TextInput, hints: Hi
     notices.append(
         f": skipped {counted(n_subheaders, 'line')} of units or further names, starting "
         f"{shown(delimiter.join(skipped.cells))}. If it holds the names: "
-        f"{spelt('skip_rows', text.line_number(text.start) - 1 + skipped.start)}."
+        f"{option_hint('skip_rows', text.line_number(text.start) - 1 + skipped.start)}."
     )
     n_lines = rest[n_subheaders - 1].stop
     return TableStart(header, header.cells, n_lines, rows[n_subheaders:], notices)
@@ -157,8 +155,8 @@ def _lacks_one_name(row: Row, width: int) -> bool:
 
 
 def _has_training_names(row: Row, hints: Hints) -> bool:
-    names = set(map(folded, hints.training_names or ()))
-    return sum(folded(cell) in names for cell in row) > min(len(row), len(names)) / 2 > 0
+    names = set(map(fold_name, hints.training_names or ()))
+    return sum(fold_name(cell) in names for cell in row) > min(len(row), len(names)) / 2 > 0
 
 
 def _count_titles(records: list[Record], width: int, hints: Hints) -> int:
@@ -197,8 +195,8 @@ def _is_header(first: Row, rows: list[Row], hints: Hints, where: str) -> bool:
     stands above the columns of values: words speak for a header, and values for a row.
     """
     classes = _classify_row(first)
-    target = folded(hints.target) if isinstance(hints.target, str) else None
-    words = {folded(first[i]) for i in np.flatnonzero(classes == WORD)}
+    target = fold_name(hints.target) if isinstance(hints.target, str) else None
+    words = {fold_name(first[i]) for i in np.flatnonzero(classes == WORD)}
     if tuple(first) == hints.training_names or target in words:
         return True
     if words and _has_training_names(first, hints):
@@ -226,8 +224,8 @@ def _is_header(first: Row, rows: list[Row], hints: Hints, where: str) -> bool:
         word = first[words_above[0]]
         raise InputError(
             f"{where} has both numbers and words such as {shown(word)} above columns of numbers. "
-            f"If it holds names, set {spelt('header', True)}; if not, correct the word, or if it "
-            f"means missing set {spelt('missing', [word])}."
+            f"If it holds names, set {option_hint('header', True)}; if not, correct the word, or "
+            f"if it means missing set {option_hint('missing', [word])}."
         )
     return False
 
@@ -245,9 +243,9 @@ def _numbers_the_columns(first: Row, rows: list[Row]) -> bool:
 
 def _count_periods(first: Row, rows: list[Row]) -> int:
     """Return how many cells are dates, or years in order, above columns of other values."""
-    dates = np.flatnonzero(date_like(Texts.of(first)))
+    dates = np.flatnonzero(date_like(Texts.from_strings(first)))
     if len(dates):
-        dates_below = date_like(Texts.of(row[i] for row in rows for i in dates))
+        dates_below = date_like(Texts.from_strings(row[i] for row in rows for i in dates))
         return 0 if dates_below.any() else len(dates)
     years = [i for i, cell in enumerate(first) if _YEAR.fullmatch(cell)]
     below = [row[i] for row in rows for i in years]
@@ -290,7 +288,7 @@ def _is_better_header(second: Row, first: Row, hints: Hints) -> bool:
     if hints.options.skip_rows is not None:
         return False
     expected = hints.expected_names
-    n_first, n_second = (len(expected.intersection(map(folded, row))) for row in (first, second))
+    n_first, n_second = (len(expected.intersection(map(fold_name, row))) for row in (first, second))
     if n_first != n_second:
         return n_second > n_first
     return not any(map(_UNIT.search, second)) and _is_informative(second) > _is_informative(first)
@@ -298,7 +296,7 @@ def _is_better_header(second: Row, first: Row, hints: Hints) -> bool:
 
 def _is_informative(names: Row) -> bool:
     """Return whether the names are distinct, and not mostly like X1. The first may be empty."""
-    unique = set(map(folded, names)) - {""}
+    unique = set(map(fold_name, names)) - {""}
     n_generic = sum(bool(_GENERIC_NAME.fullmatch(name)) for name in unique)
     return len(unique) >= len(names) - (not names[0]) and n_generic < len(names) / 2
 

@@ -19,9 +19,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from qrff_dask.columns.inputs import EMPTY_END, Loaded, Misread, Span, Wanted
-from qrff_dask.columns.options import spelt
-from qrff_dask.columns.wording import counted, shown
+from qrff_dask.columns.inputs import EMPTY_END, LoadedSpan, LoadRequest, MisreadError, Span
+from qrff_dask.columns.messages import counted, option_hint, shown
 from qrff_dask.compat.dialects import Legacy, trim_before_every_quote
 from qrff_dask.errors import InputError
 from qrff_dask.io.hints import Hints
@@ -259,7 +258,7 @@ class DelimitedInput(TextInput):
             return False
         return True
 
-    def load(self, span: Span, wanted: Wanted) -> Loaded:
+    def load(self, span: Span, wanted: LoadRequest) -> LoadedSpan:
         offset, stored = self.read_span(span)
         # A delimiter that ends each line seems to add a column, which must be empty throughout.
         trailing = [position for position, reason in self.ignored.items() if reason == EMPTY_END]
@@ -274,7 +273,7 @@ class DelimitedInput(TextInput):
         columns = {position: table.column(str(position)) for position in wanted.columns}
         if self.lenient and any(map(_has_undecoded_bytes, columns.values())):
             self.to_utf8(stored, offset)  # This raises the error that locates the byte.
-        return Loaded(len(table), columns)
+        return LoadedSpan(len(table), columns)
 
     def place(self, span: Span, row: int) -> str:
         offset, stored = self.read_span(span)
@@ -304,7 +303,7 @@ class DelimitedInput(TextInput):
         fails or leaves a doubt, every column is parsed again as text.
         """
         if self.ends_in_quotes(data):
-            raise Misread(f"{self.name_line(offset)}: a quote below does not close. Close it.")
+            raise MisreadError(f"{self.name_line(offset)}: a quote below does not close. Close it.")
         normalized = self.syntax.normalize(data)
         try:
             table = self._read_csv(normalized, columns, numeric)
@@ -312,7 +311,7 @@ class DelimitedInput(TextInput):
             table = None  # The cause may be a number such as $5, a word or a broken row.
         # Where numbers were converted, the words of a header cannot have been among them.
         if (table is None or not numeric) and self._contains_header(data):
-            raise Misread(
+            raise MisreadError(
                 f"{self.name_line(offset)} or a line below repeats the header. Remove it."
             )
         # A row that is blank in these columns is skipped only if it is blank in the others too.
@@ -366,19 +365,22 @@ class DelimitedInput(TextInput):
             ),
         )
 
-    def _broken_row_error(self, data: bytes, offset: int, error: Exception) -> Misread:
+    def _broken_row_error(self, data: bytes, offset: int, error: Exception) -> MisreadError:
         delimiter = self.syntax.delimiter
         for index, (line, _, cells) in enumerate(self.syntax.records(data)):
             if len(cells) != len(self.names):
                 is_early = offset == self.start and index < _MIN_ROWS_TO_TRUST_DIALECT
-                options = f"; or set {spelt('delimiter', 'CHAR')} or {spelt('skip_rows', 'N')}"
-                return Misread(
+                options = f"; or set {option_hint('delimiter', 'CHAR')}"
+                options += f" or {option_hint('skip_rows', 'N')}"
+                return MisreadError(
                     f"{self.name_line(offset, line)} has {counted(len(cells), 'cell')} where the "
                     f"table has {len(self.names):,}: {shown(delimiter.join(cells))}. Mend or "
                     f"remove the line, and quote cells that hold {delimiter!r}"
                     f"{options if is_early and self.format == 'csv' else ''}."
                 )
-        return Misread(f"{self.name_line(offset)} or a line below is broken: {shown(str(error))}.")
+        return MisreadError(
+            f"{self.name_line(offset)} or a line below is broken: {shown(str(error))}."
+        )
 
 
 def _is_blank_row(table: pa.Table) -> np.ndarray:

@@ -14,12 +14,12 @@ import numpy as np
 
 from qrff_dask import limits
 from qrff_dask.columns.cells import MISSING
-from qrff_dask.columns.inputs import EMPTY_END, FRACTIONAL_CLASSES, TABLE_COLUMNS, Input
-from qrff_dask.columns.kinds.number import SAVED_INDEX, parse_numbers
-from qrff_dask.columns.matching import lookup
-from qrff_dask.columns.names import distinct
-from qrff_dask.columns.options import DELIMITER_NAMES, spelt
-from qrff_dask.columns.texts import Texts
+from qrff_dask.columns.inputs import EMPTY_END, MAX_FRACTIONAL_LABELS, MAX_TABLE_COLUMNS, Input
+from qrff_dask.columns.kinds.number import SAVED_INDEX
+from qrff_dask.columns.messages import option_hint
+from qrff_dask.columns.names import find_columns, unique_names
+from qrff_dask.columns.options import DELIMITER_NAMES
+from qrff_dask.columns.parsing import Texts, parse_numbers
 from qrff_dask.compat.dialects import is_changed_by_trimming
 from qrff_dask.errors import InputError
 from qrff_dask.io.hints import Hints
@@ -100,7 +100,7 @@ def _detect(text: TextInput, hints: Hints, syntax: Syntax | None) -> DelimitedIn
         DelimitedInput,
         syntax=Syntax(),
         start=text.offset_after(sample, start.n_lines),
-        names=distinct(start.names),
+        names=unique_names(start.names),
         named=start.header is not None,
         lenient=lenient,
         requoted=is_changed_by_trimming(syntax, data),
@@ -133,7 +133,7 @@ def _choose_syntax(
         if records := list(itertools.islice(syntax.records(data), _MAX_SAMPLE_ROWS)):
             width = boundaries.table_width(records)
             what = f"columns in {text.origin}"
-            limits.within(what, width, TABLE_COLUMNS, "Save it as .npy or Zarr.")
+            limits.within(what, width, MAX_TABLE_COLUMNS, "Save it as .npy or Zarr.")
             score = _score_delimiter(syntax.delimiter, records, width, hints)
             trials.append((score, syntax, records))
     if not trials:
@@ -174,7 +174,7 @@ def _is_split_at_decimal_commas(rows: list[Row]) -> bool:
 def _with_column_types(table: DelimitedInput, start: TableStart, hints: Hints) -> DelimitedInput:
     """Return the table with its decimal mark, its columns of numbers and those that it ignores."""
     columns = list(zip(*start.rows, strict=True)) or [()] * len(start.names)
-    dropped_names = {name for item in hints.drop for name in lookup(item, table.names)}
+    dropped_names = {name for item in hints.drop for name in find_columns(item, table.names)}
     dropped = {i for i, name in enumerate(table.names) if name in dropped_names}
     kept = [column for i, column in enumerate(columns) if i not in dropped]
     delimiter = table.syntax.delimiter
@@ -187,7 +187,7 @@ def _with_column_types(table: DelimitedInput, start: TableStart, hints: Hints) -
     ):
         table = table.with_notice(
             ": commas in numbers were read as thousands separators. If they are decimal marks: "
-            f"{spelt('decimal', ',')}."
+            f"{option_hint('decimal', ',')}."
         )
     numeric = frozenset(i for i, cells in enumerate(columns) if _are_plain_numbers(cells, decimal))
     return dataclasses.replace(
@@ -196,7 +196,7 @@ def _with_column_types(table: DelimitedInput, start: TableStart, hints: Hints) -
         continuous=frozenset(i for i in numeric if _is_continuous(columns[i], decimal)),
         ignored=_ignored_columns(start, columns),
         decimal=decimal,
-        habits=table.habits | {"delimiter": delimiter, "decimal": decimal},
+        dialect=table.dialect | {"delimiter": delimiter, "decimal": decimal},
     )
 
 
@@ -225,7 +225,7 @@ def _has_unclear_commas(columns: _CellColumns) -> bool:
 
 def _count_decimal_votes(columns: _CellColumns) -> tuple[int, int, int]:
     """Count the cells that are numbers only with a point, only with a comma, and differ by mark."""
-    texts = Texts.of(cell for column in columns for cell in column)
+    texts = Texts.from_strings(cell for column in columns for cell in column)
     point, comma = parse_numbers(texts, "."), parse_numbers(texts, ",")
     no_point, no_comma = np.isnan(point), np.isnan(comma)
     with np.errstate(invalid="ignore"):
@@ -242,10 +242,10 @@ def _are_plain_numbers(cells: Sequence[str], decimal: str | None) -> bool:
 
 def _is_continuous(cells: Sequence[str], decimal: str | None) -> bool:
     """Return whether a column of numbers has too many distinct fractions to be classes."""
-    if len(cells) <= FRACTIONAL_CLASSES:
+    if len(cells) <= MAX_FRACTIONAL_LABELS:
         return False
-    values = parse_numbers(Texts.of(cells), decimal)
-    return len(np.unique(values[np.floor(values) < values])) > FRACTIONAL_CLASSES
+    values = parse_numbers(Texts.from_strings(cells), decimal)
+    return len(np.unique(values[np.floor(values) < values])) > MAX_FRACTIONAL_LABELS
 
 
 def _ignored_columns(start: TableStart, columns: _CellColumns) -> dict[int, str]:

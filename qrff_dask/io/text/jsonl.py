@@ -12,11 +12,11 @@ import pyarrow.compute as pc
 import pyarrow.json
 
 from qrff_dask.aliases import Json
-from qrff_dask.columns.inputs import Loaded, Misread, Span, Wanted
-from qrff_dask.columns.nested import Typed, column_of, flattened, layout_of
-from qrff_dask.columns.texts import ArrowColumn
-from qrff_dask.columns.wording import shown
+from qrff_dask.columns.inputs import LoadedSpan, LoadRequest, MisreadError, Span
+from qrff_dask.columns.messages import shown
+from qrff_dask.columns.parsing import ArrowColumn
 from qrff_dask.errors import InputError
+from qrff_dask.io.arrow_input import ArrowInput, column_from_values, flattened, infer_layout
 from qrff_dask.io.hints import Hints
 from qrff_dask.io.text.lines import TextInput
 
@@ -25,7 +25,7 @@ _TYPE_SAMPLE_BYTES = 2**12
 
 
 @dataclass(frozen=True, kw_only=True)
-class JsonLinesInput(TextInput, Typed):
+class JsonLinesInput(TextInput, ArrowInput):
     """A JSON Lines file.
 
     `keys` are in the order of their first use, and a nested object's are joined with a dot.
@@ -44,24 +44,24 @@ class JsonLinesInput(TextInput, Typed):
             k for k in examples if examples[k] or not any(o.startswith(f"{k}.") for o in examples)
         ]
         fields = [pa.field(k, examples[k][0].type if examples[k] else pa.null()) for k in keys]
-        layout = layout_of(fields, lambda i: examples[keys[i]], trained=hints.training_names)
+        layout = infer_layout(fields, lambda i: examples[keys[i]], trained=hints.training_names)
         return dataclasses.replace(
             self, **layout._asdict(), keys=tuple(keys), examples=tuple(examples[k] for k in keys)
         )
 
-    def load(self, span: Span, wanted: Wanted) -> Loaded:
+    def load(self, span: Span, wanted: LoadRequest) -> LoadedSpan:
         offset, stored = self.read_span(span)
         n_rows, fields = self._parse(stored, offset)
         for key in fields.keys() - set(self.keys):
             if fields[key].null_count < n_rows:
-                raise Misread(
+                raise MisreadError(
                     f"{self.name_line(offset)} or a line below has the new key {shown(key)}."
                 )
 
         def get_field(index: int) -> ArrowColumn:
             return fields.get(self.keys[index], pa.nulls(n_rows))
 
-        return Loaded(n_rows, self.columns_of(span, wanted.columns, get_field))
+        return LoadedSpan(n_rows, self.columns_of(span, wanted.columns, get_field))
 
     def place(self, span: Span, row: int) -> str:
         offset, stored = self.read_span(span)
@@ -77,7 +77,9 @@ class JsonLinesInput(TextInput, Typed):
             # Python is slower, but it accepts values of mixed types and can name a broken line.
             rows = list(self._parse_with_python(data, offset))
             keys = dict.fromkeys(key for row in rows for key in row)
-            return len(rows), {key: column_of([row.get(key) for row in rows]) for key in keys}
+            return len(rows), {
+                key: column_from_values([row.get(key) for row in rows]) for key in keys
+            }
         flat = flattened(table)
         return len(table), dict(zip(flat.column_names, flat.columns, strict=True))
 

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse
 
-from qrff_dask.columns.inputs import Loaded, Span, Wanted
-from qrff_dask.columns.wording import shown
+from qrff_dask.columns.inputs import LoadedSpan, LoadRequest, Span
+from qrff_dask.columns.messages import shown
 from qrff_dask.errors import InputError
 from qrff_dask.io.hints import Hints
 from qrff_dask.io.text.lines import TextInput
@@ -27,18 +27,18 @@ class LibsvmInput(TextInput):
     decided later, from all the input.
     """
 
-    def load(self, span: Span, wanted: Wanted) -> Loaded:
+    def load(self, span: Span, wanted: LoadRequest) -> LoadedSpan:
         offset, data = self._read_lines(span)
         labels = pa.array(_FIRST_WORD.findall(data), pa.binary()).cast(pa.string())
         if not wanted.matrix:
-            return Loaded(len(labels), {0: labels})
+            return LoadedSpan(len(labels), {0: labels})
         if not self.names:
             data = _FIRST_WORD.sub(rb"0 \1", data)  # The parser needs a label on each line.
         try:
             matrix = _parse(data)
         except (ValueError, OverflowError):
             raise self._broken_line_error(data.split(b"\n"), offset) from None
-        return Loaded(matrix.shape[0], {0: labels}, matrix)
+        return LoadedSpan(matrix.shape[0], {0: labels}, matrix)
 
     def place(self, span: Span, row: int) -> str:
         offset, data = self._read_lines(span)

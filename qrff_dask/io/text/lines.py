@@ -15,9 +15,8 @@ from typing import Any, BinaryIO, Self, TypeVar
 
 import pyarrow as pa
 
-from qrff_dask.columns.inputs import Divided, Input, Misread
-from qrff_dask.columns.options import spelt
-from qrff_dask.columns.wording import shown
+from qrff_dask.columns.inputs import Input, MisreadError, SplitInput
+from qrff_dask.columns.messages import option_hint, shown
 from qrff_dask.errors import InputError
 from qrff_dask.io.files import File, read_segments
 from qrff_dask.io.hints import Hints
@@ -73,7 +72,7 @@ class TextInput(Input):
             return dataclasses.replace(self, encoding="utf-8")
         return self.with_notice(
             f" is not UTF-8, and was read as {self.fallback_encoding}. If that is wrong: "
-            f"{spelt('encoding', 'NAME')}.",
+            f"{option_hint('encoding', 'NAME')}.",
             encoding=self.fallback_encoding,
         )
 
@@ -85,13 +84,13 @@ class TextInput(Input):
         """Return whether `data` ends within a quoted cell, where the file must not be cut."""
         return False
 
-    def split_into_spans(self, hints: Hints) -> Divided:
+    def split_into_spans(self, hints: Hints) -> SplitInput:
         """Return the input and its spans, with its layout revised if the file is read through."""
         end = self.end_offset()
         # A packed file has to be read through in any case.
         if not (hints.careful or self.origin.filters):
             starts = range(self.start, end, SPAN_BYTES)
-            return Divided(self, [(start, min(start + SPAN_BYTES, end)) for start in starts])
+            return SplitInput(self, [(start, min(start + SPAN_BYTES, end)) for start in starts])
         text, cuts = self, [self.start]
         with self.origin.open() as stream:
             stream.seek(self.start)
@@ -109,7 +108,7 @@ class TextInput(Input):
                         raise _unclosed_quote_error(text, cuts[-1], data)
                     in_quotes = text.ends_in_quotes(line, starts_in_quotes=True)
                 cuts.append(stream.tell())
-        return Divided(text, list(itertools.pairwise(cuts)))
+        return SplitInput(text, list(itertools.pairwise(cuts)))
 
     def end_offset(self) -> int:
         return self.origin.length() if self.stop is None else self.stop
@@ -151,9 +150,9 @@ class TextInput(Input):
         try:
             return data.decode(encoding, errors).encode()
         except UnicodeDecodeError as error:
-            raise Misread(
+            raise MisreadError(
                 f"{self.name_line(offset + error.start)}: the byte {data[error.start]:#x} is not "
-                f"{encoding} text. Correct it, or set {spelt('encoding', 'NAME')}: "
+                f"{encoding} text. Correct it, or set {option_hint('encoding', 'NAME')}: "
                 f"{_suggest_code_pages(data, error.start)}."
             ) from None
 
@@ -188,13 +187,13 @@ class TextInput(Input):
         return data[: end + 1]
 
 
-def _unclosed_quote_error(text: TextInput, offset: int, data: bytes) -> Misread:
+def _unclosed_quote_error(text: TextInput, offset: int, data: bytes) -> MisreadError:
     opening_line, in_quotes = 0, False
     for number, line in enumerate(data.split(text.newline)):
         if not in_quotes:
             opening_line = number
         in_quotes = text.ends_in_quotes(line, in_quotes)
-    return Misread(
+    return MisreadError(
         f"{text.name_line(offset, opening_line)} opens a quote that does not close within the file "
         f"or the limit of {MAX_LINE_BYTES:,} bytes. Close the quote or remove it."
     )
@@ -213,7 +212,7 @@ def open_text(file: File, hints: Hints) -> TextInput:
     if n_control_bytes > max(1, _MAX_CONTROL_SHARE * len(head)):
         raise InputError(
             f"{file} is neither text nor in a known format. Save it as CSV or Parquet, or name "
-            f"its format or encoding, as in {spelt('format', 'hdf5')}."
+            f"its format or encoding, as in {option_hint('format', 'hdf5')}."
         )
     byte_order_marks = re.match(rb"(\xef\xbb\xbf)+", head)
     text = TextInput(
@@ -225,7 +224,7 @@ def open_text(file: File, hints: Hints) -> TextInput:
         encoding="utf-8" if byte_order_marks else encoding,
         fallback_encoding=hints.training_dialect.encoding or "cp1252",
         markers=hints.missing_markers,
-        habits={"encoding": given} if given else {},
+        dialect={"encoding": given} if given else {},
     )
     return text.with_encoding_of(text.read_sample())
 

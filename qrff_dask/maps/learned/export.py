@@ -14,7 +14,7 @@ from qrff_dask.maps.learned.network import (
     predict_scores,
 )
 from qrff_dask.maps.learned.training import BestWeights, LearningConfig
-from qrff_dask.maps.projections import Dense
+from qrff_dask.maps.projections import DenseProjection
 from qrff_dask.native.warps import Warps
 
 _MAX_IMPORTANCE_ROWS = 1024
@@ -31,7 +31,7 @@ class LearnedParts:
     """
 
     warps: Warps
-    projection: Dense
+    projection: DenseProjection
     n_components: int
     head: np.ndarray
     importances: np.ndarray
@@ -48,7 +48,7 @@ def export(config: LearningConfig, best: BestWeights) -> LearnedParts:
     head = weights.head[..., : network.stored].transpose(0, 2, 1).reshape(-1, p) * np.sqrt(p / 2)
     return LearnedParts(
         warps=sample.variables.warps(layers.table),
-        projection=Dense(frequencies[:-1].copy(), frequencies[-1] % np.float32(1)),
+        projection=DenseProjection(frequencies[:-1].copy(), frequencies[-1] % np.float32(1)),
         n_components=p,
         head=sample.scaler.unscale_weights(np.column_stack([head, weights.intercept])),
         importances=_importances(network, layers, config.seed),

@@ -9,7 +9,7 @@ import numpy as np
 
 from qrff_dask.maps.learned.network import Network, Weights, Whitening, Workspace, in_parts
 from qrff_dask.maps.learned.sample import LearningSample
-from qrff_dask.maps.scheme import Scheme
+from qrff_dask.maps.quantizers.scheme import Scheme
 
 _PROBE_ROWS = 2048
 _MAX_WHITENED = 32  # With more numbers than this, their weak directions are mostly noise.

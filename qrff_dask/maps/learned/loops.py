@@ -7,9 +7,8 @@ Every array is C-ordered float32 unless its type says otherwise. The joined tabl
 import numpy as np
 
 from qrff_dask.native.cosine import cosines_and_sines
-from qrff_dask.native.jit import ZERO, inline, loop, read_only, writable
+from qrff_dask.native.jit import LANES, ZERO, inline, loop, read_only, writable
 from qrff_dask.native.losses import COMPILED_LOSS, CompiledLoss, add_row_loss, row_gradient
-from qrff_dask.native.processor import LANES
 from qrff_dask.native.vectors import (
     load,
     load_rows,
@@ -17,13 +16,14 @@ from qrff_dask.native.vectors import (
     minimum,
     multiply_add,
     prefer_wide,
+    row_sums,
     store,
     store_rows,
-    totals,
     zeros,
 )
-from qrff_dask.native.warps import REACH
+from qrff_dask.native.warps import WARP_CHANNELS
 
+_ROW = WARP_CHANNELS  # This is the length of a row of the table.
 GROUP = 16  # So many frequencies are taken at once on any processor, so that sums have one order.
 
 # The result of a matrix product has at least so many rows and columns, the last few of which may be
@@ -47,7 +47,7 @@ def _locate(position: np.uint16, step: np.float32, first: int) -> tuple[np.int64
     """Return where the table's row below a position starts, and how far it is to the next."""
     row = np.float32(position) * step
     whole = np.int64(row)
-    return (first + whole) * REACH, row - np.float32(whole)
+    return (first + whole) * _ROW, row - np.float32(whole)
 
 
 @loop(*_POSITIONS, _MATRIX, _VECTOR, _OUT)
@@ -64,11 +64,9 @@ def look_up(
     for r in range(len(positions)):
         for v in range(steps.size):
             at, share = _locate(positions[r, v], steps[v], row_starts[v])
-            below, to = load(table, at, REACH), r * out.shape[1] + channel_starts[v]
-            value = multiply_add(load(table, at + REACH, REACH) - below, share, below)
-            store(
-                out, to, value + load(noise, to, REACH)
-            )  # The next variable overwrites spare lanes.
+            below, to = load(table, at, _ROW), r * out.shape[1] + channel_starts[v]
+            value = multiply_add(load(table, at + _ROW, _ROW) - below, share, below)
+            store(out, to, value + load(noise, to, _ROW))  # The next overwrites the spare lanes.
         out[r, channel_starts[steps.size]] = 1
 
 
@@ -85,10 +83,10 @@ def look_up_backward(
     for r in range(len(positions)):
         for v in range(steps.size):
             at, share = _locate(positions[r, v], steps[v], row_starts[v])
-            g = load(grad, r * grad.shape[1] + channel_starts[v], REACH)
+            g = load(grad, r * grad.shape[1] + channel_starts[v], _ROW)
             upper = g * share
-            store(out, at, load(out, at, REACH) + (g - upper))
-            store(out, at + REACH, load(out, at + REACH, REACH) + upper)
+            store(out, at, load(out, at, _ROW) + (g - upper))
+            store(out, at + _ROW, load(out, at + _ROW, _ROW) + upper)
 
 
 @loop(_MATRIX, _VECTOR, _VECTOR, _INDICES, _OUT)
@@ -101,11 +99,15 @@ def normalize(
 ) -> None:
     """Centre each variable's embeddings on the sample, and multiply them by exp(scale)."""
     for v in range(scales.size):
-        mean, factor = zeros(1, REACH), np.exp(scales[v])
+        mean, factor = zeros(1, _ROW), np.exp(scales[v])
         for e in range(row_starts[v], row_starts[v + 1]):
-            mean = multiply_add(load(embeddings, e * REACH, REACH), shares[e], mean)
+            mean = multiply_add(load(embeddings, e * _ROW, _ROW), shares[e], mean)
         for e in range(row_starts[v], row_starts[v + 1]):
-            store(out, e * REACH, (load(embeddings, e * REACH, REACH) - mean) * factor)
+            store(
+                out,
+                e * _ROW,
+                (load(embeddings, e * _ROW, _ROW) - mean) * factor,
+            )
 
 
 @loop(_MATRIX, _MATRIX, _VECTOR, _VECTOR, _INDICES, _OUT, writable("float32"))
@@ -120,29 +122,29 @@ def normalize_backward(
 ) -> None:
     """Turn the gradient of `normalize`'s result into those of the embeddings and the scales."""
     for v in range(scales.size):
-        total, along, factor = zeros(1, REACH), zeros(1, REACH), np.exp(scales[v])
+        total, along, factor = zeros(1, _ROW), zeros(1, _ROW), np.exp(scales[v])
         for e in range(row_starts[v], row_starts[v + 1]):
-            g = load(grad, e * REACH, REACH)
+            g = load(grad, e * _ROW, _ROW)
             total += g
-            along = multiply_add(g, load(table, e * REACH, REACH), along)
-        scales_grad[v] = totals(along)[0]
+            along = multiply_add(g, load(table, e * _ROW, _ROW), along)
+        scales_grad[v] = row_sums(along)[0]
         for e in range(row_starts[v], row_starts[v + 1]):
             store(
                 embeddings_grad,
-                e * REACH,
-                (load(grad, e * REACH, REACH) - total * shares[e]) * factor,
+                e * _ROW,
+                (load(grad, e * _ROW, _ROW) - total * shares[e]) * factor,
             )
 
 
 @loop(_MATRIX, "float32", "float32", _OUT)
 def smooth(links: np.ndarray, pull: float, max_move: float, embeddings: np.ndarray) -> None:
     """Move linked neighbours together by `pull` times their gap. `max_move` lets jumps survive."""
-    carried = zeros(1, REACH)
+    carried = zeros(1, _ROW)
     for e in range(len(embeddings) - 1):
-        here = load(embeddings, e * REACH, REACH)
-        gap = (load(embeddings, (e + 1) * REACH, REACH) - here) * load(links, e * REACH, REACH)
+        here = load(embeddings, e * _ROW, _ROW)
+        gap = (load(embeddings, (e + 1) * _ROW, _ROW) - here) * load(links, e * _ROW, _ROW)
         flow = minimum(maximum(gap * pull, -max_move), max_move)
-        store(embeddings, e * REACH, here + flow - carried)
+        store(embeddings, e * _ROW, here + flow - carried)
         carried = flow
 
 
@@ -176,7 +178,7 @@ def matmul_transposed(A: np.ndarray, B: np.ndarray, out: np.ndarray) -> None:
                 b = multiply_add(right, load(A, (i + 1) * m + f, GROUP), b)
                 c = multiply_add(right, load(A, (i + 2) * m + f, GROUP), c)
                 d = multiply_add(right, load(A, (i + 3) * m + f, GROUP), d)
-            for r, sums in enumerate((totals(a), totals(b), totals(c), totals(d))):
+            for r, sums in enumerate((row_sums(a), row_sums(b), row_sums(c), row_sums(d))):
                 for k in range(PRODUCT_ROWS):
                     out[i + r, j + k] = sums[k]
 
@@ -235,7 +237,7 @@ def single_output_head(
             store(row, f, cosine)
             store(row, m + f, sine)
             total += multiply_add(cosine, load(head, f, GROUP), sine * load(head, m + f, GROUP))
-        score[0, 0] = totals(total)[0] + intercept
+        score[0, 0] = row_sums(total)[0] + intercept
         add_row_loss(loss, score, ZERO, targets, r, weights[r], sums)
         g = np.float32(row_gradient(loss, ZERO) * weights[r])
         intercept_grad[0] += g

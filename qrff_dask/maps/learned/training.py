@@ -15,7 +15,7 @@ from qrff_dask.maps.learned import loops
 from qrff_dask.maps.learned.initialization import Initialization
 from qrff_dask.maps.learned.network import PART_ROWS, Network, Workspace, predict_scores
 from qrff_dask.maps.learned.sample import LearningSample
-from qrff_dask.maps.scheme import Scheme
+from qrff_dask.maps.quantizers.scheme import Scheme
 from qrff_dask.native.losses import LossTotals
 
 _PARTS = 2  # A batch has two halves, whose gradients are added in order with or without threads.

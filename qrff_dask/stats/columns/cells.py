@@ -14,7 +14,7 @@ from qrff_dask.columns.kinds.category import Category
 from qrff_dask.data.checks import as_numbers
 from qrff_dask.data.dataset import Dataset, Layout
 from qrff_dask.data.sampler import rows_at
-from qrff_dask.engine.graph import inner
+from qrff_dask.engine.graph import inline_task
 from qrff_dask.engine.rows import Rows
 from qrff_dask.errors import InputError
 from qrff_dask.stats.columns.features import NUMBER, ColumnFeatures, Name
@@ -87,7 +87,7 @@ def fit_features(cells: Sequence[Rows], chosen: np.ndarray, layout: Layout) -> C
         if len(own := chosen[(chosen >= start) & (chosen < start + len(rows))] - start):
             parts.append(dense_cells(*rows_at([rows], own)))
         start += len(rows)
-    return ColumnFeatures.of(np.vstack(parts, dtype=np.float64), names, kinds)
+    return ColumnFeatures.from_sample(np.vstack(parts, dtype=np.float64), names, kinds)
 
 
 def with_medians(sample: Dataset, features: ColumnFeatures) -> Dataset:
@@ -104,14 +104,14 @@ class _MappedRows(Rows):
     rows: Rows
     function: Callable[[Data], Data]
 
-    def piece(self, start: int, stop: int) -> Argument:
-        return inner(self.function, self.rows.piece(start, stop))
+    def lazy_slice(self, start: int, stop: int) -> Argument:
+        return inline_task(self.function, self.rows.lazy_slice(start, stop))
 
 
 def _mapped(rows: Rows, function: Callable[[Data], Data]) -> Rows:
     return _MappedRows(
         n=rows.n,
-        tail=rows.tail,
+        row_shape=rows.row_shape,
         dtype=rows.dtype,
         sparse=rows.sparse,
         names=rows.names,

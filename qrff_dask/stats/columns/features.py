@@ -141,8 +141,6 @@ class ColumnFeatures:
         known = tuple(map(_common_categories, sample[:, categorical].T))
         return cls(tuple(names), tuple(kinds), quantiles, known)
 
-    of = classmethod(lambda cls, *given: cls.from_sample(*given))  # FORWARD
-
     @cached_property
     def numeric(self) -> list[int]:
         return [column for column, kind in enumerate(self.kinds) if kind != CATEGORY]

@@ -214,13 +214,3 @@ def _chunk_key(folder: str, name: str, ndim: int) -> str:
 def digest_bytes(data: Bytes) -> str:
     """Return the digest of some bytes, as 16 hexadecimal digits."""
     return xxhash.xxh3_64_hexdigest(data)
-
-
-kind_at = read_kind  # FORWARD
-trusting = reporting_damage  # FORWARD
-
-
-def require_ours(location: Location, kind: str) -> bool:  # FORWARD
-    from qrff_dask.store.format import ownership  # FORWARD
-
-    return ownership.require_ours(location, kind)  # FORWARD

@@ -43,10 +43,6 @@ class StoreMismatchError(StoreError):
     def from_replacement(cls, url: str) -> Self:
         return cls(f"{url} was replaced since it was opened. Open it again.")
 
-    @classmethod  # FORWARD
-    def of(cls, url: str, difference: str) -> Self:  # FORWARD
-        return cls.from_difference(url, difference)  # FORWARD
-
 
 @dataclass(frozen=True)
 class Run:
@@ -189,6 +185,3 @@ class Manifest:
 def nth_digest(digests: str, n: int) -> str:
     """Return one of several digests that are stored end to end."""
     return digests[n * DIGEST_LENGTH : (n + 1) * DIGEST_LENGTH]
-
-
-Mismatch = StoreMismatchError  # FORWARD

@@ -25,7 +25,8 @@ from typing import IO, NamedTuple, Self
 import dask.config
 import dask.utils
 
-from qrff_dask.engine.scheduler import current_client, current_worker, local_memory, resources
+from qrff_dask.engine.dask_internals import local_memory
+from qrff_dask.engine.scheduler import current_client, current_worker, resources
 from qrff_dask.errors import InputError
 from qrff_dask.store.location.base import ByteRange, Location, coalesce
 from qrff_dask.store.location.local import find_mount

@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from qrff_dask.engine.rows import Loadable
+from qrff_dask.engine.rows import LoadableRows
 from qrff_dask.errors import InputError, StoreError
 from qrff_dask.store.format.documents import digest_bytes
 from qrff_dask.store.format.manifest import Manifest, Run, StoreMismatchError, nth_digest
@@ -259,7 +259,7 @@ class StoreView:
     def reader(self) -> StoreReader:
         return StoreReader(self.location, self.manifest)
 
-    def rows(self, array: str) -> Loadable:
+    def rows(self, array: str) -> LoadableRows:
         """Return the "codes" or the "targets" as lazy rows, which each task reads for itself."""
         from qrff_dask.engine.inputs import require_rows  # `qrff verify` need not wait for this.
 
@@ -270,11 +270,10 @@ class StoreView:
         if array == "targets" and self.manifest.labels:
             dtype = np.dtype(object)
         load = partial(_load_rows, array, self.span.start)
-        return Loadable(n=len(self.span), tail=tail, dtype=dtype, load=load, origin=self.reader())
+        return LoadableRows(
+            n=len(self.span), row_shape=tail, dtype=dtype, load=load, origin=self.reader()
+        )
 
 
 def _load_rows(array: str, offset: int, reader: StoreReader, start: int, stop: int) -> np.ndarray:
     return reader.rows(array, offset + start, offset + stop)
-
-
-Reader = StoreReader  # FORWARD

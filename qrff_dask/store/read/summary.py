@@ -6,7 +6,7 @@ command should answer at once.
 
 from collections.abc import Mapping
 
-from qrff_dask.aliases import Facts, Json
+from qrff_dask.aliases import Description, Json
 from qrff_dask.errors import StoreError
 from qrff_dask.store.format.documents import (
     MODEL,
@@ -21,7 +21,7 @@ from qrff_dask.store.format.shards import shards_with_receipts
 from qrff_dask.store.location.base import Location
 
 
-def summarize(location: Location) -> Facts:
+def summarize(location: Location) -> Description:
     """Return the summary of a saved model, or of a store, which may be unfinished."""
     if read_kind(location) != MODEL:
         return summarize_store(location, Manifest.read(location))
@@ -36,7 +36,7 @@ def summarize(location: Location) -> Facts:
         return _summarize_model(name, groups["encoder"], groups["fit"]["values"])
 
 
-def summarize_store(location: Location, manifest: Manifest) -> Facts:
+def summarize_store(location: Location, manifest: Manifest) -> Description:
     """Return the summary of a store, with the progress of any write that is not committed."""
     with reporting_damage(location, ROOT):
         encoder = summarize_encoder(manifest.encoder["values"])
@@ -64,7 +64,7 @@ def summarize_store(location: Location, manifest: Manifest) -> Facts:
     return summary
 
 
-def summarize_encoder(values: Mapping[str, Json]) -> Facts:
+def summarize_encoder(values: Mapping[str, Json]) -> Description:
     """Return the summary of an encoder, given the JSON values of its feature map's state."""
     settings = dict(values["settings"]["quantizer"])
     class_name = settings.pop("name").title().replace("-", "")
@@ -81,7 +81,7 @@ def summarize_encoder(values: Mapping[str, Json]) -> Facts:
     }
 
 
-def _summarize_model(name: str, encoder: GroupDescription, fit: Json) -> Facts:
+def _summarize_model(name: str, encoder: GroupDescription, fit: Json) -> Description:
     if name == "Reference":
         return {"model": name, "rows": fit["rows"], **summarize_encoder(encoder["values"])}
     schema = encoder["values"]["schema"]

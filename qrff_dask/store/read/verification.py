@@ -3,13 +3,12 @@
 import json
 from dataclasses import dataclass
 
-from qrff_dask.aliases import Facts
+from qrff_dask.aliases import Description
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.graph import Graph
-from qrff_dask.engine.rows import spans
-from qrff_dask.engine.scheduler import share
+from qrff_dask.engine.graph import Graph, share_value
+from qrff_dask.engine.rows import split_range
 from qrff_dask.errors import StoreError
-from qrff_dask.facts import Described, printable
+from qrff_dask.formatting import Described, printable
 from qrff_dask.store.format.documents import read_group, reporting_damage
 from qrff_dask.store.format.manifest import Manifest
 from qrff_dask.store.format.shards import DamagedShardError
@@ -45,7 +44,7 @@ class Report(Described):
     def __bool__(self) -> bool:
         return not self.problems
 
-    def _facts(self) -> Facts:
+    def _description(self) -> Description:
         return {
             "path": self.path,
             "shards": self.shards,
@@ -73,10 +72,10 @@ def verify(location: Location) -> Report:
                 f"{key} of {location.url} does not describe the array, which misleads other Zarr "
                 "readers. Run the write that made the store again to repair it."
             )
-    graph, reader = Graph(), share(StoreReader(location, manifest))
+    graph, reader = Graph(), share_value(StoreReader(location, manifest))
     tasks = [
         graph.add(_find_damage, reader, start, stop, count=stop - start)
-        for start, stop in spans(0, manifest.rows, manifest.shard_rows)
+        for start, stop in split_range(0, manifest.rows, manifest.shard_rows)
     ]
     with Stage("verify", manifest.rows) as stage:
         problems += [problem for found in graph.compute(tasks, stage) for problem in found]

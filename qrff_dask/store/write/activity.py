@@ -81,8 +81,3 @@ def _parse_stage(fields: dict[str, Json]) -> Progress:
         workers=tuple(workers),
         dashboard=str(fields["dashboard"]) if fields["dashboard"] else None,
     )
-
-
-publishing = publishing_progress  # FORWARD
-traces = read_heartbeats  # FORWARD
-timeline_in = parse_timeline  # FORWARD

@@ -10,21 +10,20 @@ from qrff_dask.aliases import Data, PathLike, StorageOptions, Values
 from qrff_dask.data.dataset import take_data
 from qrff_dask.encoders.base import Encoder, Recipe, adopt
 from qrff_dask.encoders.choice import checked_encoder, recipe_of
-from qrff_dask.engine.events import job
+from qrff_dask.engine.jobs import job
 from qrff_dask.engine.rows import Rows, block_height
 from qrff_dask.engine.scheduler import resources
 from qrff_dask.errors import InputError, StoreError, flag
 from qrff_dask.io.table import Table
 from qrff_dask.maps.feature_map import LEARNED, FeatureMap
-from qrff_dask.store.format.documents import CODES, ROOT, kind_at, require_ours
-from qrff_dask.store.format.groups import write_group
-from qrff_dask.store.format.manifest import Manifest, Mismatch
-from qrff_dask.store.format.owned import RECEIPTS
-from qrff_dask.store.handle import CodeStore, load_map, read_batch
+from qrff_dask.store.format.documents import CODES, ROOT, read_kind, write_group
+from qrff_dask.store.format.manifest import Manifest, StoreMismatchError
+from qrff_dask.store.format.ownership import RECEIPTS, require_ours
+from qrff_dask.store.handle import CodeStore, load_map
 from qrff_dask.store.location import Location, locate
-from qrff_dask.store.write.lease import writing
-from qrff_dask.store.write.replacing import replace_store, stagings
-from qrff_dask.store.write.writer import Batch, begin_run, write_run
+from qrff_dask.store.write.lease import write_lease
+from qrff_dask.store.write.replacing import replace_store, staging_locations
+from qrff_dask.store.write.writer import RunInput, begin_run, write_run
 
 _MAX_CHUNK_BYTES = 2**17
 _MAX_CHUNK_ROWS = 256
@@ -78,21 +77,21 @@ def write_codes(
     flag("overwrite", overwrite)
     marked = require_ours(location, CODES)
     recipe = recipe_of(encoder)
-    candidates = stagings(location) if overwrite else [location]
-    replacing = overwrite and (marked or any(map(kind_at, candidates)))
+    candidates = staging_locations(location) if overwrite else [location]
+    replacing = overwrite and (marked or any(map(read_kind, candidates)))
     # A rerun may reuse the first attempt's map, which can be costly or impossible to fit again.
     earlier = None if recipe.fitted else next(filter(None, map(_map_at, candidates)), None)
 
     def write_from(rows: Data) -> FeatureMap:
         data = take_data(rows, y, layout=recipe.layout)
-        batch = read_batch(data)
+        batch = RunInput.from_dataset(data)
         write = partial(_write, batch, recipe.fitted or recipe.fit([data], earlier), recipe)
-        with writing(location, CODES) as held:
+        with write_lease(location, CODES) as held:
             return replace_store(held, write, bool(batch.y)) if replacing else write(held)
 
     try:
         fitted = write_from(X)
-    except Mismatch:
+    except StoreMismatchError:
         if (resumed := _resume_as_first_read(X, location, write_from)) is None:
             raise
         fitted = resumed
@@ -113,7 +112,7 @@ def _resume_as_first_read(
     from qrff_dask.compat import readings  # This imports all the readers.
 
     for table in readings.earlier_readings(X, stored.schema):
-        with suppress(Mismatch, InputError):
+        with suppress(StoreMismatchError, InputError):
             fitted = write_from(table)
             readings.warn_of_earlier_reading(location.url)
             return fitted
@@ -128,7 +127,7 @@ def shard_layout(rows: Rows, bytes_per_row: int) -> tuple[int, int]:
     )
 
 
-def _write(batch: Batch, fitted: FeatureMap, recipe: Recipe, location: Location) -> FeatureMap:
+def _write(batch: RunInput, fitted: FeatureMap, recipe: Recipe, location: Location) -> FeatureMap:
     """Start or resume a store whose lease is held, and return the map that the store has."""
     if location.size(ROOT) is not None:
         manifest = Manifest.read(location)
@@ -136,7 +135,7 @@ def _write(batch: Batch, fitted: FeatureMap, recipe: Recipe, location: Location)
         if not _map_at(location):
             write_group(location, "encoder", fitted.state)
     elif location.names(RECEIPTS):
-        raise Mismatch.of(location.url, "or else its zarr.json is lost")
+        raise StoreMismatchError.from_difference(location.url, "or else its zarr.json is lost")
     else:
         shard_rows, chunk_rows = shard_layout(batch.X, fitted.coder.bytes_per_row)
         manifest = Manifest(
@@ -148,30 +147,32 @@ def _write(batch: Batch, fitted: FeatureMap, recipe: Recipe, location: Location)
             targets=batch.targets,
             format_version=fitted.format_version,
         )
-        manifest = begin_run(location, manifest, batch.run(manifest, 0))
-    run = manifest.runs[0] if manifest.runs else batch.run(manifest, 0)
+        manifest = begin_run(location, manifest, batch.as_run(manifest, 0))
+    run = manifest.runs[0] if manifest.runs else batch.as_run(manifest, 0)
     write_run(location, manifest, run, batch, fitted.coder)
     return fitted
 
 
 def _require_same(
-    location: Location, manifest: Manifest, batch: Batch, fitted: FeatureMap, recipe: Recipe
+    location: Location, manifest: Manifest, batch: RunInput, fitted: FeatureMap, recipe: Recipe
 ) -> FeatureMap:
     """Check that a rerun has the store's rows, settings and targets, and return the map to use."""
     first = manifest.runs[0] if manifest.runs else manifest.pending
     if first is None or first.stop != len(batch.X):
         rows = first.stop if first else 0
-        raise Mismatch.of(location.url, f"it took {rows:,} rows, and X has {len(batch.X):,}")
+        raise StoreMismatchError.from_difference(
+            location.url, f"it took {rows:,} rows, and X has {len(batch.X):,}"
+        )
     if manifest.fingerprint != fitted.fingerprint:
         stored = load_map(location, manifest)
         if difference := _difference(stored, fitted, recipe):
-            raise Mismatch.of(location.url, difference)
+            raise StoreMismatchError.from_difference(location.url, difference)
         # The same settings gave other random draws, as they do without a fixed seed or with
         # another version of NumPy.
         fitted = stored
     kinds = [t and (t.dtype, t.tail) for t in (manifest.targets, batch.targets)]
-    if kinds[0] != kinds[1] or batch.run(manifest, 0).name != first.name:
-        raise Mismatch.of(location.url, "the targets differ")
+    if kinds[0] != kinds[1] or batch.as_run(manifest, 0).name != first.name:
+        raise StoreMismatchError.from_difference(location.url, "the targets differ")
     return fitted
 
 

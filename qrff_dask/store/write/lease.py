@@ -163,6 +163,3 @@ def _wait_for_heartbeat(location: Location, claims: dict[str, bytes | None]) -> 
             elif current != claims[key]:
                 return True
     return False
-
-
-writing = write_lease  # FORWARD

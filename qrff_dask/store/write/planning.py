@@ -3,17 +3,18 @@
 import time
 from dataclasses import asdict, dataclass
 
-from qrff_dask.aliases import Data, Facts
+from qrff_dask.aliases import Data, Description
 from qrff_dask.data.dataset import Dataset, take_data
 from qrff_dask.encoders.base import Encoder
 from qrff_dask.encoders.choice import recipe_of
 from qrff_dask.encoders.sampling import sample_size
-from qrff_dask.engine.events import Stage, job
-from qrff_dask.engine.graph import Graph
+from qrff_dask.engine.events import Stage
+from qrff_dask.engine.graph import Graph, share_value
 from qrff_dask.engine.inputs import matrix_rows
-from qrff_dask.engine.rows import stack
-from qrff_dask.engine.scheduler import resources, share
-from qrff_dask.facts import Described
+from qrff_dask.engine.jobs import job
+from qrff_dask.engine.rows import stack_rows
+from qrff_dask.engine.scheduler import resources
+from qrff_dask.formatting import Described
 from qrff_dask.maps.coder import Coder
 from qrff_dask.maps.saving import coder_state
 from qrff_dask.maps.scatter import scatter_bytes
@@ -58,7 +59,7 @@ class Plan(Described):
     ridge_memory_bytes: int
     encode_seconds: float
 
-    def _facts(self) -> Facts:
+    def _description(self) -> Description:
         note = "codes replace the float32 feature matrix, and can be larger than narrow input"
         return asdict(self) | {"note": note}
 
@@ -92,10 +93,12 @@ def plan(X: Data, *, encoder: Encoder | None = None) -> Plan:
     n, available = len(rows), resources()
     with Stage("plan", 1, "steps") as stage:
         graph = Graph(rows.graph)
-        (first_rows,) = graph.compute([graph.add(stack, rows.piece(0, min(n, _TIMED_ROWS)))], stage)
+        (first_rows,) = graph.compute(
+            [graph.add(stack_rows, rows.lazy_slice(0, min(n, _TIMED_ROWS)))], stage
+        )
         coder = recipe.stand_in(Dataset(matrix_rows(first_rows)), n)
         graph = Graph()
-        timing = graph.add(_seconds_per_row, share(coder), share(first_rows), count=1)
+        timing = graph.add(_seconds_per_row, share_value(coder), share_value(first_rows), count=1)
         (seconds,) = graph.compute([timing], stage)
 
     size, p = coder.bytes_per_row, coder.n_components
@@ -111,11 +114,11 @@ def plan(X: Data, *, encoder: Encoder | None = None) -> Plan:
         working = max(working, cells * (2 * rows.dtype.itemsize + 2) // threads)
     return Plan(
         rows=n,
-        columns=rows.tail[0],
+        columns=rows.row_shape[0],
         bytes_per_row=size,
         store_bytes=n * size,
         float32_bytes=4 * n * p,
-        input_bytes=None if rows.sparse else n * rows.tail[0] * rows.dtype.itemsize,
+        input_bytes=None if rows.sparse else n * rows.row_shape[0] * rows.dtype.itemsize,
         tasks=tasks,
         rows_per_task=min(n, height),
         threads=available.threads,

@@ -144,7 +144,3 @@ def _remove_data(location: Location, folders: Collection[str]) -> None:
     remove_and_prune(location, store_keys(location, [RECEIPTS]), [RECEIPTS])
     location.remove(ROOT)
     remove_and_prune(location, store_keys(location, folders), folders)
-
-
-discard = remove_store  # FORWARD
-stagings = staging_locations  # FORWARD

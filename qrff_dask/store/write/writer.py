@@ -23,19 +23,19 @@ from qrff_dask.data.checks import clean_block
 from qrff_dask.data.dataset import Dataset
 from qrff_dask.data.digests import digest
 from qrff_dask.data.labels import (
-    label_places,
+    find_labels,
+    label_indices,
     label_totals,
-    places_among,
     require_plain,
     require_present,
 )
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.rows import Rows, graph_over, pieces
-from qrff_dask.engine.scheduler import share
+from qrff_dask.engine.graph import share_value
+from qrff_dask.engine.rows import Rows, graph_over, lazy_slices
 from qrff_dask.errors import InputError
 from qrff_dask.maps.coder import Coder
 from qrff_dask.native.hashing import Matrix
-from qrff_dask.native.tiles import aligned_rows, scratch
+from qrff_dask.native.tiles import scratch, tile_slices
 from qrff_dask.store.format.documents import digest_bytes
 from qrff_dask.store.format.manifest import Manifest, Run, StoreMismatchError, TargetFormat
 from qrff_dask.store.format.ownership import (
@@ -74,8 +74,6 @@ class RunInput:
         labels = self.targets and self.targets.labels
         return Run(digest(manifest.fingerprint, start, stop, labels), start, stop)
 
-    run = as_run  # FORWARD
-
 
 def begin_run(location: Location, manifest: Manifest, run: Run) -> Manifest:
     """Record `run` as pending, after removing the files of any other pending run."""
@@ -108,7 +106,9 @@ def write_run(
         digests = _find_intact_shards(writer, data)
         if missing := [number for number in manifest.shards(run) if number not in digests]:
             sizes = {"bytes_written": coder.bytes_per_row, "float32_bytes": 4 * coder.n_components}
-            digests |= writer.map_shards("encode", _encode, data, missing, share(coder), **sizes)
+            digests |= writer.map_shards(
+                "encode", _encode, data, missing, share_value(coder), **sizes
+            )
 
     inputs, seals = zip(*(digests[number] for number in manifest.shards(run)), strict=True)
     sealed = replace(run, inputs=digest(inputs), seals="".join(seals))
@@ -144,10 +144,10 @@ class _RunWriter:
     ) -> dict[int, Result]:
         """Compute `task(self, number, X, y, *arguments)` on each shard's rows of the input."""
         graph = graph_over(data.X, data.y)
-        shared, tasks, n_rows = share(self), [], 0
+        shared, tasks, n_rows = share_value(self), [], 0
         for number in shards:
             start, stop = self.manifest.rows_in_shard(self.run, number)
-            X, y = pieces(start - self.run.start, stop - self.run.start, data.X, data.y)
+            X, y = lazy_slices(start - self.run.start, stop - self.run.start, data.X, data.y)
             tasks.append(graph.add(task, shared, number, X, y, *arguments, count=stop - start))
             n_rows += stop - start
         with Stage(stage_name, n_rows) as stage:
@@ -228,7 +228,7 @@ def _encode(
     def codes() -> Iterator[np.ndarray]:
         n = X.shape[0]
         out = scratch("shard", -(-n * width // 4)).view(np.uint8)[: n * width].reshape(n, width)
-        for rows in aligned_rows(first_row, n, part_rows):
+        for rows in tile_slices(first_row, n, part_rows):
             yield coder.encode_clean(X[rows], first_row + rows.start, out[rows])
 
     arrays: dict[str, Iterable[np.ndarray]] = {"codes": codes()}
@@ -236,9 +236,6 @@ def _encode(
         arrays["targets"] = targets
     shard = Shard(writer.location, manifest, number)
     return input_digest, shard.write(writer.run, arrays, input_digest)
-
-
-Batch = RunInput  # FORWARD
 
 
 def _target_format(y: Rows, known: list[Json] | None, stored: TargetFormat | None) -> TargetFormat:
@@ -249,7 +246,7 @@ def _target_format(y: Rows, known: list[Json] | None, stored: TargetFormat | Non
     """
     if y.dtype.kind not in "biuf" + _TEXT_KINDS:
         raise InputError(f"y must hold numbers or text, got {y.dtype}. Convert it first.")
-    dtype, tail, labels, distinct = y.dtype.name, list(y.tail), None, []
+    dtype, tail, labels, distinct = y.dtype.name, list(y.row_shape), None, []
     if y.dtype.kind in _TEXT_KINDS:
         distinct = list(label_totals(y).index if known is None else known)
     if stored and stored.tail == tail and _are_same_booleans(y.dtype, distinct, stored):
@@ -274,9 +271,9 @@ def _target_format(y: Rows, known: list[Json] | None, stored: TargetFormat | Non
 def _are_same_booleans(dtype: np.dtype, distinct: list[Json], stored: TargetFormat) -> bool:
     """Return whether one side has booleans, and the other the words that a table makes of them."""
     if stored.labels and dtype.kind == "b":
-        return bool((places_among(_BOOLEANS, stored.labels) >= 0).all())
+        return bool((find_labels(_BOOLEANS, stored.labels) >= 0).all())
     if stored.dtype == "bool" and dtype.kind in _TEXT_KINDS:
-        return bool((places_among(np.array(distinct, object), _BOOLEANS) >= 0).all())
+        return bool((find_labels(np.array(distinct, object), _BOOLEANS) >= 0).all())
     return False
 
 
@@ -289,9 +286,9 @@ def _convert_targets(y: np.ndarray, first_row: int, targets: TargetFormat) -> np
     require_present(y, first_row)
     dtype = np.dtype(targets.dtype).newbyteorder("<")
     if targets.labels:
-        return label_places(y, targets.labels, first_row).astype(dtype)
+        return label_indices(y, targets.labels, first_row).astype(dtype)
     if dtype.kind == "b" and y.dtype.kind in _TEXT_KINDS:
-        return label_places(y, _BOOLEANS, first_row).astype(dtype)
+        return label_indices(y, _BOOLEANS, first_row).astype(dtype)
     with np.errstate(all="ignore"):
         converted = y.astype(dtype)
     if (changed := np.argwhere(converted != y)).size:

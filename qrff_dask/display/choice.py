@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa: F401
-from qrff_dask.display.progress import progress, show

@@ -1,2 +1,0 @@
-# FORWARD
-from qrff_dask.estimators.saved import load_model  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD
-from qrff_dask.maps.quantizers.public import LloydMax  # noqa: F401

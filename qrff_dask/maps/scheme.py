@@ -1,2 +1,0 @@
-# FORWARD
-from qrff_dask.maps.quantizers.scheme import Scheme  # noqa: F401

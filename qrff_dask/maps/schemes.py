@@ -1,2 +1,0 @@
-# FORWARD
-from qrff_dask.maps.quantizers import scheme_from_state  # noqa: F401

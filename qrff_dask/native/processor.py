@@ -1,2 +1,0 @@
-# FORWARD
-from qrff_dask.native.jit import LANES, WIDTHS, widest_lanes  # noqa: F401

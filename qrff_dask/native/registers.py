@@ -1,2 +1,0 @@
-# FORWARD
-from qrff_dask.native.jit import address_of, call_address  # noqa: F401

@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa: F401
-from qrff_dask.stats.binning import DEFAULT_COMPONENTS

@@ -4,11 +4,9 @@ To add a loss, subclass `RegressionLoss` or `ClassificationLoss`, write its `row
 the class in `LOSSES`. `SquaredError` is the shortest example.
 """
 
-import dataclasses
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.special
@@ -42,11 +40,10 @@ class TargetScaler(NamedTuple):
         return np.column_stack([weights[:, :-1], weights[:, -1] + self.center])
 
 
-@dataclass(frozen=True)
 class Loss:
     """A loss of a row's scores, of which there is one for each output.
 
-    A field of a subclass is filled from the estimator's parameter of the same name.
+    It is made from an estimator's parameters, of which it keeps those that it needs.
 
     Attributes
     ----------
@@ -59,12 +56,21 @@ class Loss:
         that cannot raise the residual of a quadratic.
     is_smooth
         Whether the curvatures that `row` reports are true second derivatives.
+    parameter
+        The number that `row` is given beside the row.
+    outlier_loss
+        The most that one output of one row counts when two models are compared.
     """
 
-    task: ClassVar[str]
-    max_curvature: ClassVar[float] = 1.0
-    max_row_step: ClassVar[float] = 2.0
-    is_smooth: ClassVar[bool] = True
+    task = ""
+    max_curvature = 1.0
+    max_row_step = 2.0
+    is_smooth = True
+    parameter = 0.0
+    outlier_loss = math.inf
+
+    def __init__(self, **parameters: Any) -> None:
+        pass
 
     @staticmethod
     def row() -> int:
@@ -76,16 +82,6 @@ class Loss:
         `measure` reports. The losses and the errors are summed over the outputs.
         """
         raise NotImplementedError
-
-    @property
-    def parameter(self) -> float:
-        """The number that `row` is given as its `parameter`."""
-        return 0.0
-
-    @property
-    def outlier_loss(self) -> float:
-        """The most that one output of one row counts when two models are compared."""
-        return math.inf
 
     @property
     def for_map(self) -> "Loss":
@@ -170,11 +166,13 @@ class SquaredError(RegressionLoss):
             out[k] = residual**2 / 2, residual, 1.0, residual**2
 
 
-@dataclass(frozen=True)
 class Huber(RegressionLoss):
     """Half the squared residual up to `epsilon` robust standard deviations, and linear beyond."""
 
-    epsilon: float
+    def __init__(self, epsilon: float, **others: Any) -> None:
+        self.parameter = epsilon
+        # A residual is an outlier once it is four standard deviations into the linear part.
+        self.outlier_loss = epsilon * (epsilon / 2 + 4)
 
     @staticmethod
     @row_loss
@@ -184,15 +182,6 @@ class Huber(RegressionLoss):
             clipped = min(max(residual, -delta), delta)
             curvature = 1.0 if clipped == residual else 0.0
             out[k] = clipped * (residual - clipped / 2), clipped, curvature, residual**2
-
-    @property
-    def parameter(self) -> float:
-        return self.epsilon
-
-    @property
-    def outlier_loss(self) -> float:
-        """The loss of a residual that is four standard deviations into the linear part."""
-        return self.epsilon * (self.epsilon / 2 + 4)
 
     def fit_scaler(self, y: np.ndarray, weights: np.ndarray, outputs: int) -> TargetScaler:
         """Use quantiles, which outliers do not move, to estimate the centre and the deviation."""
@@ -253,6 +242,7 @@ class LogLoss(ClassificationLoss):
 
     max_curvature = 0.25
     max_row_step = 4.0  # The gradient is bounded, so an overshoot cannot feed on itself.
+    outlier_loss = 10.0  # A few rows of a class that training lacked must not decide a comparison.
 
     @staticmethod
     @row_loss
@@ -296,6 +286,7 @@ class SquaredHinge(ClassificationLoss):
     """The square of how far each class's margin against the rest falls short of 1."""
 
     max_curvature = 2.0
+    parameter = 2
 
     @staticmethod
     @row_loss
@@ -308,10 +299,6 @@ class SquaredHinge(ClassificationLoss):
             factor = shortfall if power == 2 else is_short
             out[k] = shortfall * factor, -sign * power * factor, power * is_short, error
 
-    @property
-    def parameter(self) -> float:
-        return 2
-
 
 class Hinge(SquaredHinge):
     """The same shortfall, not squared. Its kink counts as a curvature of 1 wherever it is not 0."""
@@ -319,10 +306,7 @@ class Hinge(SquaredHinge):
     max_curvature = 1.0
     max_row_step = 4.0
     is_smooth = False
-
-    @property
-    def parameter(self) -> float:
-        return 1
+    parameter = 1
 
 
 LOSSES: dict[str, type[Loss]] = {
@@ -339,5 +323,4 @@ def make_loss(task: str, parameters: Mapping[str, Any]) -> Loss:
     if "loss" not in parameters:
         return LogLoss() if task == "classify" else SquaredError()
     choices = [name for name, kind in LOSSES.items() if kind.task == task]
-    kind = LOSSES[one_of("loss", parameters["loss"], choices)]
-    return kind(**{field.name: parameters[field.name] for field in dataclasses.fields(kind)})
+    return LOSSES[one_of("loss", parameters["loss"], choices)](**parameters)

@@ -8,15 +8,16 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils import Tags
+from sklearn.utils import Tags, estimator_html_repr
 
 from qrff_dask import limits
-from qrff_dask.aliases import Array, Data, Json, Seed
+from qrff_dask.aliases import Array, Data, Description, Json, Seed
 from qrff_dask.data.dataset import Dataset, Layout
 from qrff_dask.data.validation import ValidationSet
 from qrff_dask.engine.inputs import matrix_rows
 from qrff_dask.engine.mapping import map_rows
 from qrff_dask.errors import InputError, whole_number
+from qrff_dask.formatting import description_html
 from qrff_dask.losses import Loss
 from qrff_dask.maps.coder import Coder, Decoder, Tiles
 from qrff_dask.maps.feature_map import FeatureMap, HoldsMap, map_of
@@ -88,7 +89,38 @@ class Recipe:
         return next((f"its {name} is {then[name]!r}, not {now[name]!r}" for name in changed), None)
 
 
-class Encoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, HoldsMap):
+class MapEstimator(BaseEstimator, HoldsMap):
+    """What scikit-learn expects of an encoder or a model, both of which hold a map once fitted."""
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_map")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _set_input_attributes(self) -> None:
+        layout = self._map.layout
+        self.n_features_in_ = layout.count
+        self.__dict__.pop("feature_names_in_", None)
+        if layout.names:
+            self.feature_names_in_ = np.array(layout.names, object)
+
+    def _description(self) -> Description:
+        """Return the table that a notebook shows after a fit, in place of the usual diagram."""
+        return {}
+
+    def _repr_html_(self) -> str:
+        if self.__sklearn_is_fitted__() and (description := self._description()):
+            return description_html(type(self).__name__, description)
+        return estimator_html_repr(self)
+
+    def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
+
+class Encoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, MapEstimator):
     """A scikit-learn transformer that holds the map of its last fit."""
 
     _default_quantizer: ClassVar[type[Quantizer]]
@@ -161,12 +193,8 @@ class Encoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, 
         fill, m = partial(_copy_tiles, fitted.coder.cosine_tiles), len(fitted.state["phases"])
         return map_rows("cosines", fitted.rows(X), fill, (m,), np.float32)
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_map")
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
 
@@ -200,7 +228,7 @@ class Encoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, 
         self._n_features_out = fitted.coder.n_components
         self.quantizer_, self.bytes_per_row_ = fitted.quantizer, fitted.coder.bytes_per_row
         self.gamma_, self.projection_ = fitted.gamma, fitted.state["projection"]
-        set_input_attributes(self, fitted.layout)
+        self._set_input_attributes()
         return self
 
 
@@ -222,14 +250,6 @@ def decoded(fitted: FeatureMap, codes: Data) -> Array:
         )
     fill = partial(_decode, coder.decoder)
     return map_rows("decode", rows, fill, (coder.n_components,), np.float32)
-
-
-def set_input_attributes(estimator: BaseEstimator, layout: Layout) -> None:
-    """Record the fitted columns in the attributes that scikit-learn expects."""
-    estimator.n_features_in_ = layout.count
-    vars(estimator).pop("feature_names_in_", None)
-    if layout.names:
-        estimator.feature_names_in_ = np.array(layout.names, object)
 
 
 def with_default_part(

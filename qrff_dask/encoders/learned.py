@@ -3,16 +3,15 @@
 from typing import Self
 
 import numpy as np
-from sklearn.utils import Tags, estimator_html_repr
+from sklearn.utils import Tags
 
-from qrff_dask.aliases import Data, Seed, Values
+from qrff_dask.aliases import Data, Description, Seed, Values
 from qrff_dask.data.dataset import take_data
 from qrff_dask.data.targets import TASKS
 from qrff_dask.encoders.base import Encoder, Recipe
 from qrff_dask.encoders.learning import LearningRecipe, importance_names
 from qrff_dask.engine.jobs import job
 from qrff_dask.errors import one_of, whole_number
-from qrff_dask.formatting import description_html
 from qrff_dask.maps.feature_map import FeatureMap
 from qrff_dask.maps.learned.training import MAX_COMPONENTS
 from qrff_dask.maps.quantizers.public import Phase, Quantizer, quantizer_state
@@ -133,11 +132,9 @@ class LearnedRFF(Encoder):
         self.n_components_ = fitted.coder.n_components
         return super()._adopt(fitted)
 
-    def _repr_html_(self) -> str:
-        if not self.__sklearn_is_fitted__():
-            return estimator_html_repr(self)
+    def _description(self) -> Description:
         ranked = sorted(self._map.state["importances"].items(), key=lambda item: -item[1])
-        facts = {
+        return {
             "columns": len(self.importance_names_),
             "components": self.n_components_,
             "quantizer": repr(self.quantizer_),
@@ -145,7 +142,3 @@ class LearnedRFF(Encoder):
             "projection": self.projection_,
             "importances": dict(ranked),
         }
-        return description_html(type(self).__name__, facts)
-
-    def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
-        return {"text/plain": repr(self), "text/html": self._repr_html_()}

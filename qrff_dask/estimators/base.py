@@ -5,24 +5,22 @@ from dataclasses import replace
 from typing import Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, is_classifier, is_regressor
-from sklearn.utils import Tags, estimator_html_repr
+from sklearn.base import is_classifier, is_regressor
 
 from qrff_dask.aliases import Array, Data, Description, Values
 from qrff_dask.data.dataset import Dataset
 from qrff_dask.data.labels import plain_labels
 from qrff_dask.data.targets import Targets
 from qrff_dask.data.validation import ValidationScore, ValidationSet
-from qrff_dask.encoders.base import Encoder, Recipe, set_input_attributes, with_default_part
+from qrff_dask.encoders.base import Encoder, MapEstimator, Recipe, with_default_part
 from qrff_dask.encoders.choice import encoder_for, recipe_of
 from qrff_dask.encoders.quantized import QuantizedRFF
 from qrff_dask.engine.jobs import job
 from qrff_dask.errors import InputError, warn
 from qrff_dask.estimators.metrics import score_model, unseen_labels_warning
 from qrff_dask.estimators.saved import predicts_exactly
-from qrff_dask.formatting import description_html
 from qrff_dask.losses import Loss
-from qrff_dask.maps.feature_map import FeatureMap, HoldsMap, map_of
+from qrff_dask.maps.feature_map import FeatureMap, map_of
 from qrff_dask.passes.features import Source, TileFunction, read_input, require_y
 from qrff_dask.solvers.training import TrainingData
 from qrff_dask.store.handle import CodeStore
@@ -34,7 +32,7 @@ _MIN_VALIDATION_ROWS = 100
 _MIN_MAP_VALIDATION_ROWS = 20
 
 
-class KernelEstimator(BaseEstimator, HoldsMap):
+class KernelEstimator(MapEstimator):
     """An estimator that is a head on a feature map. `encoder_` is the caller's copy of the map."""
 
     encoder: Encoder | None
@@ -75,9 +73,8 @@ class KernelEstimator(BaseEstimator, HoldsMap):
 
         # 1. Read the input. Nothing large is loaded: tasks will read the rows that they need.
         reads_y = needs_y or (feature_map is None and recipe.learns)
-        data, store = read_input(
-            X, y if reads_y else None, sample_weight, feature_map, needs_y=reads_y
-        )
+        y = y if reads_y else None
+        data, store = read_input(X, y, sample_weight, feature_map, needs_y=reads_y)
         if needs_y:
             require_y(data)
         targets = describe_targets(data) if describe_targets else None
@@ -97,6 +94,8 @@ class KernelEstimator(BaseEstimator, HoldsMap):
         n, offset = len(data.X), 0 if store is None else store.span.start
         validation = replace(validation, offset=offset).sized_for(n, _MIN_MAP_VALIDATION_ROWS)
         learned_map = feature_map.head is not None and bool(validation)
+        if not learned_map:
+            validation = head_validation.sized_for(n, _MIN_VALIDATION_ROWS)
         fit_head(
             TrainingData(
                 source=source,
@@ -104,9 +103,7 @@ class KernelEstimator(BaseEstimator, HoldsMap):
                 weights=data.weights,
                 y_in_store=store is not None and needs_y and y is None,
                 targets=targets,
-                validation=validation
-                if learned_map
-                else head_validation.sized_for(n, _MIN_VALIDATION_ROWS),
+                validation=validation,
                 learned_map=learned_map,
             )
         )
@@ -134,20 +131,12 @@ class KernelEstimator(BaseEstimator, HoldsMap):
 
     def _set_map(self, feature_map: FeatureMap) -> Self:
         self._map, self.encoder_ = feature_map, encoder_for(feature_map, self.encoder)
-        set_input_attributes(self, feature_map.layout)
+        self._set_input_attributes()
         return self
 
     def set_params(self, **params: object) -> Self:
         """Change parameters, those of the encoder too. They take effect at the next fit."""
         return super().set_params(**with_default_part(self, params, "encoder", QuantizedRFF))
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "encoder_")
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
     def _fitted(self) -> Self:
         """Return the estimator, or raise the error that says to fit it first."""
@@ -172,14 +161,6 @@ class KernelEstimator(BaseEstimator, HoldsMap):
             "alpha": getattr(self, "alpha_", None),
             "epochs": getattr(self, "n_iter_", None),
         }
-
-    def _repr_html_(self) -> str:
-        if self.__sklearn_is_fitted__():
-            return description_html(type(self).__name__, self._description())
-        return estimator_html_repr(self)
-
-    def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
-        return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
 
 class Predictor(KernelEstimator):

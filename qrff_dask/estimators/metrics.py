@@ -4,17 +4,18 @@ Each block of predictions gives a few sums, which are merged in a tree.
 """
 
 import math
+import operator
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import is_classifier
 
 from qrff_dask import limits
-from qrff_dask.aliases import Array, Data, Description, Json, Values
+from qrff_dask.aliases import Array, Data, Description, Values
 from qrff_dask.data.dataset import Dataset
 from qrff_dask.data.labels import find_labels, plain_labels, require_present
 from qrff_dask.data.targets import NO_WEIGHT, Quantities, checked_weights
@@ -28,8 +29,6 @@ from qrff_dask.losses import LogLoss
 from qrff_dask.maps.feature_map import map_of
 from qrff_dask.passes.features import read_input, require_y
 
-Sums = TypeVar("Sums")
-
 _BLOCK_ROWS = 2**20
 _MAX_EXAMPLES = 10
 _MAX_CONFUSION_CLASSES = 10
@@ -41,11 +40,38 @@ _MIN_PROBABILITY = np.finfo(np.float64).eps  # scikit-learn's log_loss clips at 
 def score_model(model: Any, X: Data, y: Values = None, sample_weight: Values = None) -> Description:
     """Return a classifier's accuracy or a regressor's R², with what the same pass gives besides."""
     predicted, data = _predict(model, model.predict, X, y, sample_weight)
+    n, shape = len(data.X), predicted.shape[1:]
     if not is_classifier(model):
-        return _regression_scores(predicted, data)
-    summarize = partial(_block_accuracy, model.classes_)
-    sums = _sum_blocks(summarize, _Accuracy.merged, predicted, data, predicted.shape[1:])
-    return sums.scores(len(data.X), model.classes_)
+        return _sum_blocks(_Residuals.from_block, predicted, data, shape).scores(n)
+    summarize = partial(_ClassSums.from_labels, model.classes_)
+    return _sum_blocks(summarize, predicted, data, shape).scores(n, model.classes_)
+
+
+def classifier_report(model: Any, X: Data) -> Description:
+    """Return all that `qrff evaluate` prints. A measure that does not apply is None."""
+    scores, data = _predict(model, model.decision_function, X, None, None)
+    n, classes, schema = len(data.X), model.classes_, map_of(model).schema
+    calibrated = hasattr(model, "predict_proba")
+    sums = _sum_blocks(partial(_ClassSums.from_scores, classes, calibrated), scores, data, ())
+    basic, present = sums.scores(n, classes), sums.weights > 0
+
+    recalls = (sums.right[present] / sums.weights[present]).sum()
+    labels = present.sum() + len(sums.unseen)
+    all_counted = sums.unseen.total() == sums.unseen_rows
+    areas = [area for counts in sums.roc_counts if (area := counts.area()) is not None]
+    names = list(map(str, schema.format_labels(classes) if schema else classes))
+    confusion = (dict(zip(names, row, strict=True)) for row in sums.confusion.tolist())
+    return {
+        "rows": basic.pop("rows"),
+        "accuracy": basic.pop("accuracy"),
+        "baseline": float(max([sums.weights.max(), *sums.unseen.values()]) / n),
+        "balanced_accuracy": float(recalls / labels) if all_counted else None,
+        # A label that the model never saw has no probability, and so an infinite loss.
+        "log_loss": sums.log_loss / n if calibrated and not sums.unseen else None,
+        "roc_auc": float(np.mean(areas)) if areas else None,
+        **basic,
+        "confusion": dict(zip(names, confusion, strict=True)) if sums.confusion.size else None,
+    }
 
 
 def unseen_labels_warning(scores: Description) -> str | None:
@@ -68,95 +94,23 @@ def _predict(
 
 
 def _sum_blocks(
-    summarize: Callable[..., Sums],
-    merge: Callable[[Sums, Sums], Sums],
-    predicted: Array,
-    data: Dataset,
-    target_shape: tuple[int, ...],
-) -> Sums:
-    """Merge `summarize(predictions, targets, weights, first_row)` over all the blocks."""
+    summarize: Callable[..., Any], predicted: Array, data: Dataset, shape: tuple[int, ...]
+) -> Any:
+    """Add up `summarize(predictions, y, weights, first_row)` over all the blocks."""
     assert data.y is not None
-    if math.prod(target_shape) != math.prod(data.y.row_shape):
-        raise InputError(
-            f"The model predicts rows of shape {target_shape}, but y has {data.y.row_shape}."
-        )
+    if math.prod(shape) != math.prod(data.y.row_shape):
+        raise InputError(f"The model predicts rows of shape {shape}, but y has {data.y.row_shape}.")
     outputs = aligned_rows(predicted, len(data.X), "the prediction")
     graph = graph_over(outputs, data.y, data.weights)
-    calls = []
-    for size, first, block in outputs.blocks_within_chunks(_BLOCK_ROWS):
-        beside = lazy_slices(first, first + size, data.y, data.weights)
-        calls.append((size, (block, *beside, first)))
+    calls = [
+        (size, (block, *lazy_slices(first, first + size, data.y, data.weights), first))
+        for size, first, block in outputs.blocks_within_chunks(_BLOCK_ROWS)
+    ]
     with Stage("score", len(data.X)) as stage:
-        return graph.compute([graph.fold(summarize, calls, merge)], stage)[0]
-
-
-def _weights(weights: np.ndarray | None, rows: int, first_row: int) -> np.ndarray:
-    checked = checked_weights(weights, first_row)
-    return np.ones(rows) if checked is None else checked
-
-
-@dataclass(frozen=True)
-class _Accuracy:
-    """The weight of all rows and of the right ones, and the rows whose label is of no class."""
-
-    weight: float
-    right: float
-    unseen_rows: int
-    examples: list[Json]
-
-    @classmethod
-    def from_rows(
-        cls, indices: np.ndarray, right: np.ndarray, y: np.ndarray, weights: np.ndarray
-    ) -> Self:
-        unseen = y[indices < 0].tolist()
-        return cls(weights.sum(), weights @ right, len(unseen), _examples(unseen))
-
-    def merged(self, other: Self) -> "_Accuracy":
-        return _Accuracy(
-            weight=self.weight + other.weight,
-            right=self.right + other.right,
-            unseen_rows=self.unseen_rows + other.unseen_rows,
-            examples=_examples(self.examples + other.examples),
-        )
-
-    def scores(self, rows: int, classes: np.ndarray) -> Description:
-        if not self.weight:
-            raise InputError(NO_WEIGHT)
-        if self.unseen_rows == rows:
-            raise InputError(
-                f"None of the labels, such as {self.examples[:3]}, is among the model's classes, "
-                f"such as {classes[:3].tolist()}. Check the target column and how its labels are "
-                "spelt."
-            )
-        return {
-            "rows": rows,
-            "accuracy": float(self.right / self.weight),
-            "unseen_label_rows": self.unseen_rows,
-            "unseen_labels": self.examples,
-        }
-
-
-def _class_indices(y: np.ndarray, classes: np.ndarray, first_row: int) -> np.ndarray:
-    """Return the index of each label in `classes`, or −1."""
-    require_present(y, first_row)
-    return find_labels(y, classes)
-
-
-def _examples(labels: list[Json]) -> list[Json]:
-    return plain_labels(sorted(set(labels), key=str)[:_MAX_EXAMPLES])
-
-
-def _block_accuracy(
-    classes: np.ndarray,
-    predicted: np.ndarray,
-    y: np.ndarray,
-    weights: np.ndarray | None,
-    first: int,
-) -> _Accuracy:
-    y = y.ravel()
-    indices = _class_indices(y, classes, first)
-    right = (indices >= 0) & (classes[indices] == predicted)
-    return _Accuracy.from_rows(indices, right, y, _weights(weights, len(y), first))
+        (sums,) = graph.compute([graph.fold(summarize, calls, operator.add)], stage)
+    if not sums.weight:
+        raise InputError(NO_WEIGHT)
+    return sums
 
 
 @dataclass(frozen=True)
@@ -169,7 +123,18 @@ class _Residuals:
     squared: np.ndarray
     absolute: np.ndarray
 
-    def merged(self, other: Self) -> "_Residuals":
+    @classmethod
+    def from_block(
+        cls, predicted: np.ndarray, y: np.ndarray, weights: np.ndarray | None, first: int
+    ) -> Self:
+        y, weights = Quantities(y.shape[1:]).check(y, weights, first)
+        weights = np.ones(len(y)) if weights is None else weights
+        errors = y - predicted.reshape(y.shape)
+        mean = y[0] + weights @ (y - y[0]) / (weights.sum() or 1)
+        spread = weights @ (y - mean) ** 2
+        return cls(weights.sum(), mean, spread, weights @ errors**2, weights @ np.abs(errors))
+
+    def __add__(self, other: Self) -> "_Residuals":
         weight, gap = self.weight + other.weight, other.mean - self.mean
         share = other.weight / (weight or 1)
         return _Residuals(
@@ -180,131 +145,116 @@ class _Residuals:
             absolute=self.absolute + other.absolute,
         )
 
-
-def _regression_scores(predicted: Array, data: Dataset) -> Description:
-    """Average the scores of the targets. `baseline` is the RMSE of predicting their mean."""
-    sums = _sum_blocks(_block_residuals, _Residuals.merged, predicted, data, predicted.shape[1:])
-    if not sums.weight:
-        raise InputError(NO_WEIGHT)
-    varies = sums.spread > 0
-    r2 = np.where(varies, 1 - sums.squared / np.where(varies, sums.spread, 1), sums.squared == 0)
-    return {
-        "rows": len(data.X),
-        "rmse": math.sqrt(sums.squared.mean() / sums.weight),
-        "baseline": math.sqrt(sums.spread.mean() / sums.weight),
-        "mae": float(sums.absolute.mean() / sums.weight),
-        "r2": float(r2.mean()),
-    }
+    def scores(self, rows: int) -> Description:
+        """Average the scores of the targets. `baseline` is the RMSE of predicting their mean."""
+        varies = self.spread > 0
+        r2 = np.where(
+            varies, 1 - self.squared / np.where(varies, self.spread, 1), self.squared == 0
+        )
+        return {
+            "rows": rows,
+            "rmse": math.sqrt(self.squared.mean() / self.weight),
+            "baseline": math.sqrt(self.spread.mean() / self.weight),
+            "mae": float(self.absolute.mean() / self.weight),
+            "r2": float(r2.mean()),
+        }
 
 
-def _block_residuals(
-    predicted: np.ndarray, y: np.ndarray, given_weights: np.ndarray | None, first: int
-) -> _Residuals:
-    y, _ = Quantities(y.shape[1:]).check(y, None, first)
-    weights, errors = _weights(given_weights, len(y), first), y - predicted.reshape(y.shape)
-    mean = y[0] + weights @ (y - y[0]) / (weights.sum() or 1)
-    return _Residuals(
-        weight=weights.sum(),
-        mean=mean,
-        spread=weights @ (y - mean) ** 2,
-        squared=weights @ errors**2,
-        absolute=weights @ np.abs(errors),
-    )
-
-
-@dataclass(frozen=True)
+@dataclass
 class _ClassSums:
-    """Sums over some rows. `rows` and `right` go by class, and `unseen` counts other labels.
+    """Sums over some rows, whose total `weight` is split by true class in `weights` and `right`.
 
-    `confusion` is empty for many classes, and `roc_counts` where no ROC curve applies.
+    `unseen` counts the commonest labels that are of no class. `confusion` is empty for many
+    classes, and `roc_counts` where no ROC curve applies.
     """
 
-    accuracy: _Accuracy
-    rows: np.ndarray
+    weight: float
+    weights: np.ndarray
     right: np.ndarray
+    unseen_rows: int
     unseen: Counter
     confusion: np.ndarray
-    log_loss: float
-    roc_counts: list[RocCounts]
+    log_loss: float = 0.0
+    roc_counts: Sequence[RocCounts] = ()
 
-    def merged(self, other: Self) -> "_ClassSums":
-        return _ClassSums(
-            accuracy=self.accuracy.merged(other.accuracy),
-            rows=self.rows + other.rows,
-            right=self.right + other.right,
-            unseen=_bounded(self.unseen + other.unseen),
-            confusion=self.confusion + other.confusion,
-            log_loss=self.log_loss + other.log_loss,
-            roc_counts=[
-                a.merged(b) for a, b in zip(self.roc_counts, other.roc_counts, strict=True)
-            ],
+    @classmethod
+    def from_labels(
+        cls,
+        classes: np.ndarray,
+        predicted: np.ndarray,
+        y: np.ndarray,
+        weights: np.ndarray | None,
+        first: int,
+    ) -> Self:
+        require_present(y, first)
+        k, y, weights = len(classes), y.ravel(), checked_weights(weights, first)
+        true, weights = find_labels(y, classes), np.ones(len(y)) if weights is None else weights
+        known = true >= 0
+        right = known & (classes[true] == predicted)
+        return cls(
+            weight=weights.sum(),
+            weights=np.bincount(true[known], weights[known], k),
+            right=np.bincount(true[right], weights[right], k),
+            unseen_rows=int(np.sum(~known)),
+            unseen=_commonest(Counter(y[~known].tolist())),
+            confusion=np.empty((0, 0), int),
         )
 
+    @classmethod
+    def from_scores(
+        cls,
+        classes: np.ndarray,
+        calibrated: bool,
+        scores: np.ndarray,
+        y: np.ndarray,
+        _: None,
+        first: int,
+    ) -> Self:
+        k, scores = len(classes), scores.reshape(len(scores), -1)
+        predicted = predicted_indices(scores)
+        sums = cls.from_labels(classes, classes[predicted], y, None, first)
+        true, ranked = find_labels(y.ravel(), classes), {1: scores[:, 0]} if k == 2 else {}
+        if k <= _MAX_CONFUSION_CLASSES:
+            cells = (true * k + predicted)[true >= 0]
+            sums.confusion = np.bincount(cells, minlength=k * k).reshape(k, k)
+        if calibrated:
+            shares = LogLoss().inverse_link(scores)
+            own = shares[true >= 0, true[true >= 0]].clip(_MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
+            sums.log_loss = float(-np.log(own).sum())
+            if 2 < k <= _MAX_ROC_CLASSES:
+                # Log odds keep the probabilities' order, and keep those near 1 apart.
+                with np.errstate(divide="ignore"):
+                    ranked = dict(enumerate((np.log(shares) - np.log1p(-shares)).T))
+        size = _MAX_ROC_SCORES // max(1, len(ranked))
+        sums.roc_counts = [RocCounts.from_scores(ranked[i], true == i, size) for i in ranked]
+        return sums
 
-def classifier_report(model: Any, X: Data) -> Description:
-    """Return all that `qrff evaluate` prints. A measure that does not apply is None."""
-    scores, data = _predict(model, model.decision_function, X, None, None)
-    fitted, classes = map_of(model), model.classes_
-    calibrated = hasattr(model, "predict_proba")
-    summarize = partial(_block_class_sums, classes, calibrated)
-    totals = _sum_blocks(summarize, _ClassSums.merged, scores, data, target_shape=())
-    basic, present = totals.accuracy.scores(len(data.X), classes), totals.rows > 0
+    def __add__(self, other: Self) -> "_ClassSums":
+        return _ClassSums(
+            weight=self.weight + other.weight,
+            weights=self.weights + other.weights,
+            right=self.right + other.right,
+            unseen_rows=self.unseen_rows + other.unseen_rows,
+            unseen=_commonest(self.unseen + other.unseen),
+            confusion=self.confusion + other.confusion,
+            log_loss=self.log_loss + other.log_loss,
+            roc_counts=list(map(RocCounts.merged, self.roc_counts, other.roc_counts)),
+        )
 
-    labels = int(present.sum()) + len(totals.unseen)
-    recalls = (totals.right[present] / totals.rows[present]).sum()
-    all_counted = totals.unseen.total() == basic["unseen_label_rows"]
-    areas = [area for counts in totals.roc_counts if (area := counts.area()) is not None]
-    names = fitted.schema.format_labels(classes) if fitted.schema else classes
-    return {
-        "rows": basic.pop("rows"),
-        "accuracy": basic.pop("accuracy"),
-        "baseline": float(max([totals.rows.max(), *totals.unseen.values()]) / len(data.X)),
-        "balanced_accuracy": float(recalls / labels) if all_counted else None,
-        # A label that the model never saw has no probability, and so an infinite loss.
-        "log_loss": totals.log_loss / len(data.X) if calibrated and not totals.unseen else None,
-        "roc_auc": float(np.mean(areas)) if areas else None,
-        **basic,
-        "confusion": _confusion_table(list(map(str, names)), totals.confusion),
-    }
-
-
-def _confusion_table(names: list[str], confusion: np.ndarray) -> dict[str, dict[str, int]] | None:
-    """Return the counts by true class, and then by predicted class."""
-    rows = (dict(zip(names, row, strict=True)) for row in confusion.tolist())
-    return dict(zip(names, rows, strict=True)) if confusion.size else None
+    def scores(self, rows: int, classes: np.ndarray) -> Description:
+        examples = plain_labels(sorted(self.unseen, key=str)[:_MAX_EXAMPLES])
+        if self.unseen_rows == rows:
+            raise InputError(
+                f"None of the labels, such as {examples[:3]}, is among the model's classes, such "
+                f"as {classes[:3].tolist()}. Check the target column and how its labels are spelt."
+            )
+        return {
+            "rows": rows,
+            "accuracy": float(self.right.sum() / self.weight),
+            "unseen_label_rows": self.unseen_rows,
+            "unseen_labels": examples,
+        }
 
 
-def _bounded(counts: Counter) -> Counter:
+def _commonest(counts: Counter) -> Counter:
     return Counter(dict(counts.most_common(limits.CLASSES)))
-
-
-def _block_class_sums(
-    classes: np.ndarray, calibrated: bool, scores: np.ndarray, y: np.ndarray, _: None, first: int
-) -> _ClassSums:
-    k, scores, y = len(classes), scores.reshape(len(scores), -1), y.ravel()
-    indices, predicted = _class_indices(y, classes, first), predicted_indices(scores)
-    true, guessed = indices[indices >= 0], predicted[indices >= 0]
-    confusion, log_loss = np.empty((0, 0), int), 0.0
-    if k <= _MAX_CONFUSION_CLASSES:
-        confusion = np.bincount(true * k + guessed, minlength=k * k).reshape(k, k)
-    ranked = {1: scores[:, 0]} if k == 2 else {}
-    if calibrated:
-        shares = LogLoss().inverse_link(scores)
-        own = np.clip(shares[indices >= 0, true], _MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
-        log_loss = float(-np.log(own).sum())
-        if 2 < k <= _MAX_ROC_CLASSES:
-            # Log odds keep the probabilities' order, and keep those near 1 apart.
-            with np.errstate(divide="ignore"):
-                ranked = dict(enumerate((np.log(shares) - np.log1p(-shares)).T))
-    return _ClassSums(
-        accuracy=_Accuracy.from_rows(indices, predicted == indices, y, np.ones(len(y))),
-        rows=np.bincount(true, minlength=k),
-        right=np.bincount(true[true == guessed], minlength=k),
-        unseen=_bounded(Counter(y[indices < 0].tolist())),
-        confusion=confusion,
-        log_loss=log_loss,
-        roc_counts=[
-            RocCounts.from_scores(values, indices == index, _MAX_ROC_SCORES // len(ranked))
-            for index, values in ranked.items()
-        ],
-    )

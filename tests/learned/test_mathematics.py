@@ -65,7 +65,9 @@ def slow_loss(network, vector, rows):
 
 
 @pytest.mark.parametrize("quantizer", QUANTIZERS, ids=repr)
-@pytest.mark.parametrize("loss", [SquaredError(), Huber(0.7), LogLoss()], ids=repr)
+@pytest.mark.parametrize(
+    "loss", [SquaredError(), Huber(0.7), LogLoss()], ids=lambda x: type(x).__name__
+)
 @pytest.mark.parametrize("outputs", [1, 4])
 def test_the_gradient_matches_finite_differences(quantizer, loss, outputs, rng):
     _, _, network, vector, movable = random_network(quantizer, loss, outputs, rng)

@@ -98,7 +98,7 @@ class Variables:
                 found.append(Variable([int(starts[index])], index))
             elif len(codes := np.unique(values[values[:, index] > 0, index])):
                 features = starts[index] + codes.astype(int) - 1
-                found.append(Variable(features.tolist(), index, np.r_[0.0, codes]))
+                found.append(Variable(features.tolist(), index, np.r_[0, codes].astype(float)))
         return cls._with_knots(int(starts[-1]), found, values)
 
     @classmethod

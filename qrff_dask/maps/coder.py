@@ -14,10 +14,11 @@ import numpy as np
 from qrff_dask.data.checks import clean_block
 from qrff_dask.maps.projections import Projection
 from qrff_dask.maps.quantizers.scheme import Panels, Scheme
+from qrff_dask.native.arrays import Doubles2D, Floats, Floats2D, Out, UInt16s
 from qrff_dask.native.cosine import sum_cosines
 from qrff_dask.native.decoding import Codebook
 from qrff_dask.native.hashing import Matrix, row_keys
-from qrff_dask.native.jit import LANES, loop, read_only, writable
+from qrff_dask.native.jit import LANES, loop
 from qrff_dask.native.tiles import ColumnScaler, tile_slices
 from qrff_dask.native.vectors import prefer_wide
 from qrff_dask.native.warps import Warps
@@ -83,8 +84,8 @@ class Decoder:
         return total
 
 
-@loop(read_only("float32", 2), read_only("uint16"), writable("float32"), writable("float64", 2))
-def _add_to_bins(tile: np.ndarray, bins: np.ndarray, run: np.ndarray, sums: np.ndarray) -> None:
+@loop
+def _add_to_bins(tile: Floats2D, bins: UInt16s, run: Out[Floats], sums: Out[Doubles2D]) -> None:
     """Sum short runs of one bin's rows in float32, which is twice as fast, then add to `sums`."""
     prefer_wide()
     for c in range(run.size):

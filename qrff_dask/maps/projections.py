@@ -12,9 +12,10 @@ from typing import ClassVar
 import numpy as np
 
 from qrff_dask.maps.quantizers.scheme import Panels
+from qrff_dask.native.arrays import Doubles, Floats2D, Ints, Out
 from qrff_dask.native.hadamard import first_round, later_rounds
 from qrff_dask.native.hashing import Matrix
-from qrff_dask.native.jit import LANES, loop, read_only, writable
+from qrff_dask.native.jit import LANES, loop
 from qrff_dask.native.tiles import ColumnScaler, scratch
 from qrff_dask.native.vectors import load, multiply_add, store, zeros
 from qrff_dask.native.warps import Warps
@@ -75,8 +76,8 @@ class DenseProjection:
             yield first, turns
 
 
-@loop(read_only("float32", 2), read_only("float32", 2), writable("float32", 2))
-def _narrow_product(affine: np.ndarray, tile: np.ndarray, turns: np.ndarray) -> None:
+@loop
+def _narrow_product(affine: Floats2D, tile: Floats2D, turns: Out[Floats2D]) -> None:
     """Set turns = affine[:, :-1] @ tile + affine[:, -1:], summing strips of rows in registers."""
     d, height = tile.shape
     for f in range(len(turns)):
@@ -87,20 +88,17 @@ def _narrow_product(affine: np.ndarray, tile: np.ndarray, turns: np.ndarray) -> 
             store(turns, f * height + row, sums)
 
 
-@loop(
-    *(read_only("float64"), read_only("int64"), read_only("int64"), read_only("float32", 2)),
-    *(read_only("float64"), "int64", "int64", writable("float64"), writable("float32", 2)),
-)
+@loop
 def _sparse_product(
-    data: np.ndarray,
-    indices: np.ndarray,
-    indptr: np.ndarray,
-    frequencies: np.ndarray,
-    phases: np.ndarray,
+    data: Doubles,
+    indices: Ints,
+    indptr: Ints,
+    frequencies: Floats2D,
+    phases: Doubles,
     first: int,
     offset: int,
-    sums: np.ndarray,
-    turns: np.ndarray,
+    sums: Out[Doubles],
+    turns: Out[Floats2D],
 ) -> None:
     """Fill the panel that starts at frequency `first` from CSR rows, one row at a time.
 

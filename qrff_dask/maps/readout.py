@@ -10,7 +10,7 @@ Products are summed in float32 within a panel, and in float64 across panels.
 """
 
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse
@@ -18,10 +18,11 @@ import scipy.sparse
 from qrff_dask.data.checks import clean_block
 from qrff_dask.maps.coder import Coder, Decoder, Tiles
 from qrff_dask.maps.projections import HadamardProjection
+from qrff_dask.native.arrays import Doubles2D, Floats, Floats2D, Floats3D, Out
 from qrff_dask.native.cosine import cosines, cosines_and_sines
 from qrff_dask.native.hadamard import finish_transform, hadamard_along
 from qrff_dask.native.hashing import Matrix
-from qrff_dask.native.jit import LANES, Loop, inline, loop, read_only, writable
+from qrff_dask.native.jit import LANES, Loop, inline, loop
 from qrff_dask.native.tiles import ColumnScaler, aligned_empty, scratch
 from qrff_dask.native.vectors import (
     load,
@@ -138,32 +139,27 @@ class RowReadout(_Readout):
         )
 
     def _by_fused_loop(self, X: Matrix) -> Tiles:
-        add_outputs, model, width, panel = self._fused_loop
+        add_outputs, width = self._fused_loop
+        work_shape = 2, _GROUP, 2 * max(_PANEL, width) + _SPARE_FLOATS
         height = _tile_height(max(width, X.shape[1]) if isinstance(X, np.ndarray) else width)
         for start in range(0, X.shape[0], height):
             rows = slice(start, min(start + height, X.shape[0]))
             tile = self.coder.columns.tile(X[rows], 0, rows.stop - start, width)
             sums = np.zeros((len(tile), len(self.coef)))
-            add_outputs(tile, *model, scratch("waves", 2, _GROUP, 2 * panel + _SPARE_FLOATS), sums)
+            add_outputs(tile, scratch("waves", *work_shape), sums)
             yield rows, self._to_outputs(sums)
 
     @cached_property
-    def _fused_loop(self) -> tuple[Loop, tuple, int, int]:
-        """The loop, its arguments that describe the model, its tile's width and its panel."""
+    def _fused_loop(self) -> tuple[Loop, int]:
+        """The loop, given the arguments that describe the model, and the width of its tiles."""
         projection, (phases, paired, weights) = self.coder.projection, self._fold_weights()
         if isinstance(projection, HadamardProjection):
-            signs, width = _padded(projection.signs), projection.signs.shape[1]
-            affine = _padded(np.stack([projection.radii, phases]))
-            return (
-                _add_hadamard_outputs,
-                (signs, affine, paired, weights),
-                width,
-                max(_PANEL, width),
-            )
+            signs, affine = _padded(projection.signs), _padded(np.stack([projection.radii, phases]))
+            return partial(_add_hadamard_outputs, signs, affine, paired, weights), signs.shape[1]
         width = len(projection.frequencies)
         matrix = _padded(np.vstack([projection.frequencies, phases]))
         strips = _padded(matrix.reshape(width + 1, -1, _STRIP).swapaxes(0, 1))
-        return _add_dense_outputs, (strips, paired, weights), width, _PANEL
+        return partial(_add_dense_outputs, strips, paired, weights), width
 
     def _fold_weights(self) -> tuple[np.ndarray, bool, np.ndarray]:
         """Return the phases, whether sines are paired with the cosines, and the waves' weights."""
@@ -197,51 +193,44 @@ def _padded(values: np.ndarray, multiple: int = _STRIP) -> np.ndarray:
 # The compiled loops. The height of a vector value must be a constant, so they take either a whole
 # group of rows at once, or the rows of a smaller last group one by one.
 
-_WAVE_ARGUMENTS = "boolean", read_only("float32", 2), writable("float32", 3), writable("float64", 2)
+
+@inline
+def _dot_products(
+    rows: int, values: Floats2D, start: int, count: int, weights: Floats2D, first: int
+) -> tuple:
+    """Return `count` columns of `values` times `weights`, from flat indices `start` and `first`."""
+    sums = zeros(rows, _SUM_LANES)
+    for c in range(0, count, _SUM_LANES):
+        run = load_rows(values, start + c, values.shape[1], rows, _SUM_LANES)
+        sums = multiply_add(run, load(weights, first + c, _SUM_LANES), sums)
+    return row_sums(sums)
 
 
 @inline
 def _add_products(
     rows: int,
-    values: np.ndarray,
+    values: Floats2D,
     start: int,
     count: int,
-    weights: np.ndarray,
+    weights: Floats2D,
     first: int,
-    out: np.ndarray,
+    out: Doubles2D,
     r: int,
 ) -> None:
     """Add (`count` columns of `values` from index `start`) @ weights[:, first:].T to out[r:]."""
     for j in range(len(weights)):
-        sums, weights_start = zeros(rows, _SUM_LANES), j * weights.shape[1] + first
-        for c in range(0, count, _SUM_LANES):
-            run = load_rows(values, start + c, values.shape[1], rows, _SUM_LANES)
-            sums = multiply_add(run, load(weights, weights_start + c, _SUM_LANES), sums)
-        for i, total in enumerate(row_sums(sums)):
-            out[np.uint64(r + i), j] += total
+        at = j * weights.shape[1] + first
+        if rows == _GROUP:
+            for i, total in enumerate(_dot_products(_GROUP, values, start, count, weights, at)):
+                out[np.uint64(r + i), j] += total
+        else:
+            for i in range(rows):
+                (total,) = _dot_products(1, values, start + i * values.shape[1], count, weights, at)
+                out[np.uint64(r + i), j] += total
 
 
 @inline
-def _add_group(
-    rows: int,
-    values: np.ndarray,
-    start: int,
-    count: int,
-    weights: np.ndarray,
-    first: int,
-    out: np.ndarray,
-    r: int,
-) -> None:
-    """Call `_add_products` for a number of rows that is not a constant."""
-    if rows == _GROUP:
-        _add_products(_GROUP, values, start, count, weights, first, out, r)
-    else:
-        for i in range(rows):
-            _add_products(1, values, start + i * values.shape[1], count, weights, first, out, r + i)
-
-
-@inline
-def _write_waves(rows: int, count: int, paired: bool, turns: np.ndarray, waves: np.ndarray) -> None:
+def _write_waves(rows: int, count: int, paired: bool, turns: Floats2D, waves: Floats2D) -> None:
     """Write the cosines of `count` angles a row. If `paired`, sines follow each `_SUM_LANES`."""
     for i in range(rows):
         start = i * turns.shape[1]
@@ -257,7 +246,7 @@ def _write_waves(rows: int, count: int, paired: bool, turns: np.ndarray, waves: 
 
 @inline
 def _write_angles(
-    rows: int, tile: np.ndarray, r: int, strip: np.ndarray, turns: np.ndarray, to: int
+    rows: int, tile: Floats2D, r: int, strip: Floats2D, turns: Floats2D, to: int
 ) -> None:
     """Write the angles of the rows from `r` on, for one strip of frequencies, from index `to`."""
     d = tile.shape[1]
@@ -269,14 +258,14 @@ def _write_angles(
         store_rows(turns, to + lane, turns.shape[1], sums)
 
 
-@loop(read_only("float32", 2), read_only("float32", 3), *_WAVE_ARGUMENTS)
+@loop
 def _add_dense_outputs(
-    tile: np.ndarray,
-    strips: np.ndarray,
+    strips: Floats3D,
     paired: bool,
-    weights: np.ndarray,
-    work: np.ndarray,
-    out: np.ndarray,
+    weights: Floats2D,
+    tile: Floats2D,
+    work: Out[Floats3D],
+    out: Out[Doubles2D],
 ) -> None:
     """Add the outputs of a tile's rows under a dense projection.
 
@@ -296,12 +285,12 @@ def _add_dense_outputs(
                     for i in range(rows):
                         _write_angles(1, tile, r + i, strip, turns, i * turns.shape[1] + c)
             _write_waves(rows, count, paired, turns, waves)
-            _add_group(rows, waves, 0, per_angle * count, weights, per_angle * first, out, r)
+            _add_products(rows, waves, 0, per_angle * count, weights, per_angle * first, out, r)
 
 
 @inline
 def _transform_runs(
-    source: np.ndarray, step: int, signs: np.ndarray, row: int, runs: int, out: np.ndarray
+    source: Floats, step: int, signs: Floats2D, row: int, runs: int, out: Floats
 ) -> None:
     """Set run i of `out` to H·diag(signs[row + 2i])·(the run of `source` from index i·step)."""
     width = signs.shape[1]
@@ -315,15 +304,15 @@ def _transform_runs(
             finish_transform(out, i * width, width, np.int64(_STRIP))
 
 
-@loop(writable("float32", 2), read_only("float32", 2), read_only("float32", 2), *_WAVE_ARGUMENTS)
+@loop
 def _add_hadamard_outputs(
-    tile: np.ndarray,
-    signs: np.ndarray,
-    affine: np.ndarray,
+    signs: Floats2D,
+    affine: Floats2D,
     paired: bool,
-    weights: np.ndarray,
-    work: np.ndarray,
-    out: np.ndarray,
+    weights: Floats2D,
+    tile: Out[Floats2D],
+    work: Out[Floats3D],
+    out: Out[Doubles2D],
 ) -> None:
     """Add the outputs of a tile's rows under a Hadamard projection.
 
@@ -354,11 +343,11 @@ def _add_hadamard_outputs(
                     phases = load(affine, m + first + c, _STRIP)
                     store(angles, c, multiply_add(load(angles, c, _STRIP), radii, phases))
             _write_waves(rows, count, paired, turns, waves)
-            _add_group(rows, waves, 0, per_angle * count, weights, per_angle * first, out, r)
+            _add_products(rows, waves, 0, per_angle * count, weights, per_angle * first, out, r)
 
 
-@loop(read_only("float32", 2), read_only("float32", 2), writable("float64", 2))
-def _add_decoded_outputs(decoded: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+@loop
+def _add_decoded_outputs(decoded: Floats2D, weights: Floats2D, out: Out[Doubles2D]) -> None:
     """Add decoded @ weights.T to `out`.
 
     `weights` is padded with zeros, so the loop reads up to `_SUM_LANES` numbers past the end of
@@ -368,4 +357,6 @@ def _add_decoded_outputs(decoded: np.ndarray, weights: np.ndarray, out: np.ndarr
         rows = min(_GROUP, len(decoded) - r)
         for first in range(0, weights.shape[1], 2 * _PANEL):
             count = min(2 * _PANEL, weights.shape[1] - first)
-            _add_group(rows, decoded, r * decoded.shape[1] + first, count, weights, first, out, r)
+            _add_products(
+                rows, decoded, r * decoded.shape[1] + first, count, weights, first, out, r
+            )

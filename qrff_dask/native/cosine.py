@@ -9,7 +9,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from qrff_dask.native.jit import inline, loop, read_only, writable
+from qrff_dask.native.arrays import Doubles, Floats2D, Out
+from qrff_dask.native.jit import inline, loop
 from qrff_dask.native.vectors import Vectors, multiply_add, prefer_wide, rint
 
 Coefficients = tuple[float, float, float, float, float, float]
@@ -68,8 +69,8 @@ def cosines_and_sines(turns: Vectors) -> tuple[Vectors, Vectors]:
     return _polynomial(s, _COSINE), t * _polynomial(s, _SINE_OVER_T)
 
 
-@loop(read_only("float64"), read_only("float32", 2), "int64", writable("float32", 2))
-def sum_cosines(weights: np.ndarray, turns: np.ndarray, first: int, out: np.ndarray) -> None:
+@loop
+def sum_cosines(weights: Doubles, turns: Floats2D, first: int, out: Out[Floats2D]) -> None:
     """Sum the weighted cosines of each `len(weights)` frequencies into one component.
 
     `turns` is (frequencies, rows) and starts at frequency `first`. `out` is (components, rows).
@@ -86,8 +87,8 @@ def sum_cosines(weights: np.ndarray, turns: np.ndarray, first: int, out: np.ndar
                 out[component, r] += cosine(turns[f, r], coefficients)
 
 
-@loop("float64", read_only("float32", 2), "int64", writable("float32", 2))
-def write_cosine_sine_pairs(factor: float, turns: np.ndarray, first: int, out: np.ndarray) -> None:
+@loop
+def write_cosine_sine_pairs(factor: float, turns: Floats2D, first: int, out: Out[Floats2D]) -> None:
     """Write each frequency's cosine and sine, times `factor`. Arrays are as in `sum_cosines`."""
     prefer_wide()
     coefficients = cosine_coefficients(factor, 0.0)

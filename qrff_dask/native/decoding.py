@@ -17,7 +17,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from numba import types
 
-from qrff_dask.native.jit import LANES, inline, loop, read_only, widest_lanes, writable
+from qrff_dask.native.arrays import Bytes2D, Floats2D, Ints, Out
+from qrff_dask.native.jit import LANES, inline, loop, read_only, widest_lanes
 from qrff_dask.native.numba_internals import (
     CodeWriter,
     Definition,
@@ -33,6 +34,7 @@ from qrff_dask.native.vectors import load, load_rows, load_uint32, store
 _AS_FLOATS, _BY_REGISTERS, _BY_BYTES, _BY_FIELDS = range(4)
 _AVX512_LANES = 16
 _USES_AVX512 = LANES == widest_lanes() == _AVX512_LANES
+_PERMUTE = "x86.avx512.vpermi2var.ps.512"  # This looks 16 indices up in two registers.
 _MAX_READ_BYTES = 8  # A look-up may read this far from its first byte.
 _MAX_FIELD_BITS = 12  # The table for a field of this many bits stays in the first-level cache.
 
@@ -45,10 +47,10 @@ class Lookup(NamedTuple):
     """
 
     method: int
-    widths: np.ndarray
-    table: np.ndarray
-    fast_table: np.ndarray
-    lane_bits: np.ndarray
+    widths: Out[Ints]
+    table: Out[Floats2D]
+    fast_table: Out[Floats2D]
+    lane_bits: Out[Floats2D]
 
 
 LOOKUP_ARGUMENTS = ("int64", read_only("int64"), *[read_only("float32", 2)] * 3)
@@ -114,13 +116,9 @@ class Codebook:
         elif 8 % bits == 0 and per_symbol <= bits:
             symbols = (np.arange(256)[:, None] >> np.arange(0, 8, bits)) & ((1 << bits) - 1)
             method, fast_table = _BY_BYTES, table[symbols].reshape(256, -1)
-        return Lookup(
-            method=method,
-            widths=np.array(self.widths, np.int64),
-            table=table,
-            fast_table=np.ascontiguousarray(fast_table, np.float32),
-            lane_bits=lane_bits.view(np.float32),  # Only floats can be loaded as vectors.
-        )
+        fast_table = np.ascontiguousarray(fast_table, np.float32)
+        # Only floats can be loaded as vectors, so the lanes' bits pass for floats.
+        return Lookup(method, np.array(self.widths), table, fast_table, lane_bits.view(np.float32))
 
     def __reduce__(self) -> tuple:
         # The lookup is left out, since a worker's vectors may have another width.
@@ -128,7 +126,7 @@ class Codebook:
 
     def decode(self, codes: np.ndarray, out: np.ndarray) -> None:
         """Fill `out`, C-ordered float32 (rows, components), from uint8 (rows, bytes)."""
-        _decode_rows(*self.lookup, padded_codes(codes), out)
+        _decode_rows(self.lookup, padded_codes(codes), out)
 
     def decode_with_numpy(self, codes: np.ndarray, n_components: int) -> np.ndarray:
         """Return exactly what `decode` gives, for a few rows that are not worth compiling for."""
@@ -151,9 +149,7 @@ def padded_codes(codes: np.ndarray) -> np.ndarray:
 
 
 @operation
-def _look_up(
-    _: object, low: NumbaType, high: NumbaType, lane_bits: NumbaType, table: NumbaType
-) -> Definition:
+def _look_up(low: NumbaType, high: NumbaType, lane_bits: NumbaType, table: NumbaType) -> Definition:
     """Return 16 entries of `table`: eight picked by the word `low`, and eight by `high`."""
 
     def emit(code: CodeWriter, low: Value, high: Value, lane_bits: Value, table: Value) -> Value:
@@ -168,7 +164,7 @@ def _look_up(
         shifts, mask, offsets = (builder.bitcast(row, integers) for row in code.unpack(lane_bits))
         indices = builder.or_(builder.and_(builder.lshr(words, shifts), mask), offsets)
         first, second = code.unpack(table)
-        return code.pack([code.permute(first, second, indices)])
+        return code.pack([code.intrinsic(_PERMUTE, first.type, first, indices, second)])
 
     return Vectors(1, _AVX512_LANES)(types.uint32, types.uint32, lane_bits, table), emit
 
@@ -179,7 +175,7 @@ def _look_up(
 
 @inline
 def _by_registers(
-    lookup: tuple, codes: np.ndarray, start: int, p: int, out: np.ndarray, to: int
+    lookup: Lookup, codes: Bytes2D, start: int, p: int, out: Floats2D, to: int
 ) -> int:
     _, widths, table, fast_table, lane_bits = lookup
     half_step = widths[0] // table.shape[1]
@@ -196,7 +192,7 @@ def _by_registers(
 
 @inline
 def _copy_entries(
-    entries: np.ndarray, size: int, codes: np.ndarray, row: int, p: int, out: np.ndarray, to: int
+    entries: Floats2D, size: int, codes: Bytes2D, row: int, p: int, out: Floats2D, to: int
 ) -> int:
     for j in range(p // size):
         store(out, to + j * size, load(entries, size * codes[row, j], size))
@@ -204,9 +200,7 @@ def _copy_entries(
 
 
 @inline
-def _by_bytes(
-    entries: np.ndarray, codes: np.ndarray, row: int, p: int, out: np.ndarray, to: int
-) -> int:
+def _by_bytes(entries: Floats2D, codes: Bytes2D, row: int, p: int, out: Floats2D, to: int) -> int:
     # The length of a vector must be a constant, so each size has a call of its own.
     size = entries.shape[1]
     if size == 1:
@@ -220,7 +214,7 @@ def _by_bytes(
 
 @inline
 def _by_fields(
-    lookup: tuple, codes: np.ndarray, start: int, done: int, p: int, out: np.ndarray, to: int
+    lookup: Lookup, codes: Bytes2D, start: int, done: int, p: int, out: Floats2D, to: int
 ) -> None:
     _, widths, table, _, _ = lookup
     per_symbol, symbol_bits, field_offset, table_offset = table.shape[1], 0, 0, 0
@@ -243,8 +237,8 @@ def _by_fields(
 
 
 @inline
-def decode_row(lookup: tuple, codes: np.ndarray, row: int, p: int, out: np.ndarray, r: int) -> None:
-    """Fill `out[r, :p]` from a row of `padded_codes`, given the fields of a `Lookup`."""
+def decode_row(lookup: Lookup, codes: Bytes2D, row: int, p: int, out: Floats2D, r: int) -> None:
+    """Fill `out[r, :p]` from a row of `padded_codes`."""
     method, fast_table = lookup[0], lookup[3]
     start, to, done = row * codes.shape[1], r * out.shape[1], 0
     if method == _AS_FLOATS:
@@ -260,15 +254,7 @@ def decode_row(lookup: tuple, codes: np.ndarray, row: int, p: int, out: np.ndarr
         _by_fields(lookup, codes, start, done, p, out, to)
 
 
-@loop(*LOOKUP_ARGUMENTS, read_only("uint8", 2), writable("float32", 2))
-def _decode_rows(
-    method: int,
-    widths: np.ndarray,
-    table: np.ndarray,
-    fast_table: np.ndarray,
-    lane_bits: np.ndarray,
-    codes: np.ndarray,
-    out: np.ndarray,
-) -> None:
+@loop
+def _decode_rows(lookup: Lookup, codes: Bytes2D, out: Out[Floats2D]) -> None:
     for r in range(len(out)):
-        decode_row((method, widths, table, fast_table, lane_bits), codes, r, out.shape[1], out, r)
+        decode_row(lookup, codes, r, out.shape[1], out, r)

@@ -12,7 +12,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qrff_dask.native.jit import LANES, ZERO, inline, loop, read_only, writable
+from qrff_dask.native.arrays import Floats, Floats2D, Floats3D, Out
+from qrff_dask.native.jit import LANES, ZERO, inline, loop
 from qrff_dask.native.numba_internals import CodeWriter, Definition, NumbaType, Value, operation
 from qrff_dask.native.vectors import (
     as_read_only,
@@ -33,7 +34,7 @@ def _spans(size: int) -> Iterator[int]:
 
 
 @operation
-def transpose(_: object, square: NumbaType) -> Definition:
+def transpose(square: NumbaType) -> Definition:
     """Transpose vectors that have as many rows as lanes, which must be a power of two."""
     size = square.lanes
 
@@ -51,7 +52,7 @@ def transpose(_: object, square: NumbaType) -> Definition:
 
 
 @operation
-def hadamard_down(_: object, value: NumbaType) -> Definition:
+def hadamard_down(value: NumbaType) -> Definition:
     """Return the transform down each lane. The rows must number a power of two."""
 
     def emit(code: CodeWriter, value: Value) -> Value:
@@ -67,7 +68,7 @@ def hadamard_down(_: object, value: NumbaType) -> Definition:
 
 
 @operation
-def hadamard_along(_: object, value: NumbaType) -> Definition:
+def hadamard_along(value: NumbaType) -> Definition:
     """Return the transform along each row, by the sums of `hadamard_down` in the same order."""
     lanes = range(value.lanes)
 
@@ -75,8 +76,8 @@ def hadamard_along(_: object, value: NumbaType) -> Definition:
         rows = code.unpack(value)
         for span in _spans(len(lanes)):
             signs = rows[0].type([-1.0 if lane & span else 1.0 for lane in lanes])
-            partners = [lane ^ span for lane in lanes]
-            rows = [code.multiply_add(row, signs, code.shuffle(row, row, partners)) for row in rows]
+            pairs = [lane ^ span for lane in lanes]
+            rows = [code.math("fmuladd", row, signs, code.shuffle(row, row, pairs)) for row in rows]
         return code.pack(rows)
 
     return value(value), emit
@@ -100,7 +101,7 @@ def finish_transform(values: np.ndarray, first: int, size: int, span: int) -> No
 
 
 @inline
-def _transform_strip(source: np.ndarray, signs: np.ndarray, out: np.ndarray) -> None:
+def _transform_strip(source: Floats2D, signs: Floats, out: Floats2D) -> None:
     """Set out = H·diag(signs)·source, for strips of (width, LANES)."""
     size = signs.size * LANES
     part = size if size <= _MAX_CACHED_FLOATS else _MAX_CACHED_FLOATS // 2
@@ -112,8 +113,8 @@ def _transform_strip(source: np.ndarray, signs: np.ndarray, out: np.ndarray) -> 
     finish_transform(out, ZERO, size, part)
 
 
-@loop(read_only("float32", 2), read_only("float32"), writable("float32", 3))
-def first_round(tile: np.ndarray, signs: np.ndarray, strips: np.ndarray) -> None:
+@loop
+def first_round(tile: Floats2D, signs: Floats, strips: Out[Floats3D]) -> None:
     """Transpose a tile into `strips`, pad them with zeros, and sign and transform them."""
     d = tile.shape[1]
     for s in range(len(strips)):
@@ -126,17 +127,14 @@ def first_round(tile: np.ndarray, signs: np.ndarray, strips: np.ndarray) -> None
         _transform_strip(as_read_only(strip), signs, strip)
 
 
-@loop(
-    *(read_only("float32", 3), read_only("float32", 2), read_only("float32")),
-    *(read_only("float32"), writable("float32", 2), writable("float32", 2)),
-)
+@loop
 def later_rounds(
-    strips: np.ndarray,
-    signs: np.ndarray,
-    radii: np.ndarray,
-    phases: np.ndarray,
-    work: np.ndarray,
-    turns: np.ndarray,
+    strips: Floats3D,
+    signs: Floats2D,
+    radii: Floats,
+    phases: Floats,
+    work: Out[Floats2D],
+    turns: Out[Floats2D],
 ) -> None:
     """Fill `turns`, (frequencies, rows), from the strips that `first_round` left.
 

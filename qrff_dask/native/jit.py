@@ -1,7 +1,7 @@
 """The decorators that compile loops, and the vector width that they are compiled for.
 
-    @loop(read_only("float32", 2), "int64", writable("float64"))
-    def add_row(matrix, row, out): ...
+    @loop
+    def add_row(matrix: Floats2D, row: int, out: Out[Doubles]) -> None: ...
 
 A loop has one signature, returns nothing and allocates nothing. It is compiled at its first call,
 or loaded from a cache on disk, and it does not check its indices. It can call helpers that are
@@ -9,29 +9,23 @@ marked `@inline`.
 """
 
 import functools
+import inspect
 import os
 import platform
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Annotated, Any, TypeAlias, get_args, get_origin
 
 import numpy as np
 import xxhash
-from numba import types
+from numba import from_dtype, types
 
 from qrff_dask.errors import one_of
-from qrff_dask.native.numba_internals import (
-    VERSIONS,
-    CodeWriter,
-    Definition,
-    NumbaType,
-    Value,
-    compile_cached,
-    cpu_features,
-    operation,
-)
+from qrff_dask.native.numba_internals import VERSIONS, NumbaType, compile_cached, cpu_features
+from qrff_dask.native.numba_internals import address_of as address_of
+from qrff_dask.native.numba_internals import call_address as call_address
 from qrff_dask.native.numba_internals import inline as inline
 
 Loop: TypeAlias = Callable[..., None]
@@ -45,12 +39,8 @@ def widest_lanes() -> int:
     return 16 if "+avx512f" in features else 8 if "+avx" in features else 4
 
 
-def _chosen_lanes() -> int:
-    chosen = os.environ.get("QRFF_LANES")
-    return int(one_of("QRFF_LANES", chosen, list(map(str, WIDTHS)))) if chosen else widest_lanes()
-
-
-LANES = _chosen_lanes()
+_LANES_SETTING = os.environ.get("QRFF_LANES") or str(widest_lanes())
+LANES = int(one_of("QRFF_LANES", _LANES_SETTING, list(map(str, WIDTHS))))
 """The number of float32 numbers in a vector. It changes the speed, and never the codes."""
 
 ZERO = np.int64(0)
@@ -82,22 +72,34 @@ def pointer(dtype: str) -> NumbaType:
     return types.CPointer(getattr(types, dtype))
 
 
-def loop(*argument_types: NumbaType | str) -> Callable[[Loop], Loop]:
-    """Compile a function for these argument types, at its first call.
+def loop(function: Any, *more_types: Any) -> Any:
+    """Compile a function at its first call, for the types that its parameters are annotated with.
 
-    Scalars are named by strings such as "int64". The result is pickled by its name.
+    These may be `int`, `float`, `bool`, `np.float32`, the types in `arrays`, or a tuple or named
+    tuple of them. The result is pickled by its name.
     """
+    if not inspect.isfunction(function):  # The types are listed, as in `@loop("int64", ...)`.
+        return functools.partial(_loop, argument_types=(function, *more_types))
+    parameters = inspect.signature(function).parameters.values()
+    return _loop(function, tuple(_numba_type(parameter.annotation) for parameter in parameters))
 
-    def decorate(function: Loop) -> Loop:
-        compiled = _compile_once(function, argument_types, for_c=False)
 
-        @functools.wraps(function)
-        def call(*arguments: Any) -> None:
-            compiled()(*arguments)
+def _loop(function: Loop, argument_types: tuple) -> Loop:
+    compiled = _compile_once(function, argument_types, for_c=False)
+    return functools.wraps(function)(lambda *arguments: compiled()(*arguments))
 
-        return call
 
-    return decorate
+def _numba_type(annotation: Any) -> NumbaType:
+    if get_origin(annotation) is Annotated:
+        _, dtype, ndim, *marks = get_args(annotation)
+        return types.Array(getattr(types, dtype), ndim, "C", readonly="writable" not in marks)
+    if get_origin(annotation) is tuple:
+        return types.Tuple([_numba_type(item) for item in get_args(annotation)])
+    if issubclass(annotation, tuple):
+        # numba does not convert the fields of a named tuple, so its arrays must be marked `Out`.
+        fields = [_numba_type(field) for field in annotation.__annotations__.values()]
+        return types.BaseTuple.from_types(fields, annotation)
+    return from_dtype(np.dtype(annotation))
 
 
 def callback(*argument_types: NumbaType | str) -> Callable[[Loop], Callable[[], int]]:
@@ -112,23 +114,6 @@ def callback(*argument_types: NumbaType | str) -> Callable[[Loop], Callable[[], 
         return lambda: compiled().address
 
     return decorate
-
-
-@operation
-def call_address(_: object, address: NumbaType, arguments: NumbaType) -> Definition:
-    """Call a `callback` with a tuple of arguments, whose types must be exactly its own."""
-
-    def emit(code: CodeWriter, address: Value, arguments: Value) -> None:
-        code.call_address(address, code.unpack(arguments))
-
-    return types.void(types.int64, arguments), emit
-
-
-@operation
-def address_of(_: object, array: NumbaType, index: NumbaType) -> Definition:
-    """Return a `pointer` to an element of a C-ordered array, indexed as if the array were flat."""
-    signature = types.CPointer(array.dtype)(array, types.intp)
-    return signature, lambda code, array, index: code.pointers(array, index)[0]
 
 
 def _compile_once(function: Loop, argument_types: tuple, *, for_c: bool) -> Callable[[], Any]:
@@ -152,15 +137,8 @@ def _compile_once(function: Loop, argument_types: tuple, *, for_c: bool) -> Call
 @functools.cache
 def _cache_tag(source_file: str) -> str:
     """Return a digest of all that the machine code of a loop in this file depends on."""
-    tag = _shared_digest().copy()
-    with suppress(OSError):  # A loop that is typed at a prompt has no file, and is not cached.
-        tag.update(Path(source_file).read_bytes())
+    tag = xxhash.xxh32(f"{VERSIONS} {platform.machine()} {cpu_features()} {LANES}".encode())
+    for source in [*sorted(Path(__file__).parent.glob("*.py")), Path(source_file)]:
+        with suppress(OSError):  # A loop that is typed at a prompt has no file, and is not cached.
+            tag.update(source.read_bytes())
     return tag.hexdigest()
-
-
-@functools.cache
-def _shared_digest() -> xxhash.xxh32:
-    digest = xxhash.xxh32(f"{VERSIONS} {platform.machine()} {cpu_features()} {LANES}".encode())
-    for source in sorted(Path(__file__).parent.rglob("*.py")):
-        digest.update(source.read_bytes())
-    return digest

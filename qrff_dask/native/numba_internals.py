@@ -6,11 +6,13 @@ raises a QrffError. The checks that need the compiler run only when a loop is no
 """
 
 import functools
+import inspect
 import operator
 import pickle
 import re
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
+from fnmatch import fnmatch
 from itertools import filterfalse
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -121,50 +123,36 @@ class CodeWriter:
         """Return a vector of the given lanes of `a` and `b` laid end to end."""
         return self.builder.shuffle_vector(a, b, int_vector(len(lanes))(list(lanes)))
 
-    def fabs(self, row: Value) -> Value:
-        return self._intrinsic(f"fabs.v{row.type.count}f32", row.type, row)
-
-    def rint(self, row: Value) -> Value:
-        return self._intrinsic(f"rint.v{row.type.count}f32", row.type, row)
-
-    def multiply_add(self, a: Value, b: Value, c: Value) -> Value:
-        return self._intrinsic(f"fmuladd.v{a.type.count}f32", a.type, a, b, c)
-
-    def permute(self, first: Value, second: Value, indices: Value) -> Value:
-        """Look 16 indices up in a table of two registers. The processor must have AVX-512."""
-        return self._intrinsic("x86.avx512.vpermi2var.ps.512", first.type, first, indices, second)
+    def math(self, name: str, *rows: Value) -> Value:
+        """Apply one of LLVM's elementwise functions, such as "rint", to float32 vectors."""
+        return self.intrinsic(f"{name}.v{rows[0].type.count}f32", rows[0].type, *rows)
 
     def prefetch(self, pointer: Value) -> None:
         byte = self.builder.bitcast(pointer, ir.IntType(8).as_pointer())
         for_reading, second_level, as_data = INT32(0), INT32(2), INT32(1)
-        self._intrinsic("prefetch.p0", ir.VoidType(), byte, for_reading, second_level, as_data)
-
-    def call_address(self, address: Value, arguments: Sequence[Value]) -> None:
-        """Call the C function at an address that is held as an integer."""
-        signature = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-        self.builder.call(self.builder.inttoptr(address, signature.as_pointer()), arguments)
+        self.intrinsic("prefetch.p0", ir.VoidType(), byte, for_reading, second_level, as_data)
 
     def prefer_vector_bits(self, bits: int) -> None:
         """Tell LLVM how wide the vectors of the function being written should be."""
         # llvmlite's own `add` accepts only the attributes that take no value.
         set.add(self.builder.function.attributes, f'"prefer-vector-width"="{bits}"')
 
-    def _intrinsic(self, name: str, result_type: ir.Type, *arguments: Value) -> Value:
+    def intrinsic(self, name: str, result_type: ir.Type, *arguments: Value) -> Value:
+        """Call the function that LLVM has built in under this name."""
         name, module = f"llvm.{name}", self.builder.module
         if name not in module.globals:
             signature = ir.FunctionType(result_type, [argument.type for argument in arguments])
-            _check_intrinsic(name, str(ir.Function(module, signature, name)))
+            _check_intrinsic(ir.Function(module, signature, name))
         return self.builder.call(module.get_global(name), arguments)
 
 
-@functools.cache
-def _check_intrinsic(name: str, declaration: str) -> None:
+def _check_intrinsic(declaration: ir.Function) -> None:
     # LLVM takes an unknown name for an outside function, and ends the process when it cannot link
     # it. An intrinsic that it knows can be told by the attributes that it adds to the declaration.
     with suppress(RuntimeError):
-        if "nounwind" in str(llvmlite.binding.parse_assembly(declaration)):
+        if "nounwind" in str(llvmlite.binding.parse_assembly(str(declaration))):
             return
-    raise _incompatible(f"LLVM has no intrinsic {name}")
+    raise _incompatible(f"LLVM has no intrinsic {declaration.name}")
 
 
 Emit: TypeAlias = Callable[..., Value | None]
@@ -181,24 +169,45 @@ def _as_codegen(emit: Emit) -> Callable[..., Value | None]:
 def operation(define: Callable[..., Definition]) -> Callable[..., Any]:
     """Define a function for compiled loops by the LLVM code that each call of it becomes.
 
-    `define` is given numba's typing context, which callers leave out, and the arguments' types.
+    `define` runs while a loop is being compiled, and is given the types of the arguments.
     """
 
     @functools.wraps(define)
-    def typed(*argument_types: NumbaType) -> tuple | None:
+    def typed(context: object, *argument_types: NumbaType) -> tuple | None:
         definition = define(*argument_types)
         return definition and (definition[0], _as_codegen(definition[1]))
 
+    # numba reads the parameters' names, and expects the first to be for its typing context.
+    context = inspect.Parameter("context", inspect.Parameter.POSITIONAL_ONLY)
+    parameters = [context, *inspect.signature(define).parameters.values()]
+    typed.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     return extending.intrinsic(prefer_literal=True)(typed)
 
 
-def define_operator(
-    function: Callable[..., Any], result_type: Callable, emit: Emit, *operand_types: tuple
-) -> None:
-    """Give a Python operator a meaning in compiled loops, for each tuple of `operand_types`."""
-    extending.type_callable(function)(lambda _: result_type)
-    for operands in operand_types:
+def define_operator(function: Callable[..., Any], result_type: Callable, emit: Emit) -> None:
+    """Give a binary operator a meaning in compiled loops, for `Vectors` and numbers."""
+    extending.type_callable(function)(lambda _: lambda a, b: result_type(a, b))
+    for operands in (Vectors, Vectors), (Vectors, types.Number), (types.Number, Vectors):
         extending.lower_builtin(function, *operands)(_as_codegen(emit))
+
+
+@operation
+def call_address(address: NumbaType, arguments: NumbaType) -> Definition:
+    """Call a `callback` with a tuple of arguments, whose types must be exactly its own."""
+
+    def emit(code: CodeWriter, address: Value, packed: Value) -> None:
+        values = code.unpack(packed)
+        signature = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        code.builder.call(code.builder.inttoptr(address, signature.as_pointer()), values)
+
+    return types.void(types.int64, arguments), emit
+
+
+@operation
+def address_of(array: NumbaType, index: NumbaType) -> Definition:
+    """Return a `pointer` to an element of a C-ordered array, indexed as if the array were flat."""
+    signature = types.CPointer(array.dtype)(array, types.intp)
+    return signature, lambda code, array, index: code.pointers(array, index)[0]
 
 
 # Compiling
@@ -244,29 +253,25 @@ def _through_cache(function: Callable[..., None], compiler: Callable[..., Any]) 
     numba checks nothing, and damaged machine code can end the process, so each file gets a
     checksum. Of workers that start together, one compiles while the others wait to load its code.
     """
-    folder = Path(_attribute(numba.njit(cache=True)(function), "stats.cache_path"))
-
-    def files(suffix: str = "nb[ci]") -> list[Path]:
-        return list(folder.glob(f"*{function.__qualname__}*.{suffix}"))
+    dispatcher, pattern = numba.njit(cache=True)(function), f"*{function.__qualname__}*.nb[ci]"
+    folder = Path(_attribute(dispatcher, "stats.cache_path"))
+    # The names are asked of numba. What is on disk proves nothing, as files may go at any time.
+    for name in ("_index_name", "_data_name_pattern"):
+        if not fnmatch(_attribute(dispatcher, f"_cache._cache_file.{name}"), pattern):
+            raise _incompatible(f"numba writes no cache files named {pattern}")
 
     with ExitStack() as stack:
-        if not files() or not all(map(_is_intact, files())):
+        files = list(folder.glob(pattern))
+        if not files or not all(map(_is_intact, files)):
             _check_compiler()
             with suppress(locket.LockError, OSError):  # Without the lock, work is only repeated.
                 lock = locket.lock_file(folder / "compiling.lock", timeout=_LOCK_TIMEOUT_SECONDS)
                 stack.enter_context(lock)
-            for file in filterfalse(_is_intact, files()):
+            for file in filterfalse(_is_intact, folder.glob(pattern)):
                 file.unlink(missing_ok=True)
-        # A worker that gave up on the lock may delete new files before they have their checksums,
-        # so their absence counts against numba only the second time.
-        for _ in range(2):
-            compiled = compiler(function)
-            if files("nbi") and files("nbc"):
-                break
-        else:
-            raise _incompatible(f"numba wrote no cache files named *{function.__qualname__}*.nb?")
-        for file in filterfalse(_is_intact, files()):
-            with suppress(OSError):
+        compiled = compiler(function)
+        with suppress(OSError):
+            for file in filterfalse(_is_intact, folder.glob(pattern)):
                 Path(f"{file}.sum").write_bytes(xxhash.xxh64_digest(file.read_bytes()))
     return compiled
 
@@ -289,7 +294,7 @@ def _check_compiler() -> None:
         code.prefer_vector_bits(512)
 
     @operation
-    def use_features(_: object, array: NumbaType, constant: NumbaType) -> Definition:
+    def use_features(array: NumbaType, constant: NumbaType) -> Definition:
         offered_types.append(constant)
         return types.void(array, types.intp), emit
 

@@ -6,8 +6,11 @@ across the rows and is vectorized. Each row's latest symbols are first added up 
 `pending`, which takes one multiply-add a symbol, and are flushed to the words together.
 """
 
+from typing import Annotated, NamedTuple
+
 import numpy as np
 
+from qrff_dask.native.arrays import Floats, Floats2D, Out
 from qrff_dask.native.cosine import cosine, cosine_coefficients
 from qrff_dask.native.jit import inline
 from qrff_dask.native.vectors import prefer_wide
@@ -16,10 +19,22 @@ MAX_PENDING_BITS = 24
 """A float32 holds whole numbers of up to this many bits exactly."""
 
 
+class Panel(NamedTuple):
+    """What a packing loop takes after its own settings: some angles, and their tile's buffers."""
+
+    turns: Out[Floats2D]  # The angles, (frequencies, rows), which the loop may overwrite.
+    first: int  # The number of the panel's first frequency.
+    keys: Out[Annotated[np.ndarray, "uint32", 1]]  # Each row's hash, for any random draws.
+    pending: Out[Floats]
+    state: Out[Floats2D]  # For the loop's own use. It is (state_rows, rows).
+    words: Out[Annotated[np.ndarray, "uint32", 2]]
+
+
 @inline
-def flush(pending: np.ndarray, position: int, width: int, words: np.ndarray) -> None:
+def flush(panel: Panel, position: int, width: int) -> None:
     """Write each row's `pending` number of `width` bits at bit `position`, and zero it."""
     prefer_wide()
+    pending, words = panel.pending, panel.words
     word, shift = position >> 5, np.uint32(position & 31)
     if shift + width > 32:
         for r in range(pending.size):
@@ -37,13 +52,11 @@ def shift_factor(f: int, bits: int) -> np.float32:
 
 
 @inline
-def flush_if_due(
-    pending: np.ndarray, f: int, count: int, first: int, bits: int, words: np.ndarray
-) -> None:
-    """Flush after symbol `f` of a panel's `count`, if no more fit or if it is the last."""
+def flush_if_due(panel: Panel, f: int, bits: int) -> None:
+    """Flush after the panel's symbol `f`, if no more fit or if it is the last."""
     held = f % (MAX_PENDING_BITS // bits) + 1
-    if held == MAX_PENDING_BITS // bits or f == count - 1:
-        flush(pending, (first + f + 1 - held) * bits, held * bits, words)
+    if held == MAX_PENDING_BITS // bits or f == len(panel.turns) - 1:
+        flush(panel, (panel.first + f + 1 - held) * bits, held * bits)
 
 
 @inline
@@ -56,15 +69,9 @@ def level_index(height: np.float32, top: np.float32) -> np.float32:
 
 @inline
 def round_with_feedback(
-    turns: np.ndarray,
-    scale: float,
-    top: int,
-    feedback: float,
-    state: np.ndarray,
-    factor: np.float32,
-    pending: np.ndarray,
+    panel: Panel, f: int, scale: float, top: int, feedback: float, state: Floats, factor: np.float32
 ) -> None:
-    """Quantize one frequency of every row, and add `factor` times the level index to `pending`.
+    """Quantize frequency `f` of every row, and add `factor` times the level index to `pending`.
 
     The value w = scale·cos + feedback·v is rounded to the nearest of `top` + 1 levels from −1 to 1,
     where v is the row's last rounding error. To save instructions, the loop measures in levels: w
@@ -72,6 +79,7 @@ def round_with_feedback(
     h − index = top·v/2 + 1/2. The constants are folded into the cosine's coefficients.
     """
     prefer_wide()
+    turns, pending = panel.turns[f], panel.pending
     coefficients = cosine_coefficients(scale * top / 2, (top + 1 - feedback) / 2)
     carried, highest = np.float32(feedback), np.float32(top)
     # In a single loop, the chain of dependent instructions is too long to overlap: 1.5× slower.

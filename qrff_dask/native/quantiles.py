@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from qrff_dask.native.jit import inline, loop, read_only, writable
+from qrff_dask.native.arrays import Bytes2D, Doubles2D, Floats, Floats3D, Ints, Ints2D, Out, UInt16s
+from qrff_dask.native.jit import inline, loop
 from qrff_dask.native.vectors import load, store, zeros
 
 N_BUCKETS = 128
@@ -42,9 +43,8 @@ def add_features(
     # A run is a stretch of rows of one bin, which is summed in vector registers.
     starts = np.union1d(np.flatnonzero(np.diff(bins)) + 1, np.arange(0, len(order), _MAX_RUN_ROWS))
     bounds, scratch = np.append(starts, len(order)), np.empty(N_FEATURES, np.float32)
-    _add_runs(
-        buckets, order, tables.astype(np.float32), bounds, bins[starts], scratch, sums, counts
-    )
+    tables = tables.astype(np.float32)
+    _add_runs(buckets, order, tables, bounds, bins[starts], scratch, sums, counts)
     return counts
 
 
@@ -59,8 +59,8 @@ def _narrow(edges: np.ndarray, value: float, low: np.uint64, size: int) -> np.ui
     return low + u(size) * (passed + u(edges[low + u(3 * size - 1)] <= value))
 
 
-@loop(read_only("float64", 2), read_only("float64", 2), "int64", writable("uint8", 2))
-def _search(cells: np.ndarray, edges: np.ndarray, start: int, buckets: np.ndarray) -> None:
+@loop
+def _search(cells: Doubles2D, edges: Doubles2D, start: int, buckets: Out[Bytes2D]) -> None:
     for column in range(len(edges)):
         column_edges, out = edges[column], buckets[column, start:]
         for row in range(len(cells)):
@@ -71,19 +71,16 @@ def _search(cells: np.ndarray, edges: np.ndarray, start: int, buckets: np.ndarra
             out[row] = N_BUCKETS if np.isnan(value) else low + np.uint64(column_edges[low] <= value)
 
 
-@loop(
-    *(read_only("uint8", 2), read_only("int64"), read_only("float32", 3), read_only("int64")),
-    *(read_only("uint16"), writable("float32"), writable("int64", 2), writable("int64", 2)),
-)
+@loop
 def _add_runs(
-    buckets: np.ndarray,
-    order: np.ndarray,
-    tables: np.ndarray,
-    bounds: np.ndarray,
-    bins: np.ndarray,
-    scratch: np.ndarray,
-    sums: np.ndarray,
-    counts: np.ndarray,
+    buckets: Bytes2D,
+    order: Ints,
+    tables: Floats3D,
+    bounds: Ints,
+    bins: UInt16s,
+    scratch: Out[Floats],
+    sums: Out[Ints2D],
+    counts: Out[Ints2D],
 ) -> None:
     for column in range(len(buckets)):
         column_buckets, table, count = buckets[column], tables[column], counts[column]

@@ -7,7 +7,8 @@ constant, so outputs are taken `_MAX_OUTPUTS` at a time, then two at a time, and
 
 import numpy as np
 
-from qrff_dask.native.jit import LANES, ZERO, inline, loop, read_only, writable
+from qrff_dask.native.arrays import Floats2D, Out
+from qrff_dask.native.jit import LANES, ZERO, inline, loop
 from qrff_dask.native.vectors import load, load_rows, multiply_add, row_sums, store_rows, zeros
 
 GROUP_ROWS = 4
@@ -28,7 +29,7 @@ def padded(columns: int) -> int:
 
 @inline
 def _score_block(
-    tile: np.ndarray, row: int, weights: np.ndarray, k: int, count: int, out: np.ndarray, to: int
+    tile: Floats2D, row: int, weights: Floats2D, k: int, count: int, out: Floats2D, to: int
 ) -> None:
     """Score the four rows from `row` on, for the `count` outputs from `k` on."""
     width = tile.shape[1]
@@ -47,9 +48,7 @@ def _score_block(
 
 
 @inline
-def score_rows(
-    tile: np.ndarray, first: int, rows: int, weights: np.ndarray, out: np.ndarray
-) -> None:
+def score_rows(tile: Floats2D, first: int, rows: int, weights: Floats2D, out: Floats2D) -> None:
     """Set out[:rows] = tile[first : first + rows] @ weights.T, in whole groups of rows."""
     for r in range(0, rows, GROUP_ROWS):
         k = ZERO
@@ -65,13 +64,13 @@ def score_rows(
 
 @inline
 def _add_block(
-    tile: np.ndarray,
+    tile: Floats2D,
     start: int,
     rows: int,
-    factors: np.ndarray,
+    factors: Floats2D,
     k: int,
     count: int,
-    out: np.ndarray,
+    out: Floats2D,
     column: int,
 ) -> None:
     """Add one strip of columns of all the rows to the `count` outputs from `k` on."""
@@ -85,7 +84,7 @@ def _add_block(
 
 
 @inline
-def add_rows(tile: np.ndarray, first: int, rows: int, factors: np.ndarray, out: np.ndarray) -> None:
+def add_rows(tile: Floats2D, first: int, rows: int, factors: Floats2D, out: Floats2D) -> None:
     """Add factors[:rows].T @ tile[first : first + rows] to `out`."""
     width = tile.shape[1]
     for column in range(0, width, _STRIP_COLUMNS):
@@ -100,9 +99,9 @@ def add_rows(tile: np.ndarray, first: int, rows: int, factors: np.ndarray, out: 
             _add_block(tile, start, rows, factors, k, 1, out, column)
 
 
-@loop(*[read_only("float32", 2)] * 3, writable("float32", 2), writable("float32", 2))
+@loop
 def add_projections(
-    basis: np.ndarray, factors: np.ndarray, rows: np.ndarray, work: np.ndarray, out: np.ndarray
+    basis: Floats2D, factors: Floats2D, rows: Floats2D, work: Out[Floats2D], out: Out[Floats2D]
 ) -> None:
     """Add (factors * (basis @ rows.T)).T @ basis to `out`, reading the basis from memory once.
 

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from qrff_dask.native.arrays import Doubles, Doubles2D, Floats2D, Out
 from qrff_dask.native.hashing import Matrix
-from qrff_dask.native.jit import inline, loop, read_only, writable
+from qrff_dask.native.jit import inline, loop
 
 _MAX_KEPT_FLOATS = 2**21
 _CACHE_LINE_FLOATS = 16
@@ -76,17 +77,17 @@ class ColumnScaler:
 
 
 @inline
-def _scale(X: np.ndarray, center: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
+def _scale(X: np.ndarray, center: Doubles, scale: Doubles, out: Floats2D) -> None:
     for r in range(X.shape[0]):
         for c in range(X.shape[1]):
             out[r, c] = (X[r, c] - center[c]) * scale[c]
 
 
-@loop(read_only("float32", 2), read_only("float64"), read_only("float64"), writable("float32", 2))
-def _scale_float32(X: np.ndarray, center: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
+@loop
+def _scale_float32(X: Floats2D, center: Doubles, scale: Doubles, out: Out[Floats2D]) -> None:
     _scale(X, center, scale, out)
 
 
-@loop(read_only("float64", 2), read_only("float64"), read_only("float64"), writable("float32", 2))
-def _scale_float64(X: np.ndarray, center: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
+@loop
+def _scale_float64(X: Doubles2D, center: Doubles, scale: Doubles, out: Out[Floats2D]) -> None:
     _scale(X, center, scale, out)

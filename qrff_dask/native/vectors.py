@@ -2,7 +2,7 @@
 
 A `Vectors` value is a small float32 matrix whose shape, (rows, lanes), is known when a loop is
 compiled, so give plain constants for both. A row of more than `LANES` lanes takes several
-registers. `+`, `-`, `*`, `abs` and the functions here broadcast as NumPy does, over numbers too.
+registers. `+`, `-`, `*` and the functions here broadcast as NumPy does, over numbers too.
 Indices and steps count the elements of a C-ordered array as if it were flat, and are not checked.
 
     sums = zeros(4, LANES)
@@ -19,7 +19,7 @@ from collections.abc import Callable
 
 from numba import types
 
-from qrff_dask.native.jit import LANES, read_only, writable
+from qrff_dask.native.jit import LANES
 from qrff_dask.native.numba_internals import (
     INT32,
     CodeWriter,
@@ -42,12 +42,8 @@ def _constant_shape(rows: NumbaType, lanes: NumbaType) -> Vectors | None:
     return Vectors(rows.literal_value, lanes.literal_value) if known else None
 
 
-def _can_store(array: NumbaType) -> bool:
-    return array == writable("float32", array.ndim)
-
-
 def _can_load(array: NumbaType) -> bool:
-    return _can_store(array) or array == read_only("float32", array.ndim)
+    return array.dtype == types.float32 and array.layout == "C"
 
 
 def _row_pointers(
@@ -70,7 +66,7 @@ def _emit_store(code: CodeWriter, array: Value, start: Value, step: Value, value
 
 
 @operation
-def load(_: object, array: NumbaType, start: NumbaType, lanes: NumbaType) -> Definition:
+def load(array: NumbaType, start: NumbaType, lanes: NumbaType) -> Definition:
     """Load one row: the `lanes` elements from index `start` on."""
     shape = _constant_shape(types.literal(1), lanes)
     # `lanes` arrives in the place of the step, which a single row never takes.
@@ -79,12 +75,7 @@ def load(_: object, array: NumbaType, start: NumbaType, lanes: NumbaType) -> Def
 
 @operation
 def load_rows(
-    _: object,
-    array: NumbaType,
-    start: NumbaType,
-    step: NumbaType,
-    rows: NumbaType,
-    lanes: NumbaType,
+    array: NumbaType, start: NumbaType, step: NumbaType, rows: NumbaType, lanes: NumbaType
 ) -> Definition:
     """Load rows that start `step` elements apart. With one lane they are a column."""
     shape = _constant_shape(rows, lanes)
@@ -94,34 +85,31 @@ def load_rows(
 
 
 @operation
-def store(_: object, array: NumbaType, start: NumbaType, value: NumbaType) -> Definition:
+def store(array: NumbaType, start: NumbaType, value: NumbaType) -> Definition:
     """Write one row from index `start` on."""
 
     def emit(code: CodeWriter, array: Value, start: Value, value: Value) -> None:
         _emit_store(code, array, start, start.type(0), value)
 
-    suits = _can_store(array) and value.rows == 1
+    suits = _can_load(array) and array.mutable and value.rows == 1
     return (types.void(array, types.intp, value), emit) if suits else None
 
 
 @operation
-def store_rows(
-    _: object, array: NumbaType, start: NumbaType, step: NumbaType, value: NumbaType
-) -> Definition:
+def store_rows(array: NumbaType, start: NumbaType, step: NumbaType, value: NumbaType) -> Definition:
     """Write rows that start `step` elements apart."""
     signature = types.void(array, types.intp, types.intp, value)
-    return (signature, _emit_store) if _can_store(array) else None
+    return (signature, _emit_store) if _can_load(array) and array.mutable else None
 
 
 @operation
-def as_read_only(_: object, array: NumbaType) -> Definition:
+def as_read_only(array: NumbaType) -> Definition:
     """Return the same array as read-only, so that a helper need not be compiled for both kinds."""
-    result = types.Array(array.dtype, array.ndim, array.layout, readonly=True)
-    return result(array), lambda code, array: array
+    return array.copy(readonly=True)(array), lambda code, array: array
 
 
 @operation
-def zeros(_: object, rows: NumbaType, lanes: NumbaType) -> Definition:
+def zeros(rows: NumbaType, lanes: NumbaType) -> Definition:
     """Return vectors of zeros. Add a number to them to get vectors of that number."""
     shape = _constant_shape(rows, lanes)
     if shape is None:
@@ -131,7 +119,7 @@ def zeros(_: object, rows: NumbaType, lanes: NumbaType) -> Definition:
 
 
 @operation
-def load_uint32(_: object, array: NumbaType, start: NumbaType) -> Definition:
+def load_uint32(array: NumbaType, start: NumbaType) -> Definition:
     """Load the uint32 that starts at any byte of a C-ordered uint8 array."""
 
     def emit(code: CodeWriter, array: Value, start: Value) -> Value:
@@ -142,7 +130,7 @@ def load_uint32(_: object, array: NumbaType, start: NumbaType) -> Definition:
 
 
 @operation
-def prefetch(_: object, array: NumbaType, index: NumbaType) -> Definition:
+def prefetch(array: NumbaType, index: NumbaType) -> Definition:
     """Start to bring an element of a C-ordered array into the second-level cache."""
     signature = types.void(array, types.intp)
     return signature, lambda code, array, index: code.prefetch(*code.pointers(array, index))
@@ -161,21 +149,17 @@ def _broadcast_shape(*operands: NumbaType) -> Vectors | None:
     return Vectors(rows, lanes) if fit else None
 
 
-def _broadcast_rows(code: CodeWriter, value: Value, value_type: NumbaType) -> list[Value]:
-    """Return the rows of an operand, repeated to the shape of the operation's result."""
-    shape, is_number = code.result_type, not isinstance(value_type, Vectors)
-    rows = [code.to_vector(value, value_type)] if is_number else code.unpack(value)
-    if rows[0].type.count < shape.lanes:
-        rows = [code.shuffle(row, row, [0] * shape.lanes) for row in rows]
-    return rows * (shape.rows // len(rows))
-
-
 def _row_by_row(emit_row: Emit) -> Emit:
     """Extend code for single rows of equal length to operands of any shapes that broadcast."""
 
     def emit(code: CodeWriter, *values: Value) -> Value:
-        typed = zip(values, code.argument_types, strict=True)
-        operands = [_broadcast_rows(code, value, value_type) for value, value_type in typed]
+        shape, operands = code.result_type, []
+        for value, value_type in zip(values, code.argument_types, strict=True):
+            is_number = not isinstance(value_type, Vectors)
+            rows = [code.to_vector(value, value_type)] if is_number else code.unpack(value)
+            if rows[0].type.count < shape.lanes:
+                rows = [code.shuffle(row, row, [0] * shape.lanes) for row in rows]
+            operands.append(rows * (shape.rows // len(rows)))
         return code.pack([emit_row(code, *rows) for rows in zip(*operands, strict=True)])
 
     return emit
@@ -186,36 +170,27 @@ def _elementwise(emit_row: Emit, *operands: NumbaType) -> Definition:
     return None if shape is None else (shape(*operands), _row_by_row(emit_row))
 
 
-def _define_unary(function: Callable, emit_row: Emit) -> None:
-    define_operator(function, lambda a: _broadcast_shape(a), _row_by_row(emit_row), (Vectors,))
-
-
 def _define_binary(plain: Callable, in_place: Callable, emit_row: Emit) -> None:
-    pairs = (Vectors, Vectors), (Vectors, types.Number), (types.Number, Vectors)
     for function in (plain, in_place):
-        define_operator(
-            function, lambda a, b: _broadcast_shape(a, b), _row_by_row(emit_row), *pairs
-        )
+        define_operator(function, _broadcast_shape, _row_by_row(emit_row))
 
 
 # Each of these rounds its result. To fuse a product and a sum, use `multiply_add`.
 _define_binary(operator.add, operator.iadd, lambda code, a, b: code.builder.fadd(a, b))
 _define_binary(operator.sub, operator.isub, lambda code, a, b: code.builder.fsub(a, b))
 _define_binary(operator.mul, operator.imul, lambda code, a, b: code.builder.fmul(a, b))
-_define_unary(operator.neg, lambda code, a: code.builder.fneg(a))
-_define_unary(abs, CodeWriter.fabs)
 
 
 @operation
-def multiply_add(_: object, a: NumbaType, b: NumbaType, c: NumbaType) -> Definition:
+def multiply_add(a: NumbaType, b: NumbaType, c: NumbaType) -> Definition:
     """Return a·b + c, in one instruction where the processor has one."""
-    return _elementwise(CodeWriter.multiply_add, a, b, c)
+    return _elementwise(lambda code, *rows: code.math("fmuladd", *rows), a, b, c)
 
 
 @operation
-def rint(_: object, a: NumbaType) -> Definition:
+def rint(a: NumbaType) -> Definition:
     """Round to the nearest whole numbers."""
-    return _elementwise(CodeWriter.rint, a)
+    return _elementwise(lambda code, row: code.math("rint", row), a)
 
 
 def _first_where(comparison: str) -> Emit:
@@ -223,19 +198,19 @@ def _first_where(comparison: str) -> Emit:
 
 
 @operation
-def maximum(_: object, a: NumbaType, b: NumbaType) -> Definition:
+def maximum(a: NumbaType, b: NumbaType) -> Definition:
     """Return the greater of each pair, or `b` where either is NaN."""
     return _elementwise(_first_where(">"), a, b)
 
 
 @operation
-def minimum(_: object, a: NumbaType, b: NumbaType) -> Definition:
+def minimum(a: NumbaType, b: NumbaType) -> Definition:
     """Return the lesser of each pair, or `b` where either is NaN."""
     return _elementwise(_first_where("<"), a, b)
 
 
 @operation
-def row_sums(_: object, value: NumbaType) -> Definition:
+def row_sums(value: NumbaType) -> Definition:
     """Return a tuple of the rows' sums, by adding halves. The lanes must be a power of two."""
 
     def emit(code: CodeWriter, value: Value) -> Value:
@@ -252,7 +227,7 @@ def row_sums(_: object, value: NumbaType) -> Definition:
 
 
 @operation
-def prefer_wide(_: object) -> Definition:
+def prefer_wide() -> Definition:
     """Let the compiler vectorize the calling function's plain loops to `LANES` lanes.
 
     Left alone, it stops at 256 bits on most processors with AVX-512. Helpers need their own call.

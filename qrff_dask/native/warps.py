@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from qrff_dask.native.arrays import Doubles, Doubles2D, Floats, Floats2D, Ints, Out
 from qrff_dask.native.hashing import Matrix
-from qrff_dask.native.jit import loop, read_only, writable
+from qrff_dask.native.jit import loop
 from qrff_dask.native.tiles import scratch
 from qrff_dask.native.vectors import load, multiply_add, store
 
@@ -66,23 +67,19 @@ class Warps:
         return flat[: height * width].reshape(height, width)
 
 
-@loop(
-    *(read_only("float64", 2), read_only("int64"), read_only("int64"), read_only("int64")),
-    *(read_only("float64"), read_only("float64"), read_only("float32", 2), "int64"),
-    *(writable("float64"), writable("int64"), writable("float32")),
-)
+@loop
 def _add_warps(
-    X: np.ndarray,
-    used: np.ndarray,
-    channels: np.ndarray,
-    starts: np.ndarray,
-    knots: np.ndarray,
-    inverse_gaps: np.ndarray,
-    values: np.ndarray,
+    X: Doubles2D,
+    used: Ints,
+    channels: Ints,
+    starts: Ints,
+    knots: Doubles,
+    inverse_gaps: Doubles,
+    values: Floats2D,
     width: int,
-    x: np.ndarray,
-    segment: np.ndarray,
-    out: np.ndarray,
+    x: Out[Doubles],
+    segment: Out[Ints],
+    out: Out[Floats],
 ) -> None:
     """Add every warp of every row of X to `out`, which is flat with `width` numbers a row.
 

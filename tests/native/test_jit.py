@@ -6,19 +6,22 @@ import runpy
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numba
 import numpy as np
 import pytest
 
 from qrff_dask.native import jit
+from qrff_dask.native.arrays import Doubles, Floats, Out
 from tests.manual import ROOT
 
 SOURCE = """
-from qrff_dask.native.jit import loop, writable
+from qrff_dask.native.arrays import Ints, Out
+from qrff_dask.native.jit import loop
 
-@loop(writable("int64"))
-def fill(out):
+@loop
+def fill(out: Out[Ints]):
     out[0] = {}
 """
 
@@ -61,16 +64,40 @@ def test_a_changed_loop_gets_a_cache_of_its_own(run, tmp_path):
     assert len(list(tmp_path.rglob("*.nbi"))) == 2
 
 
+class Sink(NamedTuple):
+    index: int
+    out: Out[Doubles]
+
+
+@jit.loop
+def write_product(x: Floats, pair: tuple[float, Floats], factor: np.float32, on: bool, sink: Sink):
+    sink.out[sink.index] = x[0] * pair[0] * pair[1][0] * factor * on
+
+
+def test_a_loop_takes_the_types_that_it_is_annotated_with():
+    x, frozen, out = (
+        np.full(2, 2, np.float32),
+        np.frombuffer(np.float32(3).tobytes(), "f4"),
+        np.zeros(2),
+    )
+    write_product(frozen, (5.0, x), 0.5, True, Sink(1, out))
+    assert out.tolist() == [0, 15]
+    for wrong in (x.astype(float), x[None], np.tile(x, 2)[::2]):
+        with pytest.raises(TypeError, match="No matching definition"):
+            write_product(wrong, (5.0, x), 0.5, True, Sink(1, out))
+
+
 CALLBACK = """
 import numpy as np
-from qrff_dask.native.jit import address_of, call_address, callback, loop, pointer, writable
+from qrff_dask.native.arrays import Doubles2D, Out
+from qrff_dask.native.jit import address_of, call_address, callback, loop, pointer
 
 @callback(pointer("float64"), "float64")
 def add(values, number):
     values[1] += number
 
-@loop("int64", writable("float64", 2))
-def add_to_second_row(address, out):
+@loop
+def add_to_second_row(address: int, out: Out[Doubles2D]):
     call_address(address, (address_of(out, 2), 1.5))
 
 add_to_second_row(add(), out := np.zeros((2, 2)))

@@ -1,7 +1,9 @@
 """A numba or an LLVM that renames or ignores something undocumented gives a clear error."""
 
+import errno
 import re
 import runpy
+import shutil
 
 import llvmlite.binding
 import numba
@@ -17,13 +19,14 @@ from qrff_dask.native import jit, numba_internals, vectors
 from tests.manual import ROOT
 
 SOURCE = """
-from qrff_dask.native.jit import loop, writable
+from qrff_dask.native.arrays import Floats, Out
+from qrff_dask.native.jit import loop
 from qrff_dask.native.vectors import load, multiply_add, prefetch, rint, store
 
-@loop(writable("float32"))
-def change(x):
+@loop
+def change(x: Out[Floats]):
     prefetch(x, 0)
-    store(x, 0, abs(rint(multiply_add(load(x, 0, 4), 2, -3.25))))
+    store(x, 0, rint(multiply_add(load(x, 0, 4), 2, -3.25)))
 """
 
 
@@ -35,7 +38,6 @@ def run(tmp_path, monkeypatch):
 
     def run():
         numba_internals._check_compiler.cache_clear()
-        numba_internals._check_intrinsic.cache_clear()
         x = np.arange(4, dtype=np.float32)
         runpy.run_path(str(tmp_path / "one_loop.py"), run_name=__name__)["change"](x)
         return x.tolist()
@@ -49,7 +51,7 @@ def refused(cause):
 
 
 def test_the_installed_versions_pass_every_check(run):
-    assert run() == [3, 1, 1, 3]
+    assert run() == [-3, -1, 1, 3]
 
 
 @pytest.mark.parametrize(
@@ -126,7 +128,7 @@ def test_llvm_honours_the_vector_width():
     assert "zmm" in double.inspect_asm(double.signatures[0])
 
 
-@pytest.mark.parametrize("name", ["fabs", "rint", "fmuladd", "prefetch"])
+@pytest.mark.parametrize("name", ["rint", "fmuladd", "prefetch"])
 def test_an_intrinsic_is_unknown(run, monkeypatch, name):
     parse = llvmlite.binding.parse_assembly
     monkeypatch.setattr(
@@ -142,6 +144,26 @@ def test_cache_files_are_not_named_after_the_function(run, monkeypatch):
     for _ in range(2):  # The second run finds the files of the first.
         with refused("no cache files"):
             run()
+
+
+@pytest.mark.parametrize("trouble", ["full", "read-only", "cleaned", "unwritten"])
+def test_trouble_with_the_cache_folder_stops_nothing(run, monkeypatch, tmp_path, trouble):
+    save = caching.IndexDataCacheFile.save
+
+    def fail(*_):
+        raise OSError(errno.ENOSPC if trouble == "full" else errno.EROFS, trouble)
+
+    def save_and_lose(*arguments):
+        save(*arguments)
+        shutil.rmtree(tmp_path / "cache")
+
+    if trouble == "read-only":
+        monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", fail)
+    else:
+        saves = {"full": fail, "cleaned": save_and_lose, "unwritten": lambda *_: None}
+        monkeypatch.setattr(caching.IndexDataCacheFile, "save", saves[trouble])
+    assert run() == [-3, -1, 1, 3]
+    assert not list(tmp_path.rglob("*.nbc"))
 
 
 def test_compiling_is_switched_off(run, monkeypatch):

@@ -4,20 +4,21 @@ import numpy as np
 import scipy.linalg
 
 from qrff_dask.native import vectors as v
+from qrff_dask.native.arrays import Floats, Floats2D, Floats3D, Out
 from qrff_dask.native.cosine import cosines, cosines_and_sines
 from qrff_dask.native.hadamard import hadamard_along, hadamard_down, transpose
-from qrff_dask.native.jit import loop, read_only, writable
+from qrff_dask.native.jit import loop
 
 
-@loop(read_only("float32", 2), writable("float32", 3), writable("float32"))
-def every_operation(A, out, sums):
+@loop
+def every_operation(A: Floats2D, out: Out[Floats3D], sums: Out[Floats]):
     square, row, column = (
         v.load_rows(A, 0, 16, 16, 16),
         v.load(A, 16, 16),
         v.load_rows(A, 2, 16, 16, 1),
     )
     v.store_rows(out, 0, 16, v.multiply_add(row, column, 2 - square * 3))
-    v.store_rows(out, 256, 16, v.minimum(v.maximum(-square, row), 0.5) + abs(v.rint(square)))
+    v.store_rows(out, 256, 16, v.minimum(v.maximum(square * -1, row), 0.5) + v.rint(square))
     v.store_rows(out, 512, 16, transpose(square))
     v.store_rows(out, 768, 16, hadamard_down(square))
     v.store_rows(out, 1024, 16, hadamard_along(square))
@@ -38,7 +39,7 @@ def test_operations_agree_with_numpy(rng):
     A = A.astype(float)
     expected = [
         A[1] * A[:, 2:3] + 2 - A * 3,
-        np.minimum(np.maximum(-A, A[1]), 0.5) + abs(np.rint(A)),
+        np.minimum(np.maximum(-A, A[1]), 0.5) + np.rint(A),
         A.T,
         H @ A,
         A @ H,

@@ -12,12 +12,14 @@ import numpy as np
 
 from qrff_dask import limits
 from qrff_dask.errors import InputError, flag, real_number, whole_number
-from qrff_dask.maps.quantizers.scheme import PACK_ARGUMENTS, Scheme, top_level
+from qrff_dask.maps.quantizers.scheme import Scheme, top_level
+from qrff_dask.native.arrays import Doubles, Floats, Ints
 from qrff_dask.native.decoding import Codebook
 from qrff_dask.native.hashing import mix, uniform
-from qrff_dask.native.jit import loop, read_only
+from qrff_dask.native.jit import loop
 from qrff_dask.native.packing import (
     MAX_PENDING_BITS,
+    Panel,
     flush,
     flush_if_due,
     round_with_feedback,
@@ -60,26 +62,14 @@ def beta_scheme(bits: int, beta: float, block: int, scale: float | str) -> Schem
     return Scheme(pack, codebook, weights, overloaded=scale > stable)
 
 
-@loop("int64", "int64", "float64", "float64", *PACK_ARGUMENTS)
-def pack_levels(
-    bits: int,
-    block: int,
-    beta: float,
-    scale: float,
-    turns: np.ndarray,
-    first: int,
-    keys: np.ndarray,
-    pending: np.ndarray,
-    state: np.ndarray,
-    words: np.ndarray,
-) -> None:
+@loop
+def pack_levels(bits: int, block: int, beta: float, scale: float, panel: Panel) -> None:
     """Store every level index, feeding β times each error forward within its block."""
-    for f in range(len(turns)):
-        feedback = beta if (first + f) % block else 0.0
-        round_with_feedback(
-            turns[f], scale, (1 << bits) - 1, feedback, state[0], shift_factor(f, bits), pending
-        )
-        flush_if_due(pending, f, len(turns), first, bits, words)
+    top, state = (1 << bits) - 1, panel.state[0]
+    for f in range(len(panel.turns)):
+        feedback = beta if (panel.first + f) % block else 0.0
+        round_with_feedback(panel, f, scale, top, feedback, state, shift_factor(f, bits))
+        flush_if_due(panel, f, bits)
 
 
 def _rank_automaton(
@@ -115,35 +105,22 @@ def _rank_automaton(
     return np.concatenate(tables), np.cumsum([0, *map(len, tables[:-1])]), sums
 
 
-@loop(
-    *("int64", read_only("float32"), read_only("int64"), "int64", "float64", "float64"),
-    *PACK_ARGUMENTS,
-)
+@loop
 def _pack_ranks(
-    width: int,
-    transitions: np.ndarray,
-    starts: np.ndarray,
-    top: int,
-    beta: float,
-    scale: float,
-    turns: np.ndarray,
-    first: int,
-    keys: np.ndarray,
-    pending: np.ndarray,
-    state: np.ndarray,
-    words: np.ndarray,
+    width: int, transitions: Floats, starts: Ints, top: int, beta: float, scale: float, panel: Panel
 ) -> None:
     """Store each block's rank in `width` bits. `pending` holds the state of `_rank_automaton`."""
-    for f in range(len(turns)):
-        component, position = divmod(first + f, starts.size)
+    pending = panel.pending
+    for f in range(len(panel.turns)):
+        component, position = divmod(panel.first + f, starts.size)
         for r in range(pending.size):
             pending[r] *= np.float32(top + 1)
         feedback = beta if position else 0.0
-        round_with_feedback(turns[f], scale, top, feedback, state[0], np.float32(1), pending)
+        round_with_feedback(panel, f, scale, top, feedback, panel.state[0], np.float32(1))
         for r in range(pending.size):
             pending[r] = transitions[np.uint64(starts[position] + np.int32(pending[r]))]
         if position == starts.size - 1:
-            flush(pending, component * width, width, words)
+            flush(panel, component * width, width)
 
 
 def sigma_delta_scheme(
@@ -205,25 +182,17 @@ def _sigma_delta_weights(order: int, block: int, top: int) -> np.ndarray:
     return np.polynomial.polynomial.polypow(np.ones(n + 1), order, maxpower=None)
 
 
-@loop(
-    *("int64", "int64", "float64", read_only("float64"), read_only("int64"), read_only("float64")),
-    *("boolean", "boolean", *PACK_ARGUMENTS),
-)
+@loop
 def _pack_sums(
     width: int,
     top: int,
     scale: float,
-    weights: np.ndarray,
-    lags: np.ndarray,
-    taps: np.ndarray,
+    weights: Doubles,
+    lags: Ints,
+    taps: Doubles,
     reset: bool,
     dither: bool,
-    turns: np.ndarray,
-    first: int,
-    keys: np.ndarray,
-    pending: np.ndarray,
-    state: np.ndarray,
-    words: np.ndarray,
+    panel: Panel,
 ) -> None:
     """Store the weighted sum of each block's level indices, a whole number, in `width` bits.
 
@@ -232,9 +201,10 @@ def _pack_sums(
     the new error will replace.
     """
     prefer_wide()
+    state = panel.state
     ring_size, rows = state.shape
-    for f in range(len(turns)):
-        i = first + f
+    for f in range(len(panel.turns)):
+        i = panel.first + f
         component, position = divmod(i, weights.size)
         n_errors = position if reset else i  # Only this many earlier errors count.
         current = state[i % ring_size]
@@ -242,7 +212,7 @@ def _pack_sums(
         if dither and i == 0:
             feedback = 1.0
             for r in range(rows):
-                current[r] = uniform(keys[r], 0)
+                current[r] = uniform(panel.keys[r], 0)
         elif ring_size > 1:
             feedback = 1.0
             for r in range(rows):
@@ -252,8 +222,6 @@ def _pack_sums(
                     past, tap = state[(i - lags[j]) % ring_size], np.float32(taps[j])
                     for r in range(rows):
                         current[r] += tap * (past[r] - np.float32(0.5))
-        round_with_feedback(
-            turns[f], scale, top, feedback, current, np.float32(weights[position]), pending
-        )
+        round_with_feedback(panel, f, scale, top, feedback, current, np.float32(weights[position]))
         if position == weights.size - 1:
-            flush(pending, component * width, width, words)
+            flush(panel, component * width, width)

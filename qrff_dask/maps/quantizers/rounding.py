@@ -10,12 +10,13 @@ from functools import partial
 import numpy as np
 
 from qrff_dask.maps.quantizers.noise_shaping import pack_levels
-from qrff_dask.maps.quantizers.scheme import PACK_ARGUMENTS, Scheme, top_level
+from qrff_dask.maps.quantizers.scheme import Scheme, top_level
+from qrff_dask.native.arrays import Floats
 from qrff_dask.native.cosine import cosine, cosine_coefficients, sum_cosines
 from qrff_dask.native.decoding import Codebook
 from qrff_dask.native.hashing import uniform
-from qrff_dask.native.jit import loop, read_only
-from qrff_dask.native.packing import flush_if_due, level_index, shift_factor
+from qrff_dask.native.jit import loop
+from qrff_dask.native.packing import Panel, flush_if_due, level_index, shift_factor
 from qrff_dask.native.vectors import prefer_wide
 
 # Up to this many bits, comparing with every edge beats a search, because it is vectorized.
@@ -30,25 +31,17 @@ def phase_scheme(bits: int) -> Scheme:
     return Scheme(partial(_pack_phase, bits), codebook, known_gain=1.0)
 
 
-@loop("int64", *PACK_ARGUMENTS)
-def _pack_phase(
-    bits: int,
-    turns: np.ndarray,
-    first: int,
-    keys: np.ndarray,
-    pending: np.ndarray,
-    state: np.ndarray,
-    words: np.ndarray,
-) -> None:
+@loop
+def _pack_phase(bits: int, panel: Panel) -> None:
     """Round each angle to a whole number of steps of the circle. No cosine is computed."""
     prefer_wide()
-    steps = np.float32(1 << bits)
+    turns, pending, steps = panel.turns, panel.pending, np.float32(1 << bits)
     for f in range(len(turns)):
         factor = shift_factor(f, bits)
         for r in range(pending.size):
             index = np.rint((turns[f, r] - np.rint(turns[f, r])) * steps)
             pending[r] += factor * (index + (steps if index < np.float32(0) else np.float32(0)))
-        flush_if_due(pending, f, len(turns), first, bits, words)
+        flush_if_due(panel, f, bits)
 
 
 def nearest_scheme(bits: int) -> Scheme:
@@ -68,28 +61,20 @@ def stochastic_scheme(bits: int) -> Scheme:
     return Scheme(partial(_pack_stochastic, bits), codebook, known_gain=1.0, needs_keys=True)
 
 
-@loop("int64", *PACK_ARGUMENTS)
-def _pack_stochastic(
-    bits: int,
-    turns: np.ndarray,
-    first: int,
-    keys: np.ndarray,
-    pending: np.ndarray,
-    state: np.ndarray,
-    words: np.ndarray,
-) -> None:
+@loop
+def _pack_stochastic(bits: int, panel: Panel) -> None:
     """Scale each cosine to the range of the level indices, add a uniform draw and round down."""
     prefer_wide()
-    top = np.float32((1 << bits) - 1)
+    turns, pending, top = panel.turns, panel.pending, np.float32((1 << bits) - 1)
     coefficients = cosine_coefficients(top / 2, top / 2)
     for f in range(len(turns)):
         factor = shift_factor(f, bits)
         for r in range(pending.size):
             turns[f, r] = cosine(turns[f, r], coefficients)
         for r in range(pending.size):
-            height = turns[f, r] + uniform(keys[r], first + f)
+            height = turns[f, r] + uniform(panel.keys[r], panel.first + f)
             pending[r] += factor * level_index(height, top)
-        flush_if_due(pending, f, len(turns), first, bits, words)
+        flush_if_due(panel, f, bits)
 
 
 def lloyd_max_scheme(bits: int) -> Scheme:
@@ -123,20 +108,11 @@ def _optimal_edges(n_levels: int) -> np.ndarray:
     return scipy.optimize.root(lambda shifted: residuals(shifted - 2), start + 2, tol=1e-12).x - 2
 
 
-@loop("int64", read_only("float32"), *PACK_ARGUMENTS)
-def _pack_lloyd_max(
-    bits: int,
-    edge_turns: np.ndarray,
-    turns: np.ndarray,
-    first: int,
-    keys: np.ndarray,
-    pending: np.ndarray,
-    state: np.ndarray,
-    words: np.ndarray,
-) -> None:
+@loop
+def _pack_lloyd_max(bits: int, edge_turns: Floats, panel: Panel) -> None:
     """Count the edges below each cosine by comparing angles, as the cosine falls with |angle|."""
     prefer_wide()
-    angle = state[0]
+    turns, pending, angle = panel.turns, panel.pending, panel.state[0]
     for f in range(len(turns)):
         factor = shift_factor(f, bits)
         for r in range(pending.size):
@@ -151,13 +127,12 @@ def _pack_lloyd_max(
                 for bit in range(bits - 1, -1, -1):
                     index += (angle[r] <= edge_turns[np.uint64(index + (1 << bit) - 1)]) << bit
                 pending[r] += factor * np.float32(index)
-        flush_if_due(pending, f, len(turns), first, bits, words)
+        flush_if_due(panel, f, bits)
 
 
 def unquantized_scheme() -> Scheme:
     return Scheme(_pack_floats, Codebook((32,), np.empty((0, 1))), known_gain=1.0)
 
 
-def _pack_floats(turns: np.ndarray, first: int, *buffers: np.ndarray) -> None:
-    *_, words = buffers
-    sum_cosines(np.ones(1), turns, first, words.view(np.float32))
+def _pack_floats(panel: Panel) -> None:
+    sum_cosines(np.ones(1), panel.turns, panel.first, panel.words.view(np.float32))

@@ -8,21 +8,11 @@ import numpy as np
 from qrff_dask.errors import whole_number
 from qrff_dask.native.cosine import sum_cosines, write_cosine_sine_pairs
 from qrff_dask.native.decoding import Codebook
-from qrff_dask.native.jit import read_only, writable
+from qrff_dask.native.packing import Panel
 from qrff_dask.native.tiles import scratch
 
 Panels = Iterable[tuple[int, np.ndarray]]
 """A tile's angles in turns, in order, as (first frequency, float32 (frequencies, rows)) pairs."""
-
-PACK_ARGUMENTS = (
-    writable("float32", 2),  # turns: one panel of angles, which the loop may overwrite.
-    "int64",  # first: the number of the panel's first frequency.
-    read_only("uint32"),  # keys: a hash of each row, from which any random draws are made.
-    writable("float32"),  # pending: each row's bits that are not yet in `words`.
-    writable("float32", 2),  # state: (state_rows, rows), for the loop's own use.
-    writable("uint32", 2),  # words: the codes, laid out as `native.packing` describes.
-)
-"""The types of the arguments that every packing loop takes after its own settings."""
 
 _MAX_BITS = 8
 
@@ -39,8 +29,7 @@ class Scheme:
     Attributes
     ----------
     pack
-        Takes `PACK_ARGUMENTS`, and is called for each panel of a tile. `pending` and `state` start
-        at zero, and carry over from one panel to the next.
+        Is called for each panel of a tile. `pending` and `state` start at zero, and carry over.
     codebook
         Decodes to components whose mean square is 1/2, like a cosine's.
     weights
@@ -53,7 +42,7 @@ class Scheme:
         Whether the input scale is above the largest that provably bounds the state.
     """
 
-    pack: Callable[..., None]
+    pack: Callable[[Panel], None]
     codebook: Codebook
     weights: np.ndarray = field(default_factory=lambda: np.ones(1))
     known_gain: float | None = None
@@ -77,7 +66,7 @@ class Scheme:
         # It has spare columns, since transposing at a stride of a power of two thrashes the cache.
         words = scratch("words", n_words, rows + 16).view(np.uint32)
         for first, turns in panels:
-            self.pack(turns, first, keys, pending, state, words)
+            self.pack(Panel(turns, first, keys, pending, state, words))
         codes = scratch("codes", rows, n_words).view("<u4")
         codes[:] = words[:, :rows].T
         return codes.view(np.uint8)[:, :n_bytes]

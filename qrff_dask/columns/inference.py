@@ -86,7 +86,11 @@ def _infer_table(scan: Scan, scanned: dict[str, ScannedColumn]) -> tuple[Schema,
 
 def _fit_column(scanned: ScannedColumn) -> Column | None:
     """Return a training table's feature column, or add a notice and return None if it is none."""
-    kind = Category if scanned.declared_categorical else infer_kind(scanned.summary)
+    kind = (
+        Category
+        if scanned.declared_categorical
+        else infer_kind(scanned.summary, scanned.table.rules)
+    )
     try:
         if not scanned.summary.filled:
             raise NotAFeature("it is empty")

@@ -11,6 +11,7 @@ import scipy.sparse
 from qrff_dask.columns.cells import Notation
 from qrff_dask.columns.options import TABLE_FORMATS, Options
 from qrff_dask.columns.parsing import ArrowColumn
+from qrff_dask.columns.rules import USUAL_RULES, ReadingRules
 from qrff_dask.columns.schema import Schema
 from qrff_dask.errors import InputError
 
@@ -41,6 +42,8 @@ class ReadRequest:
         The training schema, if this is a later input that must be read in the same way.
     targets_only
         Whether the input holds nothing but the targets of another input.
+    careful
+        Whether to examine each file whole, because a guess from its start has proved wrong.
     """
 
     options: Options = field(default_factory=Options)
@@ -48,17 +51,36 @@ class ReadRequest:
     drop: Sequence[str | int] = ()
     trained: Schema | None = None
     targets_only: bool = False
+    careful: bool = False
+    rules: ReadingRules = USUAL_RULES
 
     @property
     def named_target(self) -> str | int | None:
         return None if self.target is False else self.target
 
     @property
+    def expected_target(self) -> str | int | None:
+        """Return the target that the caller names, or else training's."""
+        if self.named_target is None and self.trained and not self.targets_only:
+            return self.trained.target
+        return self.named_target
+
+    @property
+    def training_dialect(self) -> Options:
+        """Return the training file's options, which decide only where a later one is ambiguous."""
+        return self.trained.dialect if self.trained else Options()
+
+    @property
+    def training_names(self) -> tuple[str, ...] | None:
+        """Return the training file's column names, if it had a header."""
+        has_header = self.training_dialect.header is not False
+        return self.trained.names if self.trained and has_header else None
+
+    @property
     def markers(self) -> Sequence[str] | None:
         """Return the markers of missing values given now or in training, or None for the usual."""
-        if self.options.missing is None and self.trained:
-            return self.trained.dialect.missing
-        return self.options.missing
+        given = self.options.missing
+        return self.training_dialect.missing if given is None else given
 
 
 class MisreadError(InputError):

@@ -86,6 +86,7 @@ class Scan:
             pools_frames=len(formats) > 1 and "frame" in formats,
             markers=self.request.markers,
             day_first=self.request.options.day_first,
+            rules=self.request.rules,
             traits=frozenset(trait for summary in summaries.values() for trait in summary.first),
             locate=self._locate,
             notices=self.notices,
@@ -117,7 +118,9 @@ def scan_inputs(inputs: Sequence[SplitInput], request: ReadRequest) -> Scan:
     late_text = {
         name: spec.columns[name]._replace(as_text=True)
         for name, summary in totals.summaries.items()
-        if summary.has_native_values and not request.trained and infer_kind(summary) is Category
+        if summary.has_native_values
+        and not request.trained
+        and infer_kind(summary, request.rules) is Category
     }
     if late_text:
         parts = _make_parts(inputs, selection, required)

@@ -11,6 +11,7 @@ import numpy as np
 
 from qrff_dask.columns.messages import shown
 from qrff_dask.columns.outliers import MIN_GAP, TAIL_DEPTH, ColumnMoments, Tails
+from qrff_dask.columns.rules import ReadingRules
 
 _SAMPLE_SIZE = 64
 
@@ -192,6 +193,7 @@ class ScanContext:
     pools_frames: bool
     markers: Sequence[str] | None
     day_first: bool | None
+    rules: ReadingRules
     traits: frozenset[CellTrait]
     locate: Callable[[Cell], str]
     notices: list[str]

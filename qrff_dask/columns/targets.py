@@ -89,7 +89,9 @@ def _holds_text(scanned: ScannedColumn, counts: Counter[str] | None) -> bool:
     # A dash beside one or two numbers is a class, as in "-" and "1".
     dash_is_class = summary.count[CellTrait.DASH] and len(counts or ()) <= 3
     has_words = CellTrait.NOT_A_NUMBER in summary.first or dash_is_class
-    if infer_kind(summary) is not Number or (has_words and scanned.declared_categorical):
+    if infer_kind(summary, scanned.table.rules) is not Number or (
+        has_words and scanned.declared_categorical
+    ):
         return True
     return not _are_exact(summary.numbers) and counts is not None and all(map(str.isdigit, counts))
 

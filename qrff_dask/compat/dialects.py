@@ -8,52 +8,53 @@ labels. A mistake is repeated only if its trace is there.
 
 import dataclasses
 import re
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from collections.abc import Callable
 
+from qrff_dask.columns.rules import USUAL_RULES, ReadingRules, unchanged
 from qrff_dask.columns.schema import FIRST_VERSION, Schema
-
-if TYPE_CHECKING:
-    from qrff_dask.io.text.delimited import Syntax
-
-
-@dataclass(frozen=True, kw_only=True)
-class Legacy:
-    """The mistakes that the readers must repeat. By default there are none."""
-
-    keeps_quotes: bool = False  # A second kind of quote stays around its cell.
-    keeps_backslashes: bool = False  # A backslash escapes nothing.
-    keeps_arff_comments: bool = False  # A comment after a row stays in the last cell.
-    keeps_tar_header: bool = False  # A tar archive is read as text, from its first byte.
-    trims_in_quotes: bool = False  # See `trim_before_every_quote`.
-
-    @classmethod
-    def from_schema(cls, schema: Schema | None) -> Self:
-        """Return the mistakes that have left a trace in `schema`."""
-        if schema is None or schema.version != FIRST_VERSION:
-            return cls()
-        texts = list(schema.names or ())
-        texts += [category for column in schema.columns or () for category in column.categories]
-        texts += map(str, (schema.outcome and schema.outcome.labels) or ())
-
-        def occurs(trace: str) -> bool:
-            return any(map(re.compile(trace).search, texts))
-
-        return cls(
-            keeps_quotes=occurs(r"""^(['"]).*\1$"""),
-            keeps_backslashes=occurs(r'\\"'),
-            keeps_arff_comments=occurs(" %"),
-            keeps_tar_header=occurs("\0ustar"),
-            trims_in_quotes=occurs(r'[,;|\t]"'),
-        )
+from qrff_dask.io.files import detect_signature
+from qrff_dask.io.text.arff import allows_trailing_comments
+from qrff_dask.io.text.delimited import Syntax
 
 
-def trim_before_every_quote(data: bytes, delimiter: bytes, quote: bytes) -> bytes:
+def never(*_: object) -> bool:
+    """Stand in for a step that finds or counts something which release 1 did not look for."""
+    return False
+
+
+def _trim_before_every_quote(syntax: Syntax, data: bytes) -> bytes:
     """Remove the blanks between a delimiter and a quote, even within a quoted cell."""
-    return re.sub(rb"(?m)(^|%b) +(?=%b)" % (re.escape(delimiter), quote), rb"\1", data)
+    delimiter, quote = re.escape(syntax.delimiter.encode()), syntax.quote.encode()
+    return re.sub(rb"(?m)(^|%b) +(?=%b)" % (delimiter, quote), rb"\1", data)
 
 
-def is_changed_by_trimming(syntax: "Syntax", data: bytes) -> bool:
+def _signature_unless_tar(head: bytes) -> str | None:
+    return None if (kind := detect_signature(head)) == "tar" else kind
+
+
+# Each mistake is the pattern of its trace, the step that is now taken, and release 1's step.
+MISTAKES: list[tuple[str, Callable, Callable]] = [
+    (r"""^(['"]).*\1$""", Syntax.with_both_quotes, unchanged),  # Quotes stayed around a cell.
+    (r'\\"', Syntax.with_escapes_of, unchanged),  # A backslash escaped nothing.
+    (r'[,;|\t]"', Syntax.trim_before_quotes, _trim_before_every_quote),
+    (" %", allows_trailing_comments, never),  # A comment stayed in an ARFF row's last cell.
+    ("\0ustar", detect_signature, _signature_unless_tar),  # A tar archive was read as text.
+]
+
+
+def rules_for(schema: Schema | None) -> ReadingRules:
+    """Return the rules that repeat the mistakes which have left a trace in a training schema."""
+    if schema is None or schema.version != FIRST_VERSION:
+        return USUAL_RULES
+    texts = list(schema.names or ())
+    texts += [category for column in schema.columns or () for category in column.categories]
+    texts += map(str, (schema.outcome and schema.outcome.labels) or ())
+    return ReadingRules(
+        {step: old for trace, step, old in MISTAKES if any(map(re.compile(trace).search, texts))}
+    )
+
+
+def is_changed_by_trimming(syntax: Syntax, data: bytes) -> bool:
     """Return whether release 1 would cut blanks from cells of `data`, and miss their categories."""
-    trimming = dataclasses.replace(syntax, legacy=Legacy(trims_in_quotes=True))
-    return trimming.normalize(data) != syntax.normalize(data)
+    rules = ReadingRules({Syntax.trim_before_quotes: _trim_before_every_quote})
+    return dataclasses.replace(syntax, rules=rules).normalize(data) != syntax.normalize(data)

@@ -16,6 +16,7 @@ from qrff_dask.columns.kinds.number import SAVED_INDEX
 from qrff_dask.columns.messages import option_hint, shown
 from qrff_dask.columns.names import SAVED_INDEX_PATTERN, unique_names
 from qrff_dask.columns.parsing import ArrowColumn
+from qrff_dask.columns.rules import USUAL_RULES, ReadingRules
 
 _LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
 _NUMBERS = r"u?int|(half)?float|double"
@@ -31,7 +32,6 @@ class ColumnSource(NamedTuple):
     field: int
     item: int = 0
     length: int = 0
-    holds_bytes: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,7 +103,7 @@ def infer_layout(
     sample: Callable[[int], Iterable[ArrowColumn]],
     *,
     trained: Collection[str] | None,
-    bytes_as_text: bool = True,
+    rules: ReadingRules = USUAL_RULES,
 ) -> FieldLayout:
     """Return the columns that the fields of a flattened table make.
 
@@ -114,7 +114,6 @@ def infer_layout(
     for number, field in enumerate(fields):
         kind, reason = _value_type(field.type), None
         unreadable = f"{UNREADABLE} {shown(str(kind))}"
-        holds_bytes = bool(re.match(_BYTES, str(kind)))
         if parts := _columns_of_empty_field(field, partial(sample, number), trained or ()):
             names, leaves = names + parts, leaves + [ColumnSource(number)] * len(parts)
             continue
@@ -132,12 +131,12 @@ def infer_layout(
             reason = SAVED_INDEX
         elif pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType):
             reason = unreadable
-        elif holds_bytes:
-            reason = None if bytes_as_text and all(map(_is_text, sample(number))) else unreadable
+        elif re.match(_BYTES, str(kind)):
+            reason = None if rules.run(holds_text, sample(number)) else unreadable
         if reason:
             ignored[len(names)] = reason
         names.append(field.name)
-        leaves.append(ColumnSource(number, holds_bytes=holds_bytes))
+        leaves.append(ColumnSource(number))
     return FieldLayout(unique_names(names), tuple(leaves), ignored)
 
 
@@ -194,9 +193,11 @@ def _list_length(pieces: Iterable[ArrowColumn]) -> tuple[int, bool]:
     return first or 0, True
 
 
-def _is_text(column: ArrowColumn) -> bool:
+def holds_text(pieces: Iterable[ArrowColumn]) -> bool:
+    """Return whether the pieces of a column of bytes are all valid UTF-8."""
     try:
-        column.cast(pa.large_binary()).cast(pa.large_string())
+        for piece in pieces:
+            piece.cast(pa.large_binary()).cast(pa.large_string())
     except pa.ArrowInvalid:
         return False
     return True
@@ -209,7 +210,7 @@ def _as_simple_type(column: ArrowColumn) -> ArrowColumn:
             column = column.cast(pa.dictionary(column.type.index_type, pa.string()))
         column = column.cast(column.type.value_type)
     kind = column.type
-    if pa.types.is_string_view(kind) or (re.match(_BYTES, str(kind)) and _is_text(column)):
+    if pa.types.is_string_view(kind) or (re.match(_BYTES, str(kind)) and holds_text([column])):
         return column.cast(pa.large_binary()).cast(pa.string())
     if pa.types.is_nested(kind) or re.match(f"{_BYTES}|extension", str(kind)):
         return pa.array([v if v is None else _to_text(v) for v in column.to_pylist()], pa.string())

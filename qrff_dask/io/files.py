@@ -46,6 +46,20 @@ _READ_ERRORS = (
     *(OSError, EOFError, UnicodeError, pa.ArrowException),
     *(zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError),
 )
+# The patterns of the bytes with which files begin. The first that matches counts.
+_SIGNATURES = {
+    "gzip": rb"\x1f\x8b\x08",
+    "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
+    "xz": rb"\xfd7zXZ\x00",
+    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
+    "tar": rb"(?s).{257}ustar(\x0000|  \x00)",
+    "zip": rb"PK\x03\x04",
+    "parquet": rb"PAR1[\x00-\x1f]",
+    "npy": rb"\x93NUMPY",
+    "hdf5": rb"(?s)(.{512})?\x89HDF\r\n\x1a\n",
+    "idx": rb"\0\0[\x08\x09\x0b-\x0e][\x01-\x08]",
+    "excel": rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1",  # This is .xls. Later workbooks are zip files.
+}
 # Archivers add hidden files and a __MACOSX folder of their own.
 _HIDDEN_MEMBER = re.compile(r"(^|/)(\.(?!/)|__MAC)")
 
@@ -198,6 +212,11 @@ def stamp_of(info: Mapping[str, Any]) -> str:
     """Return a text that changes with the file, from fsspec's information about it."""
     # A listing and a request for one object give times of different precision, but the same ETag.
     return str(info.get("ETag") or [info.get(key) for key in _STAMP_KEYS if key in info])
+
+
+def detect_signature(head: bytes) -> str | None:
+    """Return the packing or the binary format that a file's first bytes show, if any."""
+    return next((kind for kind, start in _SIGNATURES.items() if re.match(start, head)), None)
 
 
 def read_segments(stream: Any) -> Iterator[bytes]:

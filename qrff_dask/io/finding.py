@@ -5,7 +5,7 @@ import math
 import os
 import re
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
@@ -14,12 +14,12 @@ import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from qrff_dask.aliases import PathLike, StorageOptions
+from qrff_dask.columns.rules import USUAL_RULES, ReadingRules
 from qrff_dask.errors import InputError
 from qrff_dask.formatting import printable
 from qrff_dask.io.files import ZARR_METADATA_FILES, File, is_http, stamp_of
 
 FileInfo = Mapping[str, Any]
-GlobMatcher = Callable[[fsspec.AbstractFileSystem, str], dict[str, FileInfo]]
 
 _HIDDEN_PREFIXES = (".", "_")
 
@@ -27,12 +27,9 @@ _HIDDEN_PREFIXES = (".", "_")
 def find_files(
     paths: PathLike | Sequence[PathLike],
     storage_options: StorageOptions | None,
-    match_glob: GlobMatcher | None = None,
+    rules: ReadingRules = USUAL_RULES,
 ) -> list[File]:
-    """Return the files of each path, URL, glob or folder in order, with part-2 before part-10.
-
-    `match_glob` replaces the usual rule for which files and folders a glob matches.
-    """
+    """Return the files of each path, URL, glob or folder in order, with part-2 before part-10."""
     given: list[Any] = list(paths) if isinstance(paths, list | tuple) else [paths]
     if not given or not all(isinstance(path, str | os.PathLike) for path in given):
         raise InputError(
@@ -45,9 +42,7 @@ def find_files(
             options = (storage_options or {}) if "://" in url else {}
             fs, path = fsspec.core.url_to_fs(url, **options)
             fs.invalidate_cache()
-            found = (
-                list(_Finder(fs, listing_id).files(path, match_glob or _match_glob)) if url else []
-            )
+            found = list(_Finder(fs, listing_id).files(path, rules)) if url else []
         except (OSError, ImportError, ValueError) as error:
             raise InputError(
                 f"{printable(url)} cannot be opened: {printable(str(error))}. Check the address "
@@ -62,7 +57,7 @@ def find_files(
     return files
 
 
-def _match_glob(fs: fsspec.AbstractFileSystem, pattern: str) -> dict[str, FileInfo]:
+def match_glob(fs: fsspec.AbstractFileSystem, pattern: str) -> dict[str, FileInfo]:
     """Return a glob's matches, except those in a hidden folder or in a folder that also matches."""
     # The root is the longest start of the pattern that is plain, or that exists under that name.
     names = pattern.split("/")
@@ -106,12 +101,12 @@ class _Finder:
     fs: fsspec.AbstractFileSystem
     listing_id: str
 
-    def files(self, path: str, match_glob: GlobMatcher) -> Iterator[File]:
+    def files(self, path: str, rules: ReadingRules) -> Iterator[File]:
         """Yield the files at a path. It is taken for a glob only if nothing has that very name."""
         if info := self._info(path):
             yield from self._walk(path, info, ())
         elif glob.has_magic(path):
-            matches = match_glob(self.fs, path)
+            matches = rules.run(match_glob, self.fs, path)
             for match in _natural_order(list(matches)):
                 yield from self._walk(match, self._full_info(match, matches[match]), ())
 

@@ -3,14 +3,13 @@
 import re
 from collections.abc import Callable, Sequence
 
-from qrff_dask.columns.inputs import Input, SplitInput
+from qrff_dask.columns.inputs import Input, ReadRequest, SplitInput
 from qrff_dask.columns.messages import listed
 from qrff_dask.errors import InputError
 from qrff_dask.io.binary.arrays import open_arrays
 from qrff_dask.io.binary.parquet import open_parquet
 from qrff_dask.io.binary.workbooks import is_workbook, open_workbook
-from qrff_dask.io.files import File, decompress, list_tar, list_zip, untar, unzip
-from qrff_dask.io.hints import Hints
+from qrff_dask.io.files import File, decompress, detect_signature, list_tar, list_zip, untar, unzip
 from qrff_dask.io.text.arff import open_arff
 from qrff_dask.io.text.dialect import open_delimited, open_in_same_dialect
 from qrff_dask.io.text.jsonl import open_jsonl
@@ -21,21 +20,7 @@ _SIGNATURE_BYTES = 520  # HDF5's signature of 8 bytes may come after 512 others.
 _MAX_PACKING_DEPTH = 3
 _MAX_EXAMINED_LINES = 50
 
-# The patterns of the bytes with which files begin. The first that matches counts.
-_SIGNATURES = {
-    "gzip": rb"\x1f\x8b\x08",
-    "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
-    "xz": rb"\xfd7zXZ\x00",
-    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
-    "tar": rb"(?s).{257}ustar(\x0000|  \x00)",
-    "zip": rb"PK\x03\x04",
-    "parquet": rb"PAR1[\x00-\x1f]",
-    "npy": rb"\x93NUMPY",
-    "hdf5": rb"(?s)(.{512})?\x89HDF\r\n\x1a\n",
-    "idx": rb"\0\0[\x08\x09\x0b-\x0e][\x01-\x08]",
-    "excel": rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1",  # This is .xls. Later workbooks are zip files.
-}
-_TEXT_OPENERS: dict[str, Callable[[TextInput, Hints], TextInput]] = {
+_TEXT_OPENERS: dict[str, Callable[[TextInput, ReadRequest], TextInput]] = {
     "csv": open_delimited,
     "arff": open_arff,
     "libsvm": open_libsvm,
@@ -43,44 +28,40 @@ _TEXT_OPENERS: dict[str, Callable[[TextInput, Hints], TextInput]] = {
 }
 
 
-def open_file(file: File, hints: Hints, first: Input | None = None) -> SplitInput:
+def open_file(file: File, request: ReadRequest, first: Input | None = None) -> SplitInput:
     """Return the file's layout and its spans of rows, reading no more of it than is needed.
 
     `first` is the first of the files that are read together, whose dialect this one may share.
     """
-    file, detected = _unpack(file.probe_ranges(), hints)
-    format = hints.options.format or detected
+    file, detected = _unpack(file.probe_ranges(), request)
+    format = request.options.format or detected
     if detected in ("zarr", "npz"):
         format = detected
     elif format in ("zarr", "npz"):
         raise InputError(f"{file} is not in the format {format!r}. Leave the format out.")
-    if hints.options.sheet is not None and format != "excel":
+    if request.options.sheet is not None and format != "excel":
         raise InputError(f"sheet applies to workbooks, and {file} is none. Leave it out.")
     if format == "excel":
-        return open_workbook(file, hints)
+        return open_workbook(file, request)
     if format == "parquet":
-        return open_parquet(file, hints)
+        return open_parquet(file, request)
     if format and format not in _TEXT_OPENERS:
-        return open_arrays(file, format, hints)
-    text = open_text(file, hints)
-    table: TextInput | None = open_in_same_dialect(first, text)
-    if table is None:
-        table = _TEXT_OPENERS[format or _detect_text_format(text)](text, hints)
-    return table.split_into_spans(hints)
+        return open_arrays(file, format, request)
+    text = open_text(file, request)
+    table: TextInput | None = request.rules.run(open_in_same_dialect, first, text)
+    table = table or _TEXT_OPENERS[format or _detect_text_format(text)](text, request)
+    return table.split_into_spans(request)
 
 
-def _unpack(file: File, hints: Hints) -> tuple[File, str | None]:
+def _unpack(file: File, request: ReadRequest) -> tuple[File, str | None]:
     """Return the file inside any compression and archive, and its format, or None for text."""
     if file.is_zarr:
         return file, "zarr"
     while len(file.filters) <= _MAX_PACKING_DEPTH:
-        head = file.read(_SIGNATURE_BYTES)
-        kind = next((kind for kind, start in _SIGNATURES.items() if re.match(start, head)), None)
+        kind = request.rules.run(detect_signature, file.read(_SIGNATURE_BYTES))
         if kind in ("gzip", "bz2", "xz", "zstd"):
             file = file.through(decompress, kind)
         elif kind == "tar":
-            if hints.legacy.keeps_tar_header:
-                return file, None
             file = file.through(untar, _only_member(file, kind, list_tar(file)))
         elif kind == "zip":
             names = [member.filename for member in list_zip(file)]

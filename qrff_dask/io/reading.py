@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import os
 from collections.abc import Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any, Literal
 
@@ -14,21 +15,22 @@ from qrff_dask.columns.inference import Reading, read_inputs
 from qrff_dask.columns.inputs import Input, MisreadError, ReadRequest, SplitInput
 from qrff_dask.columns.messages import shown
 from qrff_dask.columns.options import Options, checked_column_keys, checked_options
-from qrff_dask.columns.schema import HasSchema
+from qrff_dask.columns.rules import ReadingRules
+from qrff_dask.columns.schema import HasSchema, Schema
 from qrff_dask.columns.selection import NoSuchTarget
+from qrff_dask.compat.dialects import rules_for
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.graph import Graph
+from qrff_dask.engine.graph import Graph, share_value
 from qrff_dask.engine.jobs import job
 from qrff_dask.engine.ordering import in_fixed_order
 from qrff_dask.errors import InputError
 from qrff_dask.io.assembly import build_table, join_targets
 from qrff_dask.io.files import File
-from qrff_dask.io.finding import GlobMatcher, find_files
+from qrff_dask.io.finding import find_files
 from qrff_dask.io.formats import open_file
 from qrff_dask.io.frame_input import open_frame
 from qrff_dask.io.frame_types import Frame, column_names, is_frame
-from qrff_dask.io.hints import Hints
-from qrff_dask.io.table import ReadArguments, Table, schema_of, with_contents
+from qrff_dask.io.table import Table, schema_of, with_contents
 
 
 @job()
@@ -103,17 +105,23 @@ def read(
         if len(frames) == len(items):
             _refuse_file_options(request.options)
         request = _prefer_labels(request, frames[0])
-    arguments = ReadArguments(items, targets, storage_options, request)
-    table = read_table(arguments)
-    return table if frames else with_contents(table, arguments=arguments)
+    read_under = partial(_read, items, targets, storage_options, request)
+    table = read_under(rules_for(request.trained))
+    return table if frames else with_contents(table, reread=read_under)
 
 
-def read_table(arguments: ReadArguments, match_glob: GlobMatcher | None = None) -> Table:
+def _read(
+    items: list[PathLike | Frame],
+    targets: PathLike | Sequence[PathLike] | None,
+    storage_options: StorageOptions | None,
+    request: ReadRequest,
+    rules: ReadingRules,
+) -> Table:
     """Find, open and scan what a call of `read` names, and return its table."""
-    items, targets, storage_options, request = arguments
+    request = dataclasses.replace(request, rules=rules)
 
     def files(paths: Any) -> list[File]:
-        return find_files(paths, storage_options, match_glob)
+        return find_files(paths, storage_options, rules)
 
     found: Sequence[File | Frame]
     if any(map(is_frame, items)):
@@ -170,48 +178,49 @@ def _prefer_labels(request: ReadRequest, frame: Frame) -> ReadRequest:
 def _open_and_scan(found: Sequence[File | Frame], request: ReadRequest) -> Reading:
     """Guess each file's layout from its start, and look at all of it only if that guess fails."""
     with contextlib.suppress(MisreadError):
-        return read_inputs(_open(found, request, careful=False), request)
+        return read_inputs(_open(found, request), request)
     try:
-        return read_inputs(_open(found, request, careful=True), request)
+        return read_inputs(_open(found, dataclasses.replace(request, careful=True)), request)
     except MisreadError as error:
         raise InputError(str(error)) from None
 
 
-def _open(
-    found: Sequence[File | Frame], request: ReadRequest, *, careful: bool
-) -> list[SplitInput]:
+def _open(found: Sequence[File | Frame], request: ReadRequest) -> list[SplitInput]:
+    """Return each file or frame as an input, in the order given."""
+    opened = iter(_open_files([item for item in found if isinstance(item, File)], request))
+    inputs = []
+    for number, item in enumerate(found):
+        if isinstance(item, File):
+            inputs.append(next(opened))
+        else:
+            label = "The frame" if len(found) == 1 else f"Frame {number} (from 0)"
+            inputs.append(open_frame(in_fixed_order(item)[0], request, label=label))
+    return inputs
+
+
+def _open_files(files: list[File], request: ReadRequest) -> list[SplitInput]:
     """Open the files in tasks, the first before the others so that they can share its dialect."""
-    hints, opened = Hints.from_request(request, careful=careful), []
-    if files := [item for item in found if isinstance(item, File)]:
-        with Stage("open input", len(files), "files") as stage:
-            opened = _open_files(files[:1], hints, None, stage)
-            opened += _open_files(files[1:], hints, opened[0].input, stage)
-    in_order = iter(opened)
-    return [
-        next(in_order)
-        if isinstance(item, File)
-        else open_frame(
-            in_fixed_order(item)[0],
-            request,
-            label="The frame" if len(found) == 1 else f"Frame {number} (from 0)",
-        )
-        for number, item in enumerate(found)
-    ]
+    if not files:
+        return []
+    shared = share_value(request)
 
+    def open_all(files: list[File], first: Input | None) -> list[SplitInput]:
+        graph = Graph()
+        calls = [graph.add(open_file, file, shared, first, count=1) for file in files]
+        return graph.compute(calls, stage) if calls else []
 
-def _open_files(
-    files: list[File], hints: Hints, first: Input | None, stage: Stage
-) -> list[SplitInput]:
-    graph = Graph()
-    calls = [graph.add(open_file, file, hints, first, count=1) for file in files]
-    return graph.compute(calls, stage) if calls else []
+    with Stage("open input", len(files), "files") as stage:
+        opened = open_all(files[:1], None)
+        return opened + open_all(files[1:], opened[0].input)
 
 
 def _read_targets(files: list[File], request: ReadRequest, rows: int) -> Reading:
     """Read files that hold only the targets of a table with this many rows."""
     given = request.options
-    options = Options(encoding=given.encoding, decimal=given.decimal, missing=given.missing)
-    request = dataclasses.replace(request, options=options, target=None, drop=(), targets_only=True)
+    options = Options(encoding=given.encoding, decimal=given.decimal, missing=request.markers)
+    # The training table's columns and dialect say nothing about a separate file of targets.
+    trained = request.trained and Schema(0, outcome=request.trained.outcome)
+    request = ReadRequest(options=options, trained=trained, targets_only=True, rules=request.rules)
     reading = _open_and_scan(files, request)
     first, target = reading.scan.first, reading.parser.target
     # A column of words does not show whether it has a header, but the number of rows does.

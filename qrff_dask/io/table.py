@@ -5,12 +5,13 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-from qrff_dask.aliases import Description, PathLike, StorageOptions
+from qrff_dask.aliases import Description
 from qrff_dask.columns.kinds.number import Number
 from qrff_dask.columns.messages import counted, shown
 from qrff_dask.columns.names import match_names
+from qrff_dask.columns.rules import ReadingRules
 from qrff_dask.columns.schema import HasSchema, Label, Schema
 from qrff_dask.errors import InputError
 from qrff_dask.formatting import Described
@@ -18,19 +19,9 @@ from qrff_dask.formatting import Described
 if TYPE_CHECKING:
     from dask.array import Array
 
-    from qrff_dask.columns.inputs import ReadRequest
     from qrff_dask.columns.scan import Scan
 
 RowFilter = Callable[["Array"], "Array"]
-
-
-class ReadArguments(NamedTuple):
-    """The checked arguments of a call of `read`. `items` are its paths and frames."""
-
-    items: list[Any]
-    targets: PathLike | Sequence[PathLike] | None
-    storage_options: StorageOptions | None
-    request: "ReadRequest"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -50,8 +41,8 @@ class TableContents:
         that needs all three parses each part once.
     load_text
         Returns any columns of the input as a lazy array of text, chunked like X.
-    arguments
-        How to read the table again. It is None for frames, and once rows or arrays have changed.
+    reread
+        Reads the files again under other rules. It is None for frames, and once the arrays change.
     replaced_X
         Whether the caller has assigned another array to X, which `columns` may then not match.
     """
@@ -63,7 +54,7 @@ class TableContents:
     columns: "Array | None"
     paired_y: "Array | None"
     load_text: Callable[[Sequence[str]], "Array"]
-    arguments: ReadArguments | None = None
+    reread: Callable[[ReadingRules], "Table"] | None = None
     replaced_X: bool = False
 
 
@@ -115,7 +106,7 @@ class Table(Described):
         if self.X is X and self.y is y:
             return contents
         replaced_X = contents.replaced_X or self.X is not X
-        return dataclasses.replace(contents, paired_y=self.y, arguments=None, replaced_X=replaced_X)
+        return dataclasses.replace(contents, paired_y=self.y, reread=None, replaced_X=replaced_X)
 
     def _description(self) -> Description:
         schema, has_targets = self._contents.schema, self.y is not None
@@ -174,7 +165,7 @@ def filter_rows(table: Table, keep: RowFilter, file_rows: list[int]) -> Table:
         columns=kept(old.columns),
         paired_y=kept(old.paired_y),
         load_text=partial(_load_and_filter, old.load_text, keep),
-        arguments=None,
+        reread=None,
     )
     return Table(keep(table.X), kept(table.y), table.notices, contents)
 

@@ -14,6 +14,7 @@ from qrff_dask.columns.kinds.base import Column
 from qrff_dask.columns.kinds.category import FEW_CATEGORIES, Category
 from qrff_dask.columns.kinds.date import Date
 from qrff_dask.columns.kinds.number import Number
+from qrff_dask.columns.rules import ReadingRules
 from qrff_dask.columns.summary import Cell, CellTrait, ColumnSummary, SummarySpec
 
 if TYPE_CHECKING:
@@ -56,13 +57,13 @@ def summarize(cells: "Cells", spec: SummarySpec, part: int, rows: np.ndarray) ->
     return summary
 
 
-def infer_kind(summary: ColumnSummary) -> type[Column]:
+def infer_kind(summary: ColumnSummary, rules: ReadingRules) -> type[Column]:
     """Return the kind that most of a column's cells have.
 
     A few words among numbers or dates leave the kind as it is, which then refuses them.
     """
     numbers = summary.numbers.n + summary.count[CellTrait.OTHER_DECIMAL]
-    dates = date.count_dates(summary)
+    dates = rules.run(date.count_dates, summary)
     values = max(numbers, dates)
     words = summary.filled - summary.count[CellTrait.DASH] - values
     kind = Number if numbers >= dates else Date

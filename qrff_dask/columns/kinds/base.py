@@ -81,7 +81,7 @@ class ScaledColumn(Column):
         name = scanned.name
         if values.low == values.high:
             return cls(name, mean=values.low)
-        usual = values.without_outliers() or values
+        usual = scanned.table.rules.run(NumberSummary.without_outliers, values) or values
         if usual.n < values.n:
             farthest = max(values.low, values.high, key=lambda value: abs(value - usual.mean))
             text = cls.format_value(farthest)

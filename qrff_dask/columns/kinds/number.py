@@ -48,8 +48,8 @@ class Number(ScaledColumn):
     def fit(cls, scanned: ScannedColumn) -> Self:
         name, summary = scanned.name, scanned.summary
         require_numbers(scanned, training_remedy(name))
-        with_skipped_rows = summary.numbers.merged(summary.skipped)
-        consecutive = _are_consecutive(summary.numbers) or _are_consecutive(with_skipped_rows)
+        indexed = scanned.table.rules.run(indexed_numbers, summary)
+        consecutive = _are_consecutive(summary.numbers) or _are_consecutive(indexed)
         if summary.all_whole and consecutive and is_index_name(name):
             raise NotAFeature(SAVED_INDEX)
         if summary.all_whole and _looks_like_identifiers(scanned):
@@ -116,6 +116,11 @@ def require_numbers(scanned: ScannedColumn, remedy: str = "") -> None:
 
 def is_index_name(name: str) -> bool:
     return bool(re.fullmatch(_INDEX_NAME, fold_name(name)))
+
+
+def indexed_numbers(summary: ColumnSummary) -> NumberSummary:
+    """Return the numbers of all rows, since a saved index also counts those without a target."""
+    return summary.numbers.merged(summary.skipped)
 
 
 def _all_whole(values: np.ndarray) -> bool:

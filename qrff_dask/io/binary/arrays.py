@@ -15,13 +15,12 @@ import pyarrow as pa
 
 from qrff_dask import limits
 from qrff_dask.columns import inputs
-from qrff_dask.columns.inputs import Input, LoadedSpan, LoadRequest, Span, SplitInput
+from qrff_dask.columns.inputs import Input, LoadedSpan, LoadRequest, ReadRequest, Span, SplitInput
 from qrff_dask.columns.messages import listed, option_hint, shown
 from qrff_dask.columns.names import fold_name
 from qrff_dask.engine.rows import split_range
 from qrff_dask.errors import InputError
 from qrff_dask.io.files import File, list_zip, unzip
-from qrff_dask.io.hints import Hints
 
 _IDX_DTYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 _MAX_NPY_HEADER_BYTES = 10_000  # NumPy has the same limit, but reads the header before it checks.
@@ -111,15 +110,16 @@ class ArrayInput(Input):
         return LoadedSpan(n_rows, columns, matrix)
 
 
-def open_arrays(file: File, format: str, hints: Hints) -> SplitInput:
+def open_arrays(file: File, format: str, request: ReadRequest) -> SplitInput:
     """Choose the arrays of features and targets in a file, and cut their rows into spans."""
     arrays = _list_arrays(file, format)
-    target_name = None if hints.target is None else _find_name(arrays, hints.target)
+    target, trained = request.expected_target, request.trained
+    target_name = None if target is None else _find_name(arrays, target)
     targets = arrays.pop(target_name) if target_name else None
-    name = _choose_main_array(file, arrays, hints)
+    name = _choose_main_array(file, arrays, request)
     array = arrays[name]
-    common: dict[str, Any] = {"origin": file, "format": format, "markers": hints.missing_markers}
-    if hints.targets_only:
+    common: dict[str, Any] = {"origin": file, "format": format, "markers": request.markers}
+    if request.targets_only:
         _check_targets(file, array, (array.shape or (1,))[0])
         return _split_into_spans(ArrayInput(**common, names=("target",), targets=array))
 
@@ -133,8 +133,8 @@ def open_arrays(file: File, format: str, hints: Hints) -> SplitInput:
     if targets:
         _check_targets(file, targets, array.shape[0])
     # An array that is just as wide as the training features has no column of targets.
-    elif re.fullmatch(r"-?\d+", str(hints.target)) and array.width != hints.training_width:
-        position = int(str(hints.target))
+    elif re.fullmatch(r"-?\d+", str(target)) and not (trained and trained.width == array.width):
+        position = int(str(target))
         if -array.width <= position < array.width:
             target_column, target_name = position, str(position % array.width)
     input = ArrayInput(
@@ -174,7 +174,7 @@ def _find_name(arrays: dict[str, _FileArray], name: object) -> str | None:
     )
 
 
-def _choose_main_array(file: File, arrays: dict[str, _FileArray], hints: Hints) -> str:
+def _choose_main_array(file: File, arrays: dict[str, _FileArray], request: ReadRequest) -> str:
     """Return the name of the array of features, or of targets if only those are read.
 
     It is the one that the caller names, or else training's, or else the only one of a fitting
@@ -182,11 +182,11 @@ def _choose_main_array(file: File, arrays: dict[str, _FileArray], hints: Hints) 
     """
     if list(arrays) == [""]:
         return ""
-    given = hints.options.array
-    wanted = given or hints.training_dialect.array
+    given = request.options.array
+    wanted = given or request.training_dialect.array
     if wanted and (name := _find_name(arrays, wanted)):
         return name
-    fitting = [name for name, array in arrays.items() if (array.width > 1) != hints.targets_only]
+    fitting = [name for name, array in arrays.items() if (array.width > 1) != request.targets_only]
     candidates = fitting or list(arrays)
     if not given and len(candidates) == 1:
         return candidates[0]

@@ -9,11 +9,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from qrff_dask.columns import inputs
-from qrff_dask.columns.inputs import LoadedSpan, LoadRequest, SplitInput
+from qrff_dask.columns.inputs import LoadedSpan, LoadRequest, ReadRequest, SplitInput
 from qrff_dask.columns.parsing import ArrowColumn
 from qrff_dask.io.arrow_input import ArrowInput, flattened, infer_layout
 from qrff_dask.io.files import File, get_spool
-from qrff_dask.io.hints import Hints
 
 _SAMPLE_BATCH_ROWS = 256
 _CAREFUL_BATCH_ROWS = 2**14
@@ -77,7 +76,7 @@ class ParquetInput(ArrowInput):
                 yield sink.getvalue()
 
 
-def open_parquet(file: File, hints: Hints) -> SplitInput:
+def open_parquet(file: File, request: ReadRequest) -> SplitInput:
     """Find the columns of a Parquet file, and cut its row groups into spans."""
     with file.open() as stream:
         reader = pq.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
@@ -87,21 +86,21 @@ def open_parquet(file: File, hints: Hints) -> SplitInput:
 
         def sample(index: int) -> Iterator[ArrowColumn]:
             """Yield a field's batches up to the first with a value, or all if care is needed."""
-            batch_rows = _CAREFUL_BATCH_ROWS if hints.careful else _SAMPLE_BATCH_ROWS
+            batch_rows = _CAREFUL_BATCH_ROWS if request.careful else _SAMPLE_BATCH_ROWS
             names = [parents[index]]
             for batch in reader.iter_batches(batch_rows, columns=names, use_threads=False):
                 column = _flatten_columns(pa.table(batch), parents, names)[index]
                 yield column
-                if column.null_count < len(column) and not hints.careful:
+                if column.null_count < len(column) and not request.careful:
                     return
 
         fields += [pa.field(key, pa.string()) for key in folders]
-        layout = infer_layout(fields, sample, trained=hints.training_names)
+        layout = infer_layout(fields, sample, trained=request.training_names, rules=request.rules)
     input = ParquetInput(
         **layout._asdict(),
         origin=file,
         format="parquet",
-        markers=hints.missing_markers,
+        markers=request.markers,
         parents=parents,
         folder_values=tuple(folders.values()),
     )

@@ -13,15 +13,20 @@ from typing import BinaryIO
 
 import python_calamine as calamine
 
-from qrff_dask.columns.inputs import SplitInput
+from qrff_dask.columns.inputs import ReadRequest, SplitInput
 from qrff_dask.columns.messages import listed, option_hint, shown
 from qrff_dask.columns.names import match_names
+from qrff_dask.columns.rules import ReadingRules, unchanged
 from qrff_dask.errors import InputError
 from qrff_dask.io.files import File
-from qrff_dask.io.hints import Hints
 from qrff_dask.io.text.delimited import Syntax
 from qrff_dask.io.text.dialect import open_delimited
 from qrff_dask.io.text.lines import TextInput
+
+# The CSV is written here, so any single quote or backslash in it is a part of its cell.
+_PLAIN_QUOTING = ReadingRules(
+    {Syntax.with_both_quotes: unchanged, Syntax.with_escapes_of: unchanged}
+)
 
 
 def is_workbook(members: Sequence[str]) -> bool:
@@ -30,13 +35,13 @@ def is_workbook(members: Sequence[str]) -> bool:
     return is_excel or ("content.xml" in members and "mimetype" in members)
 
 
-def open_workbook(file: File, hints: Hints) -> SplitInput:
+def open_workbook(file: File, request: ReadRequest) -> SplitInput:
     """Open the sheet that the caller names, or else training's, or else the first visible one."""
     with file.open() as stream, _load_workbook(stream) as workbook:
         sheets = [s for s in workbook.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
     names = [sheet.name for sheet in sheets]
     visible = [s.name for s in sheets if s.visible == calamine.SheetVisibleEnum.Visible] or names
-    given, training = hints.options.sheet, hints.training_dialect
+    given, training = request.options.sheet, request.training_dialect
     wanted = training.sheet if given is None else given
     position = None if wanted is None else match_names([wanted], names).get(wanted)
     if not names or (given is not None and position is None):
@@ -45,14 +50,14 @@ def open_workbook(file: File, hints: Hints) -> SplitInput:
 
     # The decimal mark matters only for numbers that were typed as text.
     training_decimal = training.decimal if training.delimiter == "," else None
-    decimal = hints.options.decimal or training_decimal or "."
+    decimal = request.options.decimal or training_decimal or "."
     text = TextInput(
         origin=file.through(_sheet_to_csv, name, decimal),
         format="excel",
         names=(),
         others=tuple(other for other in visible if other != name),
         encoding="utf-8",
-        markers=hints.missing_markers,
+        markers=request.markers,
         dialect={} if position is None else {"sheet": name},
     )
     if position is None and len(visible) > 1:
@@ -60,8 +65,9 @@ def open_workbook(file: File, hints: Hints) -> SplitInput:
             f": read the first of the sheets {listed(visible)}. For another: "
             f"{option_hint('sheet', 'NAME')}."
         )
-    hints = dataclasses.replace(hints, options=dataclasses.replace(hints.options, decimal=decimal))
-    return open_delimited(text, hints, Syntax(is_known=True)).split_into_spans(hints)
+    options = dataclasses.replace(request.options, delimiter=",", decimal=decimal)
+    request = dataclasses.replace(request, options=options, rules=_PLAIN_QUOTING)
+    return open_delimited(text, request).split_into_spans(request)
 
 
 def _sheet_to_csv(stream: BinaryIO, name: str, decimal: str) -> Iterator[bytes]:

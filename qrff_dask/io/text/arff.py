@@ -7,11 +7,10 @@ import re
 from dataclasses import dataclass
 
 from qrff_dask import limits
-from qrff_dask.columns.inputs import MAX_TABLE_COLUMNS
+from qrff_dask.columns.inputs import MAX_TABLE_COLUMNS, ReadRequest
 from qrff_dask.columns.messages import shown
 from qrff_dask.columns.names import unique_names
 from qrff_dask.errors import InputError
-from qrff_dask.io.hints import Hints
 from qrff_dask.io.text.delimited import DelimitedInput, Syntax
 from qrff_dask.io.text.lines import MAX_LINE_BYTES, TextInput
 
@@ -44,7 +43,7 @@ class _ArffSyntax(Syntax):
         return data  # In ARFF a backslash protects any character.
 
 
-def open_arff(text: TextInput, hints: Hints) -> DelimitedInput:
+def open_arff(text: TextInput, request: ReadRequest) -> DelimitedInput:
     """Return the table that the attributes describe, in the syntax that its first rows show."""
     sample = text.read_sample(MAX_LINE_BYTES)
     text = text.with_encoding_of(sample)
@@ -57,18 +56,16 @@ def open_arff(text: TextInput, hints: Hints) -> DelimitedInput:
             "dense ARFF or as libsvm."
         )
     quotes = re.findall(r"""(?m)(?:^|,)\s*(['"])""", rows or "\n".join(lines))
-    # If a declared category has a % outside quotes, then a % in a row is no comment either.
-    percent_in_category = any(re.search(r"\{[^'\"}]*%", line) for line in lines[:n_lines])
-    trailing_comments = not (percent_in_category or hints.legacy.keeps_arff_comments)
+    trailing_comments = request.rules.run(allows_trailing_comments, lines[:n_lines])
     bare_rows = _strip_comments(rows.encode()).decode() if trailing_comments else rows
-    syntax = _ArffSyntax(
+    syntax: Syntax = _ArffSyntax(
         delimiter="," if "," in bare_rows.partition("\n")[0] or len(names) == 1 else " ",
         quote=quotes[0] if quotes else "'",
-        both_quotes=not hints.legacy.keeps_quotes,
         escapes=True,
-        legacy=hints.legacy,
+        rules=request.rules,
         trailing_comments=trailing_comments,
     )
+    syntax = request.rules.run(Syntax.with_both_quotes, syntax)
     return text.as_format(
         DelimitedInput,
         format="arff",
@@ -77,9 +74,14 @@ def open_arff(text: TextInput, hints: Hints) -> DelimitedInput:
         names=unique_names(names),
         numeric=frozenset(i for i, t in enumerate(types) if t in ("numeric", "real", "integer")),
         categorical=frozenset(i for i, t in enumerate(types) if t == "{"),
-        markers=None if hints.missing_markers is None else (*hints.missing_markers, "?"),
+        markers=None if request.markers is None else (*request.markers, "?"),
         requoted=bare_rows != rows or (syntax.both_quotes and bool(rows) and len(set(quotes)) > 1),
     )
+
+
+def allows_trailing_comments(header: list[str]) -> bool:
+    """Return False if a declared category has a % outside quotes, as a row may then have too."""
+    return not any(re.search(r"\{[^'\"}]*%", line) for line in header)
 
 
 def _strip_comments(data: bytes) -> bytes:

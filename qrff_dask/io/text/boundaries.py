@@ -15,11 +15,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from qrff_dask.columns.cells import DASHES, MISSING
+from qrff_dask.columns.inputs import ReadRequest
 from qrff_dask.columns.messages import counted, option_hint, shown
 from qrff_dask.columns.names import fold_name
 from qrff_dask.columns.parsing import Texts, date_like, parse_numbers
 from qrff_dask.errors import InputError
-from qrff_dask.io.hints import Hints
 from qrff_dask.io.text.delimited import DelimitedInput, Record
 from qrff_dask.io.text.lines import TextInput
 
@@ -95,10 +95,12 @@ class TableStart(NamedTuple):
     notices: list[str]
 
 
-def find_start(records: list[Record], delimiter: str, text: TextInput, hints: Hints) -> TableStart:
+def find_start(
+    records: list[Record], delimiter: str, text: TextInput, request: ReadRequest
+) -> TableStart:
     """Divide a file's first records into titles, a header, subheaders such as units, and rows."""
     width, notices = table_width(records), []
-    n_titles = _count_titles(records, width, hints) if hints.options.skip_rows is None else 0
+    n_titles = _count_titles(records, width, request) if request.options.skip_rows is None else 0
     if n_titles:
         notices.append(
             f": skipped {counted(n_titles, 'title line')} above the table, starting "
@@ -106,19 +108,21 @@ def find_start(records: list[Record], delimiter: str, text: TextInput, hints: Hi
             f"{option_hint('skip_rows', 'N')}."
         )
     top, *rest = records[n_titles:]
-    rows = [_mask_missing(r.cells, hints.missing_markers) for r in rest if len(r.cells) == width]
+    rows = [_mask_missing(r.cells, request.markers) for r in rest if len(r.cells) == width]
     names = _strip_comment_mark(top.cells, width)
     if _lacks_one_name(names, width) and rows:
         # The unnamed column is an index, unless a delimiter merely ends each row.
         names = ["", *names] if any(row[-1] for row in rows) else [*names, ""]
     if len(names) != width and not _has_value(names):
         width, rows = len(names), []  # The header is trusted, and the parser reports the rows.
-    fits, as_row = len(names) == width, _mask_missing(names, hints.missing_markers)
+    fits, as_row = len(names) == width, _mask_missing(names, request.markers)
 
-    has_header = hints.options.header
+    has_header = request.options.header
     if has_header is None:
-        has_header = fits and _is_header(as_row, rows, hints, text.name_line(text.start, top.start))
-        if not has_header and not hints.targets_only:
+        has_header = fits and _is_header(
+            as_row, rows, request, text.name_line(text.start, top.start)
+        )
+        if not has_header and not request.targets_only:
             notices.append(
                 " has no header, so its columns go by position. If its first row holds names: "
                 f"{option_hint('header', True)}."
@@ -127,11 +131,11 @@ def find_start(records: list[Record], delimiter: str, text: TextInput, hints: Hi
         return TableStart(None, [""] * width, top.start, [as_row, *rows] if fits else rows, notices)
 
     is_even = fits and all(len(record.cells) == width for record in rest[:_MAX_SUBHEADERS])
-    n_subheaders = _count_subheaders(rows) if is_even else 0
+    n_subheaders = request.rules.run(count_subheaders, rows) if is_even else 0
     if not n_subheaders:
         return TableStart(top, names, top.stop, rows, notices)
     header, skipped = top._replace(cells=names), rest[0]
-    if _is_better_header(rest[0].cells, names, hints):
+    if _is_better_header(rest[0].cells, names, request):
         header, skipped = rest[0], top
     notices.append(
         f": skipped {counted(n_subheaders, 'line')} of units or further names, starting "
@@ -154,16 +158,16 @@ def _lacks_one_name(row: Row, width: int) -> bool:
     return len(row) == width - 1 > 1 and _all_words(row)
 
 
-def _has_training_names(row: Row, hints: Hints) -> bool:
-    names = set(map(fold_name, hints.training_names or ()))
+def _has_training_names(row: Row, request: ReadRequest) -> bool:
+    names = set(map(fold_name, request.training_names or ()))
     return sum(fold_name(cell) in names for cell in row) > min(len(row), len(names)) / 2 > 0
 
 
-def _count_titles(records: list[Record], width: int, hints: Hints) -> int:
+def _count_titles(records: list[Record], width: int, request: ReadRequest) -> int:
     """Return the number of records above the first that can be a header or a row."""
     rows = [_strip_comment_mark(record.cells, width) for record in records]
     for index, row in enumerate(rows[:-1]):
-        if _has_training_names(row, hints) and len(row) >= width - 1:
+        if _has_training_names(row, request) and len(row) >= width - 1:
             return index
         n_values, values_follow = (_classify_row(row) == VALUE).sum(), _has_value(rows[index + 1])
         is_comment = records[index].cells[0].startswith("#") and not values_follow
@@ -188,22 +192,23 @@ def _header_follows(rows: list[Row], width: int) -> bool:
     return bool((classes[:first_with_value, 1:] == WORD).all(axis=1).any())
 
 
-def _is_header(first: Row, rows: list[Row], hints: Hints, where: str) -> bool:
+def _is_header(first: Row, rows: list[Row], request: ReadRequest, where: str) -> bool:
     """Return whether the `first` line holds names. Raise an error if it could as well be a row.
 
     A name that the caller or the training file gives decides. Otherwise the evidence is what
     stands above the columns of values: words speak for a header, and values for a row.
     """
     classes = _classify_row(first)
-    target = fold_name(hints.target) if isinstance(hints.target, str) else None
+    expected = request.expected_target
+    target = fold_name(expected) if isinstance(expected, str) else None
     words = {fold_name(first[i]) for i in np.flatnonzero(classes == WORD)}
-    if tuple(first) == hints.training_names or target in words:
+    if tuple(first) == request.training_names or target in words:
         return True
-    if words and _has_training_names(first, hints):
+    if words and _has_training_names(first, request):
         return True
     if target and target.isdigit() and target in first and int(target) >= len(first):
         return True  # The target is too large to be a position, so it is a name, such as 2020.
-    trained_without_header = hints.training_dialect.header is False
+    trained_without_header = request.training_dialect.header is False
     if not rows:
         return not (classes == VALUE).any() and not trained_without_header
     holds_values = is_value_column(rows)
@@ -216,7 +221,7 @@ def _is_header(first: Row, rows: list[Row], hints: Hints, where: str) -> bool:
     n_values_above = (holds_values & (classes == VALUE)).sum()
     if len(words_above) > n_values_above or _numbers_the_columns(first, rows):
         return True
-    n_periods = 0 if trained_without_header else _count_periods(first, rows)
+    n_periods = 0 if trained_without_header else request.rules.run(count_periods, first, rows)
     min_periods = _MIN_PERIODS_BESIDE_WORDS if len(words_above) else _MIN_PERIODS
     if n_periods == n_values_above and n_periods >= min_periods:
         return True
@@ -241,7 +246,7 @@ def _numbers_the_columns(first: Row, rows: list[Row]) -> bool:
     return len(positions) > _MAX_CHANCE_COUNT or not whole_numbers_below
 
 
-def _count_periods(first: Row, rows: list[Row]) -> int:
+def count_periods(first: Row, rows: list[Row]) -> int:
     """Return how many cells are dates, or years in order, above columns of other values."""
     dates = np.flatnonzero(date_like(Texts.from_strings(first)))
     if len(dates):
@@ -259,7 +264,7 @@ def _count_periods(first: Row, rows: list[Row]) -> int:
     return len(years) if is_regular or (is_ordered and not whole_numbers_below) else 0
 
 
-def _count_subheaders(rows: list[Row]) -> int:
+def count_subheaders(rows: list[Row]) -> int:
     """Return how many of the first rows have no values, and words above the columns of values."""
     has_value = (classify_cells(rows[: _MAX_SUBHEADERS + 1] or [[""]]) == VALUE).any(axis=1)
     n_candidates = int(has_value.argmax())
@@ -279,15 +284,17 @@ def _count_subheaders(rows: list[Row]) -> int:
     return n_candidates
 
 
-def _is_better_header(second: Row, first: Row, hints: Hints) -> bool:
+def _is_better_header(second: Row, first: Row, request: ReadRequest) -> bool:
     """Return whether the second of two lines of words, and not the first, holds the names.
 
     The line with more of the expected names wins. In a tie the second wins only if it does not look
     like units, and if its names are informative where those of the first are not.
     """
-    if hints.options.skip_rows is not None:
+    if request.options.skip_rows is not None:
         return False
-    expected = hints.expected_names
+    keys = [request.expected_target, *request.drop, *(request.options.categorical or ())]
+    keys += request.training_names or ()
+    expected = {fold_name(key) for key in keys if isinstance(key, str)}
     n_first, n_second = (len(expected.intersection(map(fold_name, row))) for row in (first, second))
     if n_first != n_second:
         return n_second > n_first

@@ -11,7 +11,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,11 +19,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from qrff_dask.columns.inputs import EMPTY_END, LoadedSpan, LoadRequest, MisreadError, Span
+from qrff_dask.columns.inputs import (
+    EMPTY_END,
+    LoadedSpan,
+    LoadRequest,
+    MisreadError,
+    ReadRequest,
+    Span,
+)
 from qrff_dask.columns.messages import counted, option_hint, shown
-from qrff_dask.compat.dialects import Legacy, trim_before_every_quote
+from qrff_dask.columns.rules import USUAL_RULES, ReadingRules
 from qrff_dask.errors import InputError
-from qrff_dask.io.hints import Hints
 from qrff_dask.io.text.lines import TextInput, as_arrow_binary
 
 _BLANKS = " \t\r\n\x1a\0\u00a0"
@@ -54,16 +60,13 @@ class Syntax:
         Whether a cell within one line may also be in the kind of quote that is not `quote`.
     escapes
         Whether a backslash protects a delimiter, a quote or a backslash.
-    is_known
-        Whether this package wrote the text itself, so that there is no quoting to detect.
     """
 
     delimiter: str = ","
     quote: str = '"'
     both_quotes: bool = False
     escapes: bool = False
-    is_known: bool = False
-    legacy: Legacy = field(default_factory=Legacy)
+    rules: ReadingRules = USUAL_RULES
 
     def normalize(self, data: bytes) -> bytes:
         """Return the same lines as a parser needs them: unpadded, and with one kind of quote."""
@@ -75,7 +78,7 @@ class Syntax:
             data = self.quoted_cell_pattern.sub(self._to_main_quote, data)
         quote = self.quote.encode()
         if self.delimiter != " " and quote in data and b" " + quote in data:
-            data = self._trim_before_quotes(data)
+            data = self.rules.run(Syntax.trim_before_quotes, self, data)
         return data
 
     def records(self, data: bytes, *, strict: bool = False) -> Iterator[Record]:
@@ -118,23 +121,28 @@ class Syntax:
         whole = pc.match_substring_regex(as_arrow_binary(data), rf"\A(?:{cell}[{ends}])*{cell}\z")
         return not whole[0].as_py()
 
-    def with_quoting_of(self, data: bytes) -> Self:
+    def with_quoting_of(self, data: bytes) -> "Syntax":
         """Return a copy that also accepts escapes and single quotes, if `data` uses them.
 
-        A backslash is an escape if that reveals cells in single quotes, or gives more rows of one
-        width. Single quotes count only if no cell is in double quotes.
+        Single quotes count only if no cell is in double quotes.
         """
-        if self.is_known:
-            return self
-        syntax, allows_single = self, not self.legacy.keeps_quotes
-        if not self.legacy.keeps_backslashes and re.search(rb"\\[%b\"']" % self._separator, data):
-            escaping = dataclasses.replace(self, escapes=True)
-            reveals_quotes = b"\\'" in data and _has_only_single_quotes(escaping, data)
-            if reveals_quotes or _count_even_rows(escaping, data) > _count_even_rows(self, data):
-                syntax = escaping
-        if allows_single and _has_only_single_quotes(syntax, data):
-            return dataclasses.replace(syntax, both_quotes=True)
+        syntax = self.rules.run(Syntax.with_escapes_of, self, data)
+        if _has_only_single_quotes(syntax, data):
+            return self.rules.run(Syntax.with_both_quotes, syntax)
         return syntax
+
+    def with_escapes_of(self, data: bytes) -> Self:
+        """Take backslashes for escapes if that reveals quoted cells or gives more even rows."""
+        if not re.search(rb"\\[%b\"']" % self._separator, data):
+            return self
+        escaping = dataclasses.replace(self, escapes=True)
+        reveals_quotes = b"\\'" in data and _has_only_single_quotes(escaping, data)
+        if reveals_quotes or _count_even_rows(escaping, data) > _count_even_rows(self, data):
+            return escaping
+        return self
+
+    def with_both_quotes(self) -> Self:
+        return dataclasses.replace(self, both_quotes=True)
 
     @property
     def quoted_cell_pattern(self) -> re.Pattern[bytes]:
@@ -158,11 +166,9 @@ class Syntax:
         escaped, backslash = (rb"|\\.", rb"\\") if self.escapes else (b"", b"")
         return rb"%b(?:[^%b]++|%b%b)*+" % (quote, quote + backslash + ends, 2 * quote, escaped)
 
-    def _trim_before_quotes(self, data: bytes) -> bytes:
+    def trim_before_quotes(self, data: bytes) -> bytes:
         """Remove the blanks before opening quotes, which would make a parser overlook them."""
         quote = self.quote.encode()
-        if self.legacy.trims_in_quotes:
-            return trim_before_every_quote(data, self.delimiter.encode(), quote)
         cell = self._open_cell(quote) + quote + b"?"
         return re.sub(rb"(?<![^%b\r\n]) *(%b)" % (self._separator, cell), rb"\1", data)
 
@@ -225,7 +231,7 @@ class DelimitedInput(TextInput):
     def ends_in_quotes(self, data: bytes, starts_in_quotes: bool = False) -> bool:
         return self.syntax.ends_in_quotes(data, starts_in_quotes)
 
-    def with_layout_of(self, data: bytes, offset: int, hints: Hints) -> Self:
+    def with_layout_of(self, data: bytes, offset: int, request: ReadRequest) -> Self:
         data = self.to_utf8(data, offset, "replace")
         table, syntax = self.with_repeated_headers_of(data), self.syntax.with_quoting_of(data)
         # The earlier lines needed no other quoting, so it changes only if these lines fail without.

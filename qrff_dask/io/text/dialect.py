@@ -14,7 +14,13 @@ import numpy as np
 
 from qrff_dask import limits
 from qrff_dask.columns.cells import MISSING
-from qrff_dask.columns.inputs import EMPTY_END, MAX_FRACTIONAL_LABELS, MAX_TABLE_COLUMNS, Input
+from qrff_dask.columns.inputs import (
+    EMPTY_END,
+    MAX_FRACTIONAL_LABELS,
+    MAX_TABLE_COLUMNS,
+    Input,
+    ReadRequest,
+)
 from qrff_dask.columns.kinds.number import SAVED_INDEX
 from qrff_dask.columns.messages import option_hint
 from qrff_dask.columns.names import find_columns, unique_names
@@ -22,7 +28,6 @@ from qrff_dask.columns.options import DELIMITER_NAMES
 from qrff_dask.columns.parsing import Texts, parse_numbers
 from qrff_dask.compat.dialects import is_changed_by_trimming
 from qrff_dask.errors import InputError
-from qrff_dask.io.hints import Hints
 from qrff_dask.io.text import boundaries
 from qrff_dask.io.text.boundaries import VALUE, WORD, Row, TableStart, classify_cells
 from qrff_dask.io.text.delimited import DelimitedInput, Record, Syntax
@@ -39,14 +44,14 @@ _MIN_FAIR_SHARE = 0.5
 _MIN_GOOD_SHARE = 0.9
 
 
-def open_delimited(text: TextInput, hints: Hints, syntax: Syntax | None = None) -> DelimitedInput:
-    """Return the table in a text file. Its syntax is detected too, unless it is given."""
-    file_start, text = text.start, _skip_lines(text, hints.options.skip_rows or 0)
-    table = boundaries.without_footer(_detect(text, hints, syntax))
+def open_delimited(text: TextInput, request: ReadRequest) -> DelimitedInput:
+    """Return the table in a text file, without any footer."""
+    file_start, text = text.start, _skip_lines(text, request.options.skip_rows or 0)
+    table = request.rules.run(boundaries.without_footer, _detect(text, request))
     if table.stop is not None:
         # In a short file the footer was part of the sample, and may have misled the detection.
         footer_notice = table.notices[-1]
-        table = _detect(dataclasses.replace(text, stop=table.stop), hints, syntax)
+        table = _detect(dataclasses.replace(text, stop=table.stop), request)
         table = dataclasses.replace(table, notices=(*table.notices, footer_notice))
     # Only columns of numbers can show that another file has the same dialect.
     is_irregular = table.repeats_header or EMPTY_END in table.ignored.values()
@@ -88,14 +93,14 @@ def _skip_lines(text: TextInput, n_lines: int) -> TextInput:
     return text
 
 
-def _detect(text: TextInput, hints: Hints, syntax: Syntax | None) -> DelimitedInput:
+def _detect(text: TextInput, request: ReadRequest) -> DelimitedInput:
     """Return the table that the first lines show: its syntax, its header and its columns."""
     # A wrong byte may stand in a column that is left out, which only the parser can tell.
-    lenient = hints.careful and bool(hints.drop or hints.training_names)
+    lenient = request.careful and bool(request.drop or request.training_names)
     sample = text.read_sample()
     data = text.to_utf8(sample, text.start, "replace" if lenient else "strict")
-    syntax, records = _choose_syntax(text, data, hints, syntax)
-    start = boundaries.find_start(records, syntax.delimiter, text, hints)
+    syntax, records = _choose_syntax(text, data, request)
+    start = boundaries.find_start(records, syntax.delimiter, text, request)
     table = text.as_format(
         DelimitedInput,
         syntax=Syntax(),
@@ -107,34 +112,38 @@ def _detect(text: TextInput, hints: Hints, syntax: Syntax | None) -> DelimitedIn
     ).with_syntax(syntax)
     for notice in start.notices:
         table = table.with_notice(notice)
-    # In a table of words alone, a line that equals the header may be a row.
-    if start.header and start.rows and boundaries.is_value_column(start.rows).any():
-        header, lines = start.header, data.splitlines(keepends=True)
-        header_line = b"".join(lines[header.start : header.stop]).rstrip(b"\r\n")
+    lines = data.splitlines(keepends=True)
+    if header_line := request.rules.run(find_header_line, start, lines):
         table = dataclasses.replace(table, header_line=header_line)
         table = table.with_repeated_headers_of(b"".join(lines[start.n_lines :]))
-        start = start._replace(rows=[row for row in start.rows if row != header.cells])
-    return _with_column_types(table, start, hints)
+        assert start.header
+        start = start._replace(rows=[row for row in start.rows if row != start.header.cells])
+    return _with_column_types(table, start, request)
+
+
+def find_header_line(start: TableStart, lines: list[bytes]) -> bytes:
+    """Return the line of names, unless the table has only words, so that a row may equal it."""
+    if not (start.header and start.rows and boundaries.is_value_column(start.rows).any()):
+        return b""
+    return b"".join(lines[start.header.start : start.header.stop]).rstrip(b"\r\n")
 
 
 def _choose_syntax(
-    text: TextInput, data: bytes, hints: Hints, known: Syntax | None
+    text: TextInput, data: bytes, request: ReadRequest
 ) -> tuple[Syntax, list[Record]]:
     """Return the syntax whose delimiter has the best score, and the first records that it gives."""
-    if given := hints.options.delimiter:
+    if given := request.options.delimiter:
         delimiters = [DELIMITER_NAMES.get(given, given)]
     else:
-        delimiters = list(dict.fromkeys(_DELIMITERS + (hints.training_dialect.delimiter or "")))
-    candidates = (
-        Syntax(delimiter=d, legacy=hints.legacy).with_quoting_of(data) for d in delimiters
-    )
+        delimiters = list(dict.fromkeys(_DELIMITERS + (request.training_dialect.delimiter or "")))
     trials = []
-    for syntax in [known] if known else candidates:
+    for delimiter in delimiters:
+        syntax = Syntax(delimiter=delimiter, rules=request.rules).with_quoting_of(data)
         if records := list(itertools.islice(syntax.records(data), _MAX_SAMPLE_ROWS)):
             width = boundaries.table_width(records)
             what = f"columns in {text.origin}"
             limits.within(what, width, MAX_TABLE_COLUMNS, "Save it as .npy or Zarr.")
-            score = _score_delimiter(syntax.delimiter, records, width, hints)
+            score = _score_delimiter(delimiter, records, width, request)
             trials.append((score, syntax, records))
     if not trials:
         raise InputError(f"{text.origin} holds no rows. Check the file and any skip_rows.")
@@ -142,7 +151,7 @@ def _choose_syntax(
 
 
 def _score_delimiter(
-    delimiter: str, records: list[Record], width: int, hints: Hints
+    delimiter: str, records: list[Record], width: int, request: ReadRequest
 ) -> tuple[bool, ...]:
     """Return the evidence for a delimiter, strongest first, as a tuple that is greater if better.
 
@@ -156,12 +165,12 @@ def _score_delimiter(
     has_values = share >= _MIN_FAIR_SHARE and bool((classify_cells(rows) == VALUE).any())
     if delimiter == "," and has_values and _is_split_at_decimal_commas(rows):
         has_values = False
-    if delimiter == " " and not hints.options.delimiter:
+    if delimiter == " " and not request.options.delimiter:
         # Spaces also stand within labels and after other delimiters, so they need more evidence.
         follows_other_delimiter = any(cell[-1:] in ",;|" for cell in even_rows[-1])
-        if hints.targets_only or follows_other_delimiter or not (has_values or share == 1):
+        if request.targets_only or follows_other_delimiter or not (has_values or share == 1):
             return ()
-    as_in_training = delimiter == hints.training_dialect.delimiter
+    as_in_training = delimiter == request.training_dialect.delimiter
     return has_values, share >= _MIN_GOOD_SHARE, share >= _MIN_FAIR_SHARE, as_in_training
 
 
@@ -171,17 +180,17 @@ def _is_split_at_decimal_commas(rows: list[Row]) -> bool:
     return bool((np.array(two_halves) & (classify_cells(rows) == WORD)).any(axis=1).mean() >= 0.5)
 
 
-def _with_column_types(table: DelimitedInput, start: TableStart, hints: Hints) -> DelimitedInput:
+def _with_column_types(
+    table: DelimitedInput, start: TableStart, request: ReadRequest
+) -> DelimitedInput:
     """Return the table with its decimal mark, its columns of numbers and those that it ignores."""
     columns = list(zip(*start.rows, strict=True)) or [()] * len(start.names)
-    dropped_names = {name for item in hints.drop for name in find_columns(item, table.names)}
-    dropped = {i for i, name in enumerate(table.names) if name in dropped_names}
-    kept = [column for i, column in enumerate(columns) if i not in dropped]
+    kept = request.rules.run(without_dropped, columns, table.names, request.drop)
     delimiter = table.syntax.delimiter
-    decimal = hints.options.decimal or _detect_decimal(kept, delimiter, hints)
+    decimal = request.options.decimal or _detect_decimal(kept, delimiter, request)
     if (
         decimal == "."
-        and not hints.options.decimal
+        and not request.options.decimal
         and delimiter == ","
         and _has_unclear_commas(kept)
     ):
@@ -200,7 +209,14 @@ def _with_column_types(table: DelimitedInput, start: TableStart, hints: Hints) -
     )
 
 
-def _detect_decimal(columns: _CellColumns, delimiter: str, hints: Hints) -> str | None:
+def without_dropped(
+    columns: _CellColumns, names: Sequence[str], drop: Sequence[str | int]
+) -> _CellColumns:
+    dropped = {names.index(name) for key in drop for name in find_columns(key, names)}
+    return [column for position, column in enumerate(columns) if position not in dropped]
+
+
+def _detect_decimal(columns: _CellColumns, delimiter: str, request: ReadRequest) -> str | None:
     """Return the decimal mark, or None if nothing shows it.
 
     A cell such as 1.5, which is a number with one mark only, is a vote for that mark. Without any
@@ -209,7 +225,7 @@ def _detect_decimal(columns: _CellColumns, delimiter: str, hints: Hints) -> str 
     point_votes, comma_votes, _ = _count_decimal_votes(columns)
     if point_votes or comma_votes:
         return "." if point_votes >= comma_votes else ","
-    training = hints.training_dialect
+    training = request.training_dialect
     if training.decimal and delimiter == training.delimiter:
         return training.decimal
     has_commas = any("," in cell and cell[-1].isdigit() for column in columns for cell in column)

@@ -12,12 +12,11 @@ import pyarrow.compute as pc
 import pyarrow.json
 
 from qrff_dask.aliases import Json
-from qrff_dask.columns.inputs import LoadedSpan, LoadRequest, MisreadError, Span
+from qrff_dask.columns.inputs import LoadedSpan, LoadRequest, MisreadError, ReadRequest, Span
 from qrff_dask.columns.messages import shown
 from qrff_dask.columns.parsing import ArrowColumn
 from qrff_dask.errors import InputError
 from qrff_dask.io.arrow_input import ArrowInput, column_from_values, flattened, infer_layout
-from qrff_dask.io.hints import Hints
 from qrff_dask.io.text.lines import TextInput
 
 _BLANKS = b" \t\r\n\x1a"
@@ -35,7 +34,7 @@ class JsonLinesInput(TextInput, ArrowInput):
     keys: tuple[str, ...] = ()
     examples: tuple[tuple[ArrowColumn, ...], ...] = dataclasses.field(default=(), compare=False)
 
-    def with_layout_of(self, data: bytes, offset: int, hints: Hints) -> Self:
+    def with_layout_of(self, data: bytes, offset: int, request: ReadRequest) -> Self:
         examples = dict(zip(self.keys, self.examples, strict=True))
         for key, column in self._parse(data, offset)[1].items():
             examples[key] = _pick_examples([*examples.get(key, ()), column])
@@ -44,7 +43,7 @@ class JsonLinesInput(TextInput, ArrowInput):
             k for k in examples if examples[k] or not any(o.startswith(f"{k}.") for o in examples)
         ]
         fields = [pa.field(k, examples[k][0].type if examples[k] else pa.null()) for k in keys]
-        layout = infer_layout(fields, lambda i: examples[keys[i]], trained=hints.training_names)
+        layout = infer_layout(fields, lambda i: examples[keys[i]], trained=request.training_names)
         return dataclasses.replace(
             self, **layout._asdict(), keys=tuple(keys), examples=tuple(examples[k] for k in keys)
         )
@@ -95,10 +94,10 @@ class JsonLinesInput(TextInput, ArrowInput):
                     ) from None
 
 
-def open_jsonl(text: TextInput, hints: Hints) -> JsonLinesInput:
-    """Return the table with the keys of the first lines. A later key raises `Misread` in a task."""
+def open_jsonl(text: TextInput, request: ReadRequest) -> JsonLinesInput:
+    """Return the table with the keys of the first lines. A later key raises `MisreadError`."""
     empty = text.as_format(JsonLinesInput, format="jsonl", leaves=())
-    return empty.with_layout_of(text.read_sample(), text.start, hints)
+    return empty.with_layout_of(text.read_sample(), text.start, request)
 
 
 def _pick_examples(columns: list[ArrowColumn]) -> tuple[ArrowColumn, ...]:

@@ -8,10 +8,9 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse
 
-from qrff_dask.columns.inputs import LoadedSpan, LoadRequest, Span
+from qrff_dask.columns.inputs import LoadedSpan, LoadRequest, ReadRequest, Span
 from qrff_dask.columns.messages import shown
 from qrff_dask.errors import InputError
-from qrff_dask.io.hints import Hints
 from qrff_dask.io.text.lines import TextInput
 
 _FIRST_WORD = re.compile(rb"(?m)^[ \t]*([^\s#]+)")
@@ -66,7 +65,7 @@ class LibsvmInput(TextInput):
         )
 
 
-def open_libsvm(text: TextInput, hints: Hints) -> LibsvmInput:
+def open_libsvm(text: TextInput, request: ReadRequest) -> LibsvmInput:
     first = _FIRST_WORD.search(text.read_sample())
     names = () if first and b":" in first[1] else ("label",)
     return text.as_format(LibsvmInput, names=names, format="libsvm")

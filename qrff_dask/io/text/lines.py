@@ -2,7 +2,7 @@
 
 A plain file is cut at regular offsets without being read, and its encoding is guessed from its
 start. If a cut falls within a quoted cell, or a later byte does not fit, the task that meets it
-raises `Misread`. The file is then opened again with `Hints.careful`, which reads it through.
+raises `MisreadError`. The file is then opened again, and read through (`ReadRequest.careful`).
 """
 
 import codecs
@@ -15,11 +15,10 @@ from typing import Any, BinaryIO, Self, TypeVar
 
 import pyarrow as pa
 
-from qrff_dask.columns.inputs import Input, MisreadError, SplitInput
+from qrff_dask.columns.inputs import Input, MisreadError, ReadRequest, SplitInput
 from qrff_dask.columns.messages import option_hint, shown
 from qrff_dask.errors import InputError
 from qrff_dask.io.files import File, read_segments
-from qrff_dask.io.hints import Hints
 
 SPAN_BYTES = 2**23
 MAX_LINE_BYTES = 2**23
@@ -76,7 +75,7 @@ class TextInput(Input):
             encoding=self.fallback_encoding,
         )
 
-    def with_layout_of(self, data: bytes, offset: int, hints: Hints) -> Self:
+    def with_layout_of(self, data: bytes, offset: int, request: ReadRequest) -> Self:
         """Return a copy whose layout also fits `data`, which are the lines from `offset` on."""
         return self
 
@@ -84,11 +83,11 @@ class TextInput(Input):
         """Return whether `data` ends within a quoted cell, where the file must not be cut."""
         return False
 
-    def split_into_spans(self, hints: Hints) -> SplitInput:
+    def split_into_spans(self, request: ReadRequest) -> SplitInput:
         """Return the input and its spans, with its layout revised if the file is read through."""
         end = self.end_offset()
         # A packed file has to be read through in any case.
-        if not (hints.careful or self.origin.filters):
+        if not (request.careful or self.origin.filters):
             starts = range(self.start, end, SPAN_BYTES)
             return SplitInput(self, [(start, min(start + SPAN_BYTES, end)) for start in starts])
         text, cuts = self, [self.start]
@@ -98,8 +97,8 @@ class TextInput(Input):
                 if stream.tell() < end:
                     data += self._read_to_newline(stream)
                 text = text.with_encoding_of(data)
-                if hints.careful:
-                    text = text.with_layout_of(data, cuts[-1], hints)
+                if request.careful:
+                    text = text.with_layout_of(data, cuts[-1], request)
                 # The cut moves down until no quoted cell is open.
                 in_quotes, limit = text.ends_in_quotes(data), stream.tell() + MAX_LINE_BYTES
                 while in_quotes:
@@ -199,9 +198,9 @@ def _unclosed_quote_error(text: TextInput, offset: int, data: bytes) -> MisreadE
     )
 
 
-def open_text(file: File, hints: Hints) -> TextInput:
+def open_text(file: File, request: ReadRequest) -> TextInput:
     """Find a text file's encoding and line ends. A byte-order mark overrules the options."""
-    given = hints.options.encoding
+    given = request.options.encoding
     encoding = given and codecs.lookup(given).name.removesuffix("-sig")
     # Lines are found by a single byte, so UTF-16 and UTF-32 are converted as a whole.
     if wide := _wide_encoding(file.read(4), encoding):
@@ -222,8 +221,8 @@ def open_text(file: File, hints: Hints) -> TextInput:
         start=byte_order_marks.end() if byte_order_marks else 0,
         newline=b"\r" if head.count(b"\r") > 2 * head.count(b"\n") + 1 else b"\n",
         encoding="utf-8" if byte_order_marks else encoding,
-        fallback_encoding=hints.training_dialect.encoding or "cp1252",
-        markers=hints.missing_markers,
+        fallback_encoding=request.training_dialect.encoding or "cp1252",
+        markers=request.markers,
         dialect={"encoding": given} if given else {},
     )
     return text.with_encoding_of(text.read_sample())

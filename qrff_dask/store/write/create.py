@@ -1,7 +1,5 @@
 """`write_codes`, which starts a store, resumes it or replaces it."""
 
-from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -13,8 +11,7 @@ from qrff_dask.encoders.choice import checked_encoder, recipe_of
 from qrff_dask.engine.jobs import job
 from qrff_dask.engine.rows import Rows, block_height
 from qrff_dask.engine.scheduler import resources
-from qrff_dask.errors import InputError, StoreError, flag
-from qrff_dask.io.table import Table
+from qrff_dask.errors import StoreError, flag
 from qrff_dask.maps.feature_map import LEARNED, FeatureMap
 from qrff_dask.store.format.documents import CODES, ROOT, read_kind, write_group
 from qrff_dask.store.format.manifest import Manifest, StoreMismatchError
@@ -92,31 +89,15 @@ def write_codes(
     try:
         fitted = write_from(X)
     except StoreMismatchError:
-        if (resumed := _resume_as_first_read(X, location, write_from)) is None:
+        from qrff_dask.compat.readings import resume_as_first_read  # This imports all the readers.
+
+        resumed = resume_as_first_read(X, write_from, location.url, _map_at(location))
+        if resumed is None:
             raise
         fitted = resumed
     if not recipe.fitted:
         adopt(encoder, fitted)
     return CodeStore(location)
-
-
-def _resume_as_first_read(
-    X: Data, location: Location, write_from: Callable[[Data], FeatureMap]
-) -> FeatureMap | None:
-    """Resume a store from a table's files as they were read when it was begun, if that fits.
-
-    Return the store's map, or None if the store has other input after all.
-    """
-    if not isinstance(X, Table) or not (stored := _map_at(location)) or not stored.schema:
-        return None
-    from qrff_dask.compat import readings  # This imports all the readers.
-
-    for table in readings.earlier_readings(X, stored.schema):
-        with suppress(StoreMismatchError, InputError):
-            fitted = write_from(table)
-            readings.warn_of_earlier_reading(location.url)
-            return fitted
-    return None
 
 
 def shard_layout(rows: Rows, bytes_per_row: int) -> tuple[int, int]:

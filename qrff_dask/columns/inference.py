@@ -86,23 +86,19 @@ def _infer_table(scan: Scan, scanned: dict[str, ScannedColumn]) -> tuple[Schema,
 
 def _fit_column(scanned: ScannedColumn) -> Column | None:
     """Return a training table's feature column, or add a notice and return None if it is none."""
-    kind = (
-        Category
-        if scanned.declared_categorical
-        else infer_kind(scanned.summary, scanned.table.rules)
-    )
+    kind = Category if scanned.declared_categorical else infer_kind(scanned.summary, scanned.rules)
     try:
         if not scanned.summary.filled:
             raise NotAFeature("it is empty")
         return kind.fit(scanned)
     except NotAFeature as reason:
-        scanned.table.notices.append(f"Left out column {shown(scanned.name)}: {reason}.")
+        scanned.notices.append(f"Left out column {shown(scanned.name)}: {reason}.")
         return None
 
 
 def _unscaled_column(scanned: ScannedColumn) -> Column:
     """Return a column of numbers to be taken as they are, for a model trained on a matrix."""
-    require_numbers(scanned, f"; or set {option_hint('drop', [scanned.name])}")
+    require_numbers(scanned, ["drop"])
     first = scanned.summary.first
     if cell := first.get(CellTrait.MISSING) or first.get(CellTrait.DASH):
         raise InputError(

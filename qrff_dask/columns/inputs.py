@@ -1,9 +1,10 @@
 """What the scan is given: the caller's request, and files and frames behind one interface."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -59,6 +60,12 @@ class ReadRequest:
         return None if self.target is False else self.target
 
     @property
+    def named_columns(self) -> list[str | int]:
+        """Return the columns that the caller names as the target, to drop or as categorical."""
+        target = [] if self.named_target is None else [self.named_target]
+        return [*target, *self.drop, *(self.options.categorical or ())]
+
+    @property
     def expected_target(self) -> str | int | None:
         """Return the target that the caller names, or else training's."""
         if self.named_target is None and self.trained and not self.targets_only:
@@ -87,15 +94,13 @@ class MisreadError(InputError):
     """A span made no sense, perhaps only because its file's layout was guessed from its start."""
 
 
-class Origin(Protocol):
+class Origin:
     """The file or frame behind an input. Its `str` names it in messages."""
 
-    @property
-    def size(self) -> float:
-        """Return the number of bytes that it takes as stored, or infinity if that is unknown."""
+    size: float = math.inf  # This is the number of bytes as stored, if that is known.
 
     def check(self) -> None:
-        """Raise an error if it has changed since it was found."""
+        """Raise an error if it has changed since it was found, as a file can."""
 
 
 class LoadRequest(NamedTuple):

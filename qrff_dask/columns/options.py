@@ -12,19 +12,8 @@ from typing import Any
 from qrff_dask.columns.messages import listed
 from qrff_dask.errors import InputError, whole_number
 
-FORMATS = (
-    "csv",
-    "arff",
-    "libsvm",
-    "jsonl",
-    "excel",
-    "parquet",
-    "npy",
-    "npz",
-    "zarr",
-    "hdf5",
-    "idx",
-)
+ARRAY_FORMATS = ("npy", "npz", "zarr", "hdf5", "idx")
+FORMATS = ("csv", "arff", "libsvm", "jsonl", "excel", "parquet", *ARRAY_FORMATS)
 TABLE_FORMATS = ("csv", "arff", "jsonl", "excel", "parquet", "frame")
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
@@ -82,10 +71,8 @@ class Options:
 
     def unused_by(self, formats: Collection[str]) -> list[str]:
         """Return the names of the options that are set although none of these formats uses them."""
-        given = [name for name, value in vars(self).items() if value is not None]
-        return [
-            name for name in given if set(formats).isdisjoint(_FORMATS_USING.get(name, formats))
-        ]
+        unused = [name for name, users in _FORMATS_USING.items() if set(users).isdisjoint(formats)]
+        return [name for name, value in vars(self).items() if value is not None and name in unused]
 
 
 def checked_options(given: Mapping[str, Any]) -> Options:

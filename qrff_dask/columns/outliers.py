@@ -7,7 +7,6 @@ range of all the other values. A heavy tail has no such gap, since it thins out 
 import functools
 import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
@@ -25,6 +24,9 @@ _MAX_GAP = 300
 _MAX_OUTLIER_SHARE = 0.05  # More values than this are a part of the column's distribution.
 _MIN_VALUES = 10
 _SAMPLE_SIZE = 256
+
+# Each cut says how many distinct values to set apart below and above. The largest come first.
+_CUTS = sorted(filter(any, itertools.product(range(TAIL_DEPTH), repeat=2)), key=sum, reverse=True)
 
 
 class ColumnMoments(NamedTuple):
@@ -88,7 +90,7 @@ class Tails:
         values, n = self.values.tolist(), self.core.n + int(self.counts.sum())
         if n < _MIN_VALUES:
             return None
-        for below, above in _cuts():
+        for below, above in _CUTS:
             stop = len(values) - above
             if stop <= below:
                 continue
@@ -115,7 +117,7 @@ def may_have_outliers(lows: np.ndarray, highs: np.ndarray, widest: float) -> np.
     values from either end inward, padded with NaN.
     """
     few_values, found = ~(lows[-1] < highs[-1]), np.zeros(lows.shape[1], bool)
-    for below, above in _cuts():
+    for below, above in _CUTS:
         span = highs[above] - lows[below]
         gap = np.minimum(
             lows[below] - lows[below - 1] if below else np.inf,
@@ -134,12 +136,6 @@ def widest_range(lows: np.ndarray, highs: np.ndarray) -> float:
 def _gap_needed_among_few(span: float | np.ndarray, widest: float) -> np.ndarray:
     """Return the widest gap, since a few distinct values say little about what else is usual."""
     return _MAX_GAP * np.maximum(np.where(span > 0, span, widest), 1)
-
-
-def _cuts() -> Iterator[tuple[int, int]]:
-    """Yield how many distinct values to set apart below and above, the largest cuts first."""
-    pairs = itertools.product(range(TAIL_DEPTH), range(TAIL_DEPTH))
-    return (pair for pair in sorted(pairs, key=sum, reverse=True) if any(pair))
 
 
 def _moments(values: np.ndarray, counts: np.ndarray | None = None) -> ColumnMoments:

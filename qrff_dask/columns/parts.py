@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 import scipy.sparse
 
 from qrff_dask.aliases import Argument
@@ -51,9 +50,8 @@ class Part(NamedTuple):
 
     def task_arguments(self) -> tuple["Part", Argument]:
         """Return the part and its span apart, as a span may be large or another task's result."""
-        return self._replace(span=None), share_value(
-            self.span
-        ) if self.input.in_memory else self.span
+        span = share_value(self.span) if self.input.in_memory else self.span
+        return self._replace(span=None), span
 
 
 class LoadedPart(NamedTuple):
@@ -61,11 +59,6 @@ class LoadedPart(NamedTuple):
 
     columns: dict[str, Cells]
     matrix: Matrix | None = None
-
-    def take(self, rows: np.ndarray) -> "LoadedPart":
-        indices = pa.array(rows)
-        columns = {k: Cells(c.column.take(indices), c.notation) for k, c in self.columns.items()}
-        return LoadedPart(columns, None if self.matrix is None else self.matrix[rows])
 
 
 kept: LRUCache[LoadedPart] = LRUCache(KEPT_BYTES)
@@ -89,7 +82,10 @@ def load_part(
 
 def filter_and_cache(part: Part, loaded: LoadedPart, used: np.ndarray) -> LoadedPart:
     """Return the `used` rows, after caching as much of them as the part allows."""
-    loaded = loaded if used.all() else loaded.take(np.flatnonzero(used))
+    if not used.all():
+        rows = np.flatnonzero(used)
+        columns = {k: Cells(c.column.take(rows), c.notation) for k, c in loaded.columns.items()}
+        loaded = LoadedPart(columns, None if loaded.matrix is None else loaded.matrix[rows])
     columns = {name: _for_cache(c) for name, c in loaded.columns.items() if name in part.keep}
     size = sum(map(_cached_bytes, columns.values()))
     matrix = loaded.matrix if part.keep_matrix else None
@@ -154,18 +150,16 @@ class PartParser:
             names.append(self.target.name)
             if self.target.dtype != "object":
                 numeric.append(self.target.name)
-        needs_matrix = self.columns is None
+        origin, needs_matrix = part.input.origin, self.columns is None
         cells, matrix = kept.get(part.key) or ({}, None)
         if all(name in cells for name in names) and (matrix is not None or not needs_matrix):
             loaded = LoadedPart({name: _for_cache(cells[name]) for name in names}, matrix)
         else:
             loaded, used = load_part(part, span, names, numeric, needs_matrix)
             if used.sum() != rows:
-                raise InputError(
-                    f"{part.input.origin} has changed since it was first read. Read it again."
-                )
+                raise InputError(f"{origin} has changed since it was first read. Read it again.")
             loaded = filter_and_cache(part, loaded, used)
-        part.input.origin.check()
+        origin.check()
         return loaded
 
 

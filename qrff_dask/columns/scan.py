@@ -3,9 +3,8 @@
 import functools
 import math
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -19,33 +18,16 @@ from qrff_dask.columns.kinds.number import is_index_name
 from qrff_dask.columns.messages import counted, shown
 from qrff_dask.columns.parts import Part, filter_and_cache, load_part
 from qrff_dask.columns.selection import ColumnSelection, select_columns
-from qrff_dask.columns.summary import (
-    Cell,
-    ColumnSummary,
-    NumberSummary,
-    ScanContext,
-    ScannedColumn,
-    SummarySpec,
-)
+from qrff_dask.columns.summary import Cell, ColumnSummary, NumberSummary, ScannedColumn, SummarySpec
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph
 from qrff_dask.errors import InputError
 
+_Specs = dict[str, SummarySpec]
+
 _NO_INDEX = 2**62  # This is past any index that a libsvm file can have.
 _MAX_INPUT_NOTICES = 6
 _MERGE_CHAINS = 256  # It is fixed, so that sums round alike on any scheduler.
-
-
-class ScanSpec(NamedTuple):
-    """What to learn from each part.
-
-    Each of `columns` is summarized, and those in `possible_indexes` also in the skipped rows. In
-    a libsvm file, the indices from `index_stop` on are counted.
-    """
-
-    columns: Mapping[str, SummarySpec]
-    possible_indexes: frozenset[str]
-    index_stop: int
 
 
 @dataclass(kw_only=True)
@@ -62,8 +44,18 @@ class ScanTotals:
     index_range: tuple[int, int] = (_NO_INDEX, -1)
     extra_indices: int = 0
 
+    def merged(self, other: "ScanTotals") -> "ScanTotals":
+        lows, highs = zip(self.index_range, other.index_range, strict=True)
+        return ScanTotals(
+            rows=self.rows + other.rows,
+            skipped=self.skipped + other.skipped,
+            summaries={name: a.merged(other.summaries[name]) for name, a in self.summaries.items()},
+            index_range=(min(lows), max(highs)),
+            extra_indices=self.extra_indices + other.extra_indices,
+        )
 
-@dataclass(kw_only=True)
+
+@dataclass
 class Scan:
     """The scanned inputs, their parts, what was learned from them, and the notices so far."""
 
@@ -80,20 +72,23 @@ class Scan:
 
     def columns(self) -> dict[str, ScannedColumn]:
         """Return each column that was read, in the form that the kinds of column take."""
-        summaries, formats = self.totals.summaries, [split.input.format for split in self.inputs]
-        table = ScanContext(
-            is_training=not self.request.trained,
-            pools_frames=len(formats) > 1 and "frame" in formats,
-            markers=self.request.markers,
-            day_first=self.request.options.day_first,
-            rules=self.request.rules,
-            traits=frozenset(trait for summary in summaries.values() for trait in summary.first),
-            locate=self._locate,
-            notices=self.notices,
-        )
-        declared, leading = self.selection.categorical, self.first.names[:1]
+        summaries, formats = self.totals.summaries, {split.input.format for split in self.inputs}
+        traits = {trait for summary in summaries.values() for trait in summary.first}
         return {
-            name: ScannedColumn(name, summary, name in declared, name in leading, table)
+            name: ScannedColumn(
+                name=name,
+                summary=summary,
+                declared_categorical=name in self.selection.categorical,
+                is_first=name in self.first.names[:1],
+                is_training=not self.request.trained,
+                pools_frames=len(self.inputs) > 1 and "frame" in formats,
+                markers=self.request.markers,
+                day_first=self.request.options.day_first,
+                rules=self.request.rules,
+                table_traits=traits,
+                locate=self._locate,
+                notices=self.notices,
+            )
             for name, summary in summaries.items()
         }
 
@@ -108,48 +103,38 @@ def scan_inputs(inputs: Sequence[SplitInput], request: ReadRequest) -> Scan:
     if (more := len(notices) - _MAX_INPUT_NOTICES) > 1:
         notices[_MAX_INPUT_NOTICES:] = [f"There are {more:,} more notices like these."]
     selection = select_columns([split.input for split in inputs], request, notices)
-    required = None if request.targets_only else selection.target
-    spec = _scan_spec(inputs, request, selection)
-    parts = _make_parts(inputs, selection, required)
-    totals = _scan_parts(inputs, parts, spec)
+    specs = _summary_specs(inputs, request, selection)
+    parts = _make_parts(inputs, request, selection)
+    totals = _scan_parts(inputs, request, parts, specs)
 
     # If a column's text begins late, the parts before it were loaded as numbers and their texts
     # were not counted. Such an input is scanned again.
     late_text = {
-        name: spec.columns[name]._replace(as_text=True)
+        name: specs[name]._replace(as_text=True)
         for name, summary in totals.summaries.items()
-        if summary.has_native_values
-        and not request.trained
-        and infer_kind(summary, request.rules) is Category
+        if summary.has_native_values and infer_kind(summary, request.rules) is Category
     }
-    if late_text:
-        parts = _make_parts(inputs, selection, required)
-        totals = _scan_parts(inputs, parts, spec._replace(columns={**spec.columns, **late_text}))
+    if late_text and not request.trained:
+        parts = _make_parts(inputs, request, selection)
+        totals = _scan_parts(inputs, request, parts, specs | late_text)
 
     if totals.skipped:
         notices.append(f"Skipped {counted(totals.skipped, 'row')} with no target.")
     if not sum(totals.rows):
-        what = f"rows with a target {shown(required)}" if totals.skipped else "rows"
+        what = f"rows with a target {shown(selection.target)}" if totals.skipped else "rows"
         raise InputError(f"{inputs[0].input.origin} holds no {what}. At least 1 is required.")
-    return Scan(
-        inputs=inputs,
-        request=request,
-        selection=selection,
-        parts=parts,
-        totals=totals,
-        notices=notices,
-    )
+    return Scan(inputs, request, selection, parts, totals, notices)
 
 
 def index_base(request: ReadRequest, guess: int) -> int:
     """Return the index of libsvm's first feature: the caller's, or training's, or the guess."""
-    in_training = request.trained.dialect.index_base if request.trained else None
-    return next(b for b in (request.options.index_base, in_training, guess) if b is not None)
+    bases = request.options.index_base, request.training_dialect.index_base, guess
+    return next(base for base in bases if base is not None)
 
 
-def _scan_spec(
+def _summary_specs(
     inputs: Sequence[SplitInput], request: ReadRequest, selection: ColumnSelection
-) -> ScanSpec:
+) -> _Specs:
     trained = request.trained
     known = {column.name: column.categories for column in (trained and trained.columns) or ()}
     has_text_labels = bool(trained and trained.outcome and trained.outcome.text)
@@ -164,70 +149,56 @@ def _scan_spec(
         else:
             categories = known.get(name, ())
             specs[name] = SummarySpec(MAX_CATEGORIES, bool(categories), categories)
-    if trained:
-        return ScanSpec(specs, frozenset(), index_base(request, 1) + trained.width)
-    return ScanSpec(specs, frozenset(filter(is_index_name, specs)), _NO_INDEX)
+    return specs
 
 
 def _make_parts(
-    inputs: Sequence[SplitInput], selection: ColumnSelection, required: str | None
+    inputs: Sequence[SplitInput], request: ReadRequest, selection: ColumnSelection
 ) -> list[Part]:
     """Return each span's part. A small input may be cached whole, a large one's target only."""
     token, parts = uuid.uuid4().hex, list[Part]()
+    required = None if request.targets_only else selection.target
     size = sum(split.input.origin.size for split in inputs)
     is_small = size <= loading.KEPT_BYTES / 2  # Loaded cells take more memory than their text.
     target = [selection.target] if selection.target and math.isfinite(size) else []
     for (input, spans, _), positions in zip(inputs, selection.positions, strict=True):
+        keep, keep_matrix = positions if is_small else target, is_small and input.kind == "libsvm"
         for span in spans:
-            part = Part(
-                input=input,
-                span=span,
-                positions=positions,
-                required=required,
-                key=(token, len(parts)),
-                keep=positions if is_small else target,
-                keep_matrix=is_small and input.kind == "libsvm",
-            )
-            parts.append(part)
+            key = (token, len(parts))
+            parts.append(Part(input, span, positions, required, key, keep, keep_matrix))
     return parts
 
 
-def _scan_parts(inputs: Sequence[SplitInput], parts: list[Part], spec: ScanSpec) -> ScanTotals:
+def _scan_parts(
+    inputs: Sequence[SplitInput], request: ReadRequest, parts: list[Part], specs: _Specs
+) -> ScanTotals:
     if not parts:
         return ScanTotals()
+    index_stop = index_base(request, 1) + request.trained.width if request.trained else _NO_INDEX
     if all(split.input.in_memory for split in inputs):
-        return functools.reduce(_merge, (_scan_part(part, part.span, spec) for part in parts))
+        scanned = (_scan_part(part, part.span, specs, index_stop) for part in parts)
+        return functools.reduce(ScanTotals.merged, scanned)
     graph = Graph(*(split.graph for split in inputs))
-    calls = [(1, (*part.task_arguments(), spec)) for part in parts]
-    total = graph.fold(_scan_part, calls, _merge, chains=_MERGE_CHAINS)
+    calls = [(1, (*part.task_arguments(), specs, index_stop)) for part in parts]
+    total = graph.fold(_scan_part, calls, ScanTotals.merged, chains=_MERGE_CHAINS)
     with Stage("scan input", len(parts), "blocks") as stage:
         return graph.compute([total], stage)[0]
 
 
-def _scan_part(part: Part, span: Span, spec: ScanSpec) -> ScanTotals:
-    numeric = [name for name, column in spec.columns.items() if not column.as_text]
-    every_row, used = load_part(part, span, spec.columns, numeric, part.input.kind == "libsvm")
+def _scan_part(part: Part, span: Span, specs: _Specs, index_stop: int) -> ScanTotals:
+    """Summarize each column in `specs`, and count libsvm's indices from `index_stop` on."""
+    numeric = [name for name, spec in specs.items() if not spec.as_text]
+    every_row, used = load_part(part, span, specs, numeric, part.input.kind == "libsvm")
     part.input.origin.check()
     loaded, rows = filter_and_cache(part, every_row, used), np.flatnonzero(used)
     totals = ScanTotals(rows=[len(rows)], skipped=len(used) - len(rows))
-    for name, column in spec.columns.items():
-        totals.summaries[name] = summarize(loaded.columns[name], column, part.key[1], rows)
-    for name in spec.possible_indexes if totals.skipped else ():
-        skipped = every_row.columns[name].row_numbers()[~used]
-        totals.summaries[name].skipped = NumberSummary.from_values(skipped)
+    for name, spec in specs.items():
+        totals.summaries[name] = summarize(loaded.columns[name], spec, part.key[1], rows)
+        if totals.skipped and is_index_name(name):
+            skipped = every_row.columns[name].row_numbers()[~used]
+            totals.summaries[name].skipped = NumberSummary.from_values(skipped)
     if isinstance(loaded.matrix, scipy.sparse.csr_array) and loaded.matrix.nnz:
         indices = loaded.matrix.indices
         totals.index_range = int(indices.min()), int(indices.max())
-        totals.extra_indices = int(np.count_nonzero(indices >= spec.index_stop))
+        totals.extra_indices = int(np.count_nonzero(indices >= index_stop))
     return totals
-
-
-def _merge(a: ScanTotals, b: ScanTotals) -> ScanTotals:
-    lows, highs = zip(a.index_range, b.index_range, strict=True)
-    return ScanTotals(
-        rows=a.rows + b.rows,
-        skipped=a.skipped + b.skipped,
-        summaries={name: item.merged(b.summaries[name]) for name, item in a.summaries.items()},
-        index_range=(min(lows), max(highs)),
-        extra_indices=a.extra_indices + b.extra_indices,
-    )

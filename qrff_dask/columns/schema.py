@@ -27,7 +27,6 @@ _TILE_CELLS = 2**16  # Features are made for this many cells at a time, so that 
 _MIN_TILE_ROWS = 64
 
 
-@dataclass(frozen=True, eq=False)
 class FeatureView:
     """The function from a block of typed columns to its standardized, one-hot features.
 
@@ -43,25 +42,13 @@ class FeatureView:
         The training mean and standard deviation of each of the `scaled` columns.
     """
 
-    width: int
-    scaled: np.ndarray
-    categorical: np.ndarray
-    starts: np.ndarray
-    means: np.ndarray
-    scales: np.ndarray
-
-    @classmethod
-    def from_columns(cls, columns: Sequence[Column]) -> Self:
+    def __init__(self, columns: Sequence[Column]) -> None:
         is_category = np.array([bool(column.categories) for column in columns], bool)
         edges = np.cumsum([0, *(column.width for column in columns)])
-        return cls(
-            width=int(edges[-1]),
-            scaled=np.flatnonzero(~is_category),
-            categorical=np.flatnonzero(is_category),
-            starts=edges[:-1],
-            means=np.array([column.mean for column in columns if not column.categories]),
-            scales=np.array([column.scale for column in columns if not column.categories]),
-        )
+        self.width, self.starts = int(edges[-1]), edges[:-1]
+        self.scaled, self.categorical = np.flatnonzero(~is_category), np.flatnonzero(is_category)
+        self.means = np.array([column.mean for column in columns if not column.categories])
+        self.scales = np.array([column.scale for column in columns if not column.categories])
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         allocate = np.zeros if len(self.categorical) else np.empty
@@ -105,9 +92,6 @@ class TargetColumn:
     text: bool
     labels: tuple[Label, ...] | None = None
     spellings: tuple[str, ...] | None = None
-
-    def to_json(self) -> dict[str, Json]:
-        return _as_json(self)
 
     @classmethod
     def from_json(cls, data: dict[str, Json]) -> Self:
@@ -162,7 +146,7 @@ class Schema:
 
     @cached_property
     def feature_view(self) -> FeatureView:
-        return FeatureView.from_columns(self.columns or ())
+        return FeatureView(self.columns or ())
 
     def features(self, block: np.ndarray) -> np.ndarray:
         """Return the float32 rows of X for a block of typed columns.
@@ -191,7 +175,7 @@ class Schema:
             "width": self.width,
             "columns": None if self.columns is None else [c.to_json() for c in self.columns],
             "names": None if self.names is None else list(self.names),
-            "target": self.outcome and self.outcome.to_json(),
+            "target": self.outcome and _as_json(self.outcome),
             "habits": {k: v for k, v in _as_json(self.dialect).items() if v is not None},
         }
 

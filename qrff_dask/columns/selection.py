@@ -128,7 +128,7 @@ def _select_for_training(
         extra = [name for i, name in enumerate(input.names) if i not in known]
         if extra and input.named and first.named:
             notices.append(f"Left out {listed(extra)} of {input.origin}: the first file lacks it.")
-    positions = [_align(input, names, named=first.named, wanted=wanted) for input in inputs]
+    positions = [_align(input, names, first.named, wanted, optional=None) for input in inputs]
     return ColumnSelection(positions, target, frozenset(categorical))
 
 
@@ -160,7 +160,7 @@ def _select_like_training(
         # The columns go by position, so the training table's names must make room for the target.
         at = inputs[0].names.index(given_target)
         names, target = (*names[:at], "target", *names[at:]), "target"
-    positions = [_align(i, names, named=named, wanted=wanted, optional=target) for i in inputs]
+    positions = [_align(input, names, named, wanted, optional=target) for input in inputs]
     if given_target and request.named_target is not None:
         target = target or given_target
         for input, found in zip(inputs, positions, strict=True):
@@ -183,12 +183,7 @@ def _select_like_training(
 
 
 def _align(
-    input: Input,
-    reference: Sequence[str],
-    *,
-    named: bool,
-    wanted: Sequence[str],
-    optional: str | None = None,
+    input: Input, reference: Sequence[str], named: bool, wanted: list[str], optional: str | None
 ) -> dict[str, int]:
     """Return where `input` has the `wanted` and `optional` columns of a reference table.
 

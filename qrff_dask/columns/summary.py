@@ -2,14 +2,14 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from qrff_dask.columns.messages import shown
+from qrff_dask.columns.messages import option_hint, shown
 from qrff_dask.columns.outliers import MIN_GAP, TAIL_DEPTH, ColumnMoments, Tails
 from qrff_dask.columns.rules import ReadingRules
 
@@ -97,15 +97,11 @@ class CellTrait(Enum):
 
 
 class Cell(NamedTuple):
-    """A cell to name in a message: the index of its part, its row in that part, and its text."""
+    """A cell to name in a message: its row in its part, the index of that part, and its text."""
 
-    part: int
     row: int
-    text: str
-
-
-RecordTrait: TypeAlias = Callable[[CellTrait, np.ndarray], int]
-"""Records in a summary that the rows in a mask have a trait, and returns how many they are."""
+    part: int = 0
+    text: str = ""
 
 
 class SummarySpec(NamedTuple):
@@ -153,6 +149,11 @@ class ColumnSummary:
     count: Counter[CellTrait] = field(default_factory=Counter)
     first: dict[CellTrait, Cell] = field(default_factory=dict)
 
+    def record(self, trait: CellTrait, mask: np.ndarray) -> None:
+        """Count the rows in a mask as having a trait, and note the first of them."""
+        if count := int(np.count_nonzero(mask)):
+            self.count[trait], self.first[trait] = count, Cell(int(mask.argmax()))
+
     def merged(self, other: "ColumnSummary") -> "ColumnSummary":
         texts = None if self.texts is None or other.texts is None else self.texts + other.texts
         return ColumnSummary(
@@ -170,8 +171,8 @@ class ColumnSummary:
 
 
 @dataclass(kw_only=True)
-class ScanContext:
-    """What a kind of column may need to know about the table as a whole.
+class ScannedColumn:
+    """A column after the scan. This is all that a kind of column gets to see of the input.
 
     Attributes
     ----------
@@ -181,7 +182,7 @@ class ScanContext:
         Whether several inputs are read together and one of them is a frame.
     markers, day_first
         The caller's options `missing` and `day_first`.
-    traits
+    table_traits
         The traits that some cell has, in any column.
     locate
         Returns the file and the line of a cell.
@@ -189,29 +190,28 @@ class ScanContext:
         The table's notices, to which a kind may add.
     """
 
+    name: str
+    summary: ColumnSummary
+    declared_categorical: bool
+    is_first: bool
     is_training: bool
     pools_frames: bool
     markers: Sequence[str] | None
     day_first: bool | None
     rules: ReadingRules
-    traits: frozenset[CellTrait]
+    table_traits: Collection[CellTrait]
     locate: Callable[[Cell], str]
     notices: list[str]
 
-
-class ScannedColumn(NamedTuple):
-    """A column after the scan. This is all that a kind of column gets to see of the input."""
-
-    name: str
-    summary: ColumnSummary
-    declared_categorical: bool
-    is_first: bool
-    table: ScanContext
-
     def describe(self, cell: Cell) -> str:
         """Return the start of a message about a cell: its file, line, column and text."""
-        return f"{self.table.locate(cell)}, column {shown(self.name)}: {shown(cell.text)}"
+        return f"{self.locate(cell)}, column {shown(self.name)}: {shown(cell.text)}"
+
+    def remedies(self, options: Sequence[str]) -> str:
+        """Return the end of a message that suggests naming this column in one of the options."""
+        hints = " or ".join(option_hint(option, [self.name]) for option in options)
+        return f"; or set {hints}" if hints else ""
 
     def add_notice(self, predicate: str) -> None:
         """Add a notice whose subject is this column, given the rest of the sentence."""
-        self.table.notices.append(f"Column {shown(self.name)} {predicate}")
+        self.notices.append(f"Column {shown(self.name)} {predicate}")

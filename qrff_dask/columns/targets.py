@@ -18,7 +18,7 @@ from qrff_dask.columns.kinds.category import (
     group_by,
 )
 from qrff_dask.columns.kinds.number import Number, require_numbers
-from qrff_dask.columns.messages import listed, option_hint, shown
+from qrff_dask.columns.messages import listed, shown
 from qrff_dask.columns.names import fold_name
 from qrff_dask.columns.parsing import Texts, parse_numbers
 from qrff_dask.columns.schema import Label, TargetColumn
@@ -62,8 +62,7 @@ def infer_target(
         return _text_target(scanned, counts, trained)
     if CellTrait.DASH in summary.first:  # A target cannot be filled in, so a dash is an error.
         summary.first.setdefault(CellTrait.NOT_A_NUMBER, summary.first[CellTrait.DASH])
-    remedy = "" if trained else f"; or set {option_hint('categorical', [scanned.name])}"
-    require_numbers(scanned, remedy)
+    require_numbers(scanned, [] if trained else ["categorical"])
     return _numeric_target(scanned, counts, decimal)
 
 
@@ -89,7 +88,7 @@ def _holds_text(scanned: ScannedColumn, counts: Counter[str] | None) -> bool:
     # A dash beside one or two numbers is a class, as in "-" and "1".
     dash_is_class = summary.count[CellTrait.DASH] and len(counts or ()) <= 3
     has_words = CellTrait.NOT_A_NUMBER in summary.first or dash_is_class
-    if infer_kind(summary, scanned.table.rules) is not Number or (
+    if infer_kind(summary, scanned.rules) is not Number or (
         has_words and scanned.declared_categorical
     ):
         return True
@@ -99,7 +98,7 @@ def _holds_text(scanned: ScannedColumn, counts: Counter[str] | None) -> bool:
 def _text_target(
     scanned: ScannedColumn, counts: Counter[str] | None, trained: TargetColumn | None
 ) -> tuple[TargetColumn, TargetParser]:
-    name, notices = scanned.name, scanned.table.notices
+    name, notices = scanned.name, scanned.notices
     if counts is None:
         raise InputError(
             f"The target {shown(name)} holds very long text or more than {limits.CLASSES:,} "

@@ -1,7 +1,7 @@
 """The base of inputs with Arrow types, whose structs and lists of numbers become plain columns."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -40,22 +40,18 @@ class ArrowInput(Input):
 
     leaves: tuple[ColumnSource, ...]
 
-    def fields_of(self, positions: Collection[int]) -> set[int]:
-        """Return the indices of the fields that hold the columns at these positions."""
-        return {self.leaves[position].field for position in positions}
-
     def columns_of(
-        self, span: Span, positions: Collection[int], field: Callable[[int], ArrowColumn]
+        self, span: Span, positions: Collection[int], fields: Sequence | Mapping
     ) -> dict[int, ArrowColumn]:
-        """Return the columns at these positions, given a function that loads a span's field."""
+        """Return the columns at these positions, given a span's fields by index."""
         columns, unpacked = {}, dict[int, np.ndarray]()
         for position in positions:
             leaf = self.leaves[position]
             if not leaf.length:
-                columns[position] = _as_simple_type(field(leaf.field))
+                columns[position] = _as_simple_type(fields[leaf.field])
                 continue
             if leaf.field not in unpacked:
-                unpacked[leaf.field] = self._unpack_lists(span, field(leaf.field), position)
+                unpacked[leaf.field] = self._unpack_lists(span, fields[leaf.field], position)
             columns[position] = pa.array(unpacked[leaf.field][leaf.item])
         return columns
 
@@ -83,14 +79,6 @@ class ArrowInput(Input):
         return values
 
 
-class FieldLayout(NamedTuple):
-    """The columns that some Arrow fields make, as the attributes of an `ArrowInput`."""
-
-    names: tuple[str, ...]
-    leaves: tuple[ColumnSource, ...]
-    ignored: dict[int, str]
-
-
 def flattened(table: pa.Table) -> pa.Table:
     """Return the table with a column for each member of its structs, at any depth."""
     while any(pa.types.is_struct(kind) for kind in table.schema.types):
@@ -98,31 +86,37 @@ def flattened(table: pa.Table) -> pa.Table:
     return table
 
 
+def serialized(rows: pa.Table | pa.RecordBatch) -> pa.Buffer:
+    """Return the rows in Arrow's stream format."""
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, rows.schema) as writer:
+        writer.write(rows)
+    return sink.getvalue()
+
+
 def infer_layout(
     fields: Iterable[pa.Field],
     sample: Callable[[int], Iterable[ArrowColumn]],
-    *,
     trained: Collection[str] | None,
     rules: ReadingRules = USUAL_RULES,
-) -> FieldLayout:
-    """Return the columns that the fields of a flattened table make.
+) -> dict[str, Any]:
+    """Return the attributes of an `ArrowInput` for the fields of a flattened table.
 
     `sample` gives some of the values of the field with an index. `trained` has the names of the
     training table's columns, if this is a later table.
     """
     names, leaves, ignored = list[str](), list[ColumnSource](), {}
     for number, field in enumerate(fields):
-        kind, reason = _value_type(field.type), None
-        unreadable = f"{UNREADABLE} {shown(str(kind))}"
+        kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
+        reason, unreadable = None, f"{UNREADABLE} {shown(str(kind))}"
         if parts := _columns_of_empty_field(field, partial(sample, number), trained or ()):
             names, leaves = names + parts, leaves + [ColumnSource(number)] * len(parts)
             continue
         if _is_list_of_numbers(kind):
             length, same_length = _list_length(sample(number))
             if length and (same_length or f"{field.name}[0]" in (trained or ())):
-                limits.within(
-                    "columns", len(names) + length, MAX_TABLE_COLUMNS, "Save them as Zarr."
-                )
+                total = len(names) + length
+                limits.within("columns", total, MAX_TABLE_COLUMNS, "Save them as Zarr.")
                 names += [f"{field.name}[{item}]" for item in range(length)]
                 leaves += [ColumnSource(number, item, length) for item in range(length)]
                 continue
@@ -137,17 +131,15 @@ def infer_layout(
             ignored[len(names)] = reason
         names.append(field.name)
         leaves.append(ColumnSource(number))
-    return FieldLayout(unique_names(names), tuple(leaves), ignored)
+    return {"names": unique_names(names), "leaves": tuple(leaves), "ignored": ignored}
 
 
 def _columns_of_empty_field(
     field: pa.Field, sample: Callable[[], Iterable[ArrowColumn]], trained: Collection[str]
 ) -> list[str]:
     """Return the columns that training made of a list or a struct, if it is all null here."""
-    if (
-        not (pa.types.is_null(field.type) or _is_list_of_numbers(field.type))
-        or field.name in trained
-    ):
+    may_stand_for_more = pa.types.is_null(field.type) or _is_list_of_numbers(field.type)
+    if field.name in trained or not may_stand_for_more:
         return []
     parts = [name for name in trained if name.startswith((f"{field.name}[", f"{field.name}."))]
     return parts if parts and all(piece.null_count == len(piece) for piece in sample()) else []
@@ -169,10 +161,6 @@ def column_from_values(values: Sequence[Any]) -> pa.Array:
 def _to_text(value: object) -> str:
     text = value if isinstance(value, bytes) else str(value).encode(errors="backslashreplace")
     return text.decode(errors="backslashreplace")
-
-
-def _value_type(kind: pa.DataType) -> pa.DataType:
-    return kind.value_type if pa.types.is_dictionary(kind) else kind
 
 
 def _is_list_of_numbers(kind: pa.DataType) -> bool:

@@ -8,7 +8,6 @@ import dataclasses
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -42,12 +41,10 @@ def build_table(reading: Reading) -> Table:
     meta = np.empty((0, 0), parser.dtype)
     empty = meta if parser.index_base is None else scipy.sparse.csr_array(meta)
     view = schema.feature_view if schema.columns else None
-    X = arrays.cut("features", parsed, empty, (parser.width,), _cut_values, view)
+    X = arrays.cut("features", parsed, partial(_cut_values, view=view), empty, parser.width)
     columns = y = paired_y = None
     if schema.columns:
-        columns = arrays.cut(
-            "columns", parsed, np.empty((0, 0)), (len(schema.columns),), _cut_values
-        )
+        columns = arrays.cut("columns", parsed, _cut_values, np.empty((0, 0)), len(schema.columns))
     if parser.target:
         y, paired_y = arrays.targets(), arrays.targets(parsed)
     first_parts = np.cumsum([0, *(len(split.spans) for split in scan.inputs)])
@@ -111,16 +108,14 @@ class _ArrayBuilder:
     def targets(self, parsed: list[Task] | None = None) -> da.Array:
         """Return y from the tasks `parsed`, or else from new ones that parse only the target."""
         assert self._parser.target
-        if parsed is None:
-            parsed = self.tasks(
-                "parse-targets", dataclasses.replace(self._parser, columns=()).parse
-            )
-        return self.cut("targets", parsed, np.empty(0, self._parser.target.dtype), (), _cut_targets)
+        targets_only = dataclasses.replace(self._parser, columns=())
+        parsed = parsed or self.tasks("parse-targets", targets_only.parse)
+        return self.cut("targets", parsed, _cut_targets, np.empty(0, self._parser.target.dtype))
 
     def text(self, names: Sequence[str]) -> da.Array:
         """Return the named columns as text, whether or not they were scanned."""
         loaded = self.tasks("parse-text", partial(_load_text, tuple(names)))
-        return self.cut("text", loaded, np.empty((0, 0), object), (len(names),), _cut_values)
+        return self.cut("text", loaded, _cut_values, np.empty((0, 0), object), len(names))
 
     def tasks(self, label: str, function: Callable[[Part, Span, int], ParsedPart]) -> list[Task]:
         """Return a task for each part, which calls `function(part, span, rows)`."""
@@ -132,23 +127,15 @@ class _ArrayBuilder:
         ]
 
     def cut(
-        self,
-        label: str,
-        sources: list[Task],
-        meta: Matrix,
-        row_shape: tuple[int, ...],
-        function: Callable[..., Any],
-        *arguments: object,
+        self, label: str, sources: list[Task], function: Callable, meta: Matrix, *row_shape: int
     ) -> da.Array:
-        """Return the array whose blocks are `function(source's result, rows, *arguments)`."""
+        """Return the array whose blocks are `function(a source's result, a slice of its rows)`."""
         name, heights = f"{label}-{uuid.uuid4().hex}", list[int]()
         tasks: dict[Key, Task] = {source.key: source for source in sources}
         for source, (_, rows) in zip(sources, self._parts, strict=True):
             for start, stop in split_range(0, rows, self._block_height(rows)):
                 key: Key = (name, len(heights), *(0 for _ in row_shape))
-                tasks[key] = Task(
-                    key, function, TaskRef(source.key), slice(start, stop), *arguments
-                )
+                tasks[key] = Task(key, function, TaskRef(source.key), slice(start, stop))
                 heights.append(stop - start)
         chunks = (tuple(heights), *((size,) for size in row_shape))
         return lazy_array(name, tasks, chunks, meta, *self._graphs)
@@ -181,10 +168,8 @@ def _load_text(names: tuple[str, ...], part: Part, span: Span, rows: int) -> Par
     part = part._replace(positions={**part.positions, **positions})
     loaded, used = load_part(part, span, positions, (), matrix=False)
     input.origin.check()
-    texts = [as_text(loaded.columns[f"\0{name}"].column) for name in names]
-    return ParsedPart(
-        np.column_stack([t.to_numpy(zero_copy_only=False) for t in texts])[used], None
-    )
+    texts = [np.asarray(as_text(loaded.columns[f"\0{name}"].column)) for name in names]
+    return ParsedPart(np.column_stack(texts)[used], None)
 
 
 def _filter_blocks(used: da.Array, heights: tuple[int, ...], array: da.Array) -> da.Array:

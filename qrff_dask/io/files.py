@@ -16,6 +16,7 @@ import re
 import tarfile
 import tempfile
 import threading
+import uuid
 import weakref
 import zipfile
 import zlib
@@ -30,6 +31,7 @@ from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from qrff_dask.columns.cache import LRUCache
+from qrff_dask.columns.inputs import Origin
 from qrff_dask.errors import InputError
 from qrff_dask.formatting import printable
 
@@ -67,16 +69,8 @@ _downloads: LRUCache[bytes] = LRUCache(_DOWNLOAD_CACHE_BYTES)
 _spools: "LRUCache[Spool]" = LRUCache(_MAX_SPOOLS)
 
 
-@dataclass(frozen=True)
-class _Filter:
-    """One step from a stored file to its contents: the bytes of `function(stream, *arguments)`."""
-
-    function: Callable[..., Iterator[bytes]]
-    arguments: tuple[str, ...]
-
-
 @dataclass(frozen=True, kw_only=True)
-class File:
+class File(Origin):
     """A description of one file, from which any worker can open it. For Zarr it is the metadata.
 
     Attributes
@@ -84,23 +78,23 @@ class File:
     stamp
         A text that changes when the file does.
     listing_id
-        A text that is new each time files are looked up, so that no cache outlives a reading.
+        A text that is new each time the file is found, so that no cache outlives a reading.
     folders
         The names of the folders between the one that the caller gave and the file.
     serves_ranges
         Whether the file system can give a part of the file.
     filters
-        The decompressions and conversions that lead to the contents, from the outermost on.
+        The arguments of each call of `through` that leads to the contents, the outermost first.
     """
 
     fs: AbstractFileSystem = field(compare=False, repr=False)
     path: str
     size: float
     stamp: str
-    listing_id: str
+    listing_id: str = field(default_factory=lambda: uuid.uuid4().hex)
     folders: tuple[str, ...] = ()
     serves_ranges: bool = True
-    filters: tuple[_Filter, ...] = ()
+    filters: tuple[tuple[Callable[..., Iterator[bytes]], tuple[str, ...]], ...] = ()
 
     def __str__(self) -> str:
         path = self.path.rpartition("/")[0] if self.is_zarr else self.path
@@ -116,7 +110,7 @@ class File:
 
     def through(self, function: Callable[..., Iterator[bytes]], *arguments: str) -> "File":
         """Return the file whose contents `function(stream, *arguments)` makes from this one's."""
-        return dataclasses.replace(self, filters=(*self.filters, _Filter(function, arguments)))
+        return dataclasses.replace(self, filters=(*self.filters, (function, arguments)))
 
     def check(self) -> None:
         """Raise an error if the file has changed or gone since it was found."""
@@ -186,19 +180,18 @@ class File:
         return dataclasses.replace(self, serves_ranges=False)
 
     def _download(self) -> bytes:
-        key = (self.listing_id, self.path)
-        if (data := _downloads.get(key)) is None:
+        if (data := _downloads.get(self.listing_id)) is None:
             # Without a range, s3fs would first ask for the size.
             whole = {} if is_http(self.fs) else {"start": 0, "end": int(self.size)}
             data = cast(bytes, self.fs.cat_file(self.path, **whole)) if self.size else b""
-            _downloads.put(key, data, len(data))
+            _downloads.put(self.listing_id, data, len(data))
         return data
 
     def _stream_contents(self) -> Iterator[bytes]:
         if self.filters:
-            last = self.filters[-1]
+            function, arguments = self.filters[-1]
             with dataclasses.replace(self, filters=self.filters[:-1]).open() as stream:
-                yield from last.function(stream, *last.arguments)
+                yield from function(stream, *arguments)
         else:
             with self.fs.open(self.path, "rb", block_size=0) as stream:
                 yield from read_segments(stream)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 from qrff_dask.columns.inputs import Input, ReadRequest, SplitInput
 from qrff_dask.columns.messages import listed
+from qrff_dask.columns.options import ARRAY_FORMATS
 from qrff_dask.errors import InputError
 from qrff_dask.io.binary.arrays import open_arrays
 from qrff_dask.io.binary.parquet import open_parquet
@@ -45,7 +46,7 @@ def open_file(file: File, request: ReadRequest, first: Input | None = None) -> S
         return open_workbook(file, request)
     if format == "parquet":
         return open_parquet(file, request)
-    if format and format not in _TEXT_OPENERS:
+    if format in ARRAY_FORMATS:
         return open_arrays(file, format, request)
     text = open_text(file, request)
     table: TextInput | None = request.rules.run(open_in_same_dialect, first, text)

@@ -1,9 +1,8 @@
 """Opens a frame as an input. One in memory is cut into spans, and a Dask frame's are partitions."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,36 +11,21 @@ from dask.task_spec import TaskRef
 
 from qrff_dask import limits
 from qrff_dask.columns import inputs
-from qrff_dask.columns.inputs import (
-    MAX_TABLE_COLUMNS,
-    LoadedSpan,
-    LoadRequest,
-    ReadRequest,
-    Span,
-    SplitInput,
-)
+from qrff_dask.columns.inputs import LoadedSpan, LoadRequest, Origin, ReadRequest, Span, SplitInput
 from qrff_dask.columns.kinds.number import SAVED_INDEX
 from qrff_dask.columns.messages import listed, option_hint
 from qrff_dask.columns.names import find_columns
 from qrff_dask.engine.inputs import frame_partitions
 from qrff_dask.engine.rows import split_range
+from qrff_dask.io import arrow_input
 from qrff_dask.io.arrow_input import ArrowInput, column_from_values, flattened, infer_layout
 from qrff_dask.io.frame_types import Frame, as_arrow, column_names, is_dask, is_pandas
 
 _CELL_BYTES = 8  # A cell takes this much as a typed column.
 
 
-class FrameOrigin(NamedTuple):
-    """The `Origin` of a frame. Its size counts as unknown, so that its parts are not cached."""
-
-    label: str
-    size: float = math.inf
-
-    def __str__(self) -> str:
-        return self.label
-
-    def check(self) -> None:
-        """Do nothing, since there is no file that could change."""
+class FrameOrigin(str, Origin):
+    """A frame's name in messages. Its size counts as unknown, so that its parts are not cached."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +35,7 @@ class InMemoryFrameInput(ArrowInput):
     in_memory = True
 
     def load(self, span: Span, wanted: LoadRequest) -> LoadedSpan:
-        return LoadedSpan(len(span[1]), self.columns_of(span, wanted.columns, span[1].column))
+        return LoadedSpan(len(span[1]), self.columns_of(span, wanted.columns, span[1]))
 
     def place(self, span: Span, row: int) -> str:
         return f"{self.origin}, row {span[0] + row:,} (from 0)"
@@ -70,11 +54,11 @@ class DaskFrameInput(ArrowInput):
 
     def load(self, span: Span, wanted: LoadRequest) -> LoadedSpan:
         table = _from_pandas(span, self.levels)
+        fields = table.columns
         if tuple(table.column_names) != self.fields:  # Its dictionaries have other keys.
-            found = dict(zip(table.column_names, table.columns, strict=True))
-            columns = [found.get(name, pa.nulls(len(span))) for name in self.fields]
-            table = pa.table(columns, names=self.fields)
-        return LoadedSpan(len(span), self.columns_of(span, wanted.columns, table.column))
+            found = dict(zip(table.column_names, fields, strict=True))
+            fields = [found.get(name, pa.nulls(len(span))) for name in self.fields]
+        return LoadedSpan(len(span), self.columns_of(span, wanted.columns, fields))
 
     def place(self, span: Span, row: int) -> str:
         where = "a partition" if is_pandas(span) else f"partition {span.key[-1]}"
@@ -109,21 +93,18 @@ def _input_attributes(
     frame: Frame, table: pa.Table, request: ReadRequest, label: str
 ) -> dict[str, Any]:
     """Return the attributes of a frame's input. `table` has its columns as Arrow fields."""
-    limits.within("columns", table.num_columns, MAX_TABLE_COLUMNS, "Pass the frame as an array.")
+    remedy = "Pass the frame as an array."
+    limits.within("columns", table.num_columns, inputs.MAX_TABLE_COLUMNS, remedy)
     trained = request.trained.names if request.trained else None
-    names, leaves, ignored = infer_layout(
-        table.schema, lambda i: [table.column(i)], trained=trained
-    )
+    layout = infer_layout(table.schema, lambda i: [table.column(i)], trained)
+    names = layout["names"]
     if len(names) > 1 and table.column_names[0] in ("", "Unnamed: 0"):
-        ignored[0] = SAVED_INDEX
+        layout["ignored"][0] = SAVED_INDEX
     labels = column_names(frame)
-    return {
+    return layout | {
         "origin": FrameOrigin(label),
         "format": "frame",
         "decimal": request.options.decimal or ".",
-        "names": names,
-        "leaves": leaves,
-        "ignored": ignored,
         "named": labels != list(range(len(labels))) or len(names) != len(labels),
         "markers": request.markers,
         "notices": () if request.trained else _notices(frame, table, names, request),
@@ -132,7 +113,7 @@ def _input_attributes(
 
 def _notices(frame: Frame, table: pa.Table, names: Sequence[str], request: ReadRequest) -> tuple:
     """Return notices about categories that are read as numbers, and about an unused index."""
-    asked = {name for column in _named_columns(request) for name in find_columns(column, names)}
+    asked = {name for column in request.named_columns for name in find_columns(column, names)}
     coded = [
         field.name
         for field in table.schema
@@ -153,12 +134,6 @@ def _notices(frame: Frame, table: pa.Table, names: Sequence[str], request: ReadR
     return tuple(notices)
 
 
-def _named_columns(request: ReadRequest) -> list[str | int]:
-    """Return the columns that the caller names as the target, to drop or as categorical."""
-    target = [] if request.named_target is None else [request.named_target]
-    return [*target, *request.drop, *(request.options.categorical or ())]
-
-
 def _empty_like(frame: Frame) -> pd.DataFrame:
     from dask.dataframe.utils import make_meta
 
@@ -175,7 +150,7 @@ def _level_names(frame: Frame) -> list[str]:
 
 def _wanted_levels(frame: Frame, request: ReadRequest) -> tuple[int, ...]:
     """Return the levels of the index that the caller or training names, and so are columns."""
-    wanted = set(_named_columns(request))
+    wanted = set(request.named_columns)
     if trained := request.trained:
         wanted |= {column.name for column in trained.columns or ()} | {trained.target or ""}
     wanted -= {"", *map(str, frame.columns)}
@@ -212,7 +187,4 @@ def _from_series(series: pd.Series) -> pa.Array:
 
 def _copied(table: pa.Table) -> pa.Table:
     """Return a copy with buffers of its own. A slice would carry its whole parent to a worker."""
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write(table)
-    return pa.ipc.open_stream(sink.getvalue()).read_all()
+    return pa.ipc.open_stream(arrow_input.serialized(table)).read_all()

@@ -66,7 +66,8 @@ def read_frame(
 
     if trained and trained.columns and not _wraps_features(frame, names, trained):
         if not is_dask(frame):
-            return _parse_now(frame, trained, target)
+            columns, y, labels = _parse_now(frame, trained, target)
+            return FrameRows(trained.features(columns), trained, columns, y, labels)
         if not (target or count):
             return _parse_by_partition(frame, trained)
     elif is_numeric(frame):
@@ -116,16 +117,10 @@ def _scan(frame: Frame, trained: Schema | None, target: bool) -> "Reading":
     return reading
 
 
-def _parse_now(frame: Frame, trained: Schema, target: bool) -> FrameRows:
-    """Parse a frame in memory in this thread, without a graph."""
-    columns, y, labels = _parse_columns(frame, trained, target)
-    return FrameRows(trained.features(columns), trained, columns, y, labels)
-
-
-def _parse_columns(
+def _parse_now(
     frame: Frame, trained: Schema, target: bool
 ) -> tuple[np.ndarray, np.ndarray | None, list[Label] | None]:
-    """Return the typed columns of a frame in memory, its targets and their labels."""
+    """Return the typed columns, targets and labels of a frame in memory, without a graph."""
     if not target and (columns := _parse_plain_rows(frame, trained)) is not None:
         return columns, None, None
     scan, _, parser = _scan(frame, trained, target)
@@ -181,6 +176,6 @@ def _parse_partition(partition: Frame, trained: Schema, number: int) -> np.ndarr
     if not len(partition):
         return np.empty((0, len(trained.columns or ())))
     try:
-        return _parse_columns(partition, trained, target=False)[0]
+        return _parse_now(partition, trained, target=False)[0]
     except InputError as error:
         raise InputError(f"In partition {number}: {error}") from None

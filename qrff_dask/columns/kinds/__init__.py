@@ -35,25 +35,19 @@ _MAX_CELLS_PER_UNCOUNTED_WORD = 5
 def summarize(cells: "Cells", spec: SummarySpec, part: int, rows: np.ndarray) -> ColumnSummary:
     """Return the summary of some cells, which are the given `rows` of the part with this index."""
     summary = ColumnSummary(max_texts=spec.max_texts)
-
-    def record(trait: CellTrait, mask: np.ndarray) -> int:
-        if count := int(np.count_nonzero(mask)):
-            row = int(mask.argmax())
-            text = cells.text_at(row)[:_MAX_EXAMPLE_LENGTH]
-            summary.count[trait], summary.first[trait] = count, Cell(part, int(rows[row]), text)
-        return count
-
     if spec.as_text or cells.native_values is None:
-        record(CellTrait.MISSING, cells.missing[cells.index])
-        record(CellTrait.DASH, cells.dashes[cells.index])
-        number.summarize_texts(cells, summary, record)
-        date.summarize_texts(cells, summary, record)
-        category.summarize_texts(cells, spec, summary, record)
+        summary.record(CellTrait.MISSING, cells.missing[cells.index])
+        summary.record(CellTrait.DASH, cells.dashes[cells.index])
+        number.summarize_texts(cells, summary)
+        date.summarize_texts(cells, summary)
+        category.summarize_texts(cells, spec, summary)
     else:
         kind = date if cells.is_temporal else number
-        kind.summarize_native(cells.native_values, summary, record)
+        kind.summarize_native(cells.native_values, summary)
         summary.has_native_values = bool(summary.numbers.n or summary.dates[0].n)
     summary.filled = len(rows) - summary.count[CellTrait.MISSING]
+    for trait, (row, _, _) in summary.first.items():
+        summary.first[trait] = Cell(int(rows[row]), part, cells.text_at(row)[:_MAX_EXAMPLE_LENGTH])
     return summary
 
 

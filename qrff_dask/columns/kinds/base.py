@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Self
 
@@ -53,7 +54,8 @@ class Column:
         raise NotImplementedError
 
     def count_missing(self, summary: ColumnSummary) -> int:
-        return summary.count[CellTrait.MISSING]
+        dashes = 0 if self.categories else summary.count[CellTrait.DASH]
+        return summary.count[CellTrait.MISSING] + dashes
 
     def parse(self, cells: Cells) -> np.ndarray:
         """Return the typed column: a float64 for each row, with NaN for a missing value."""
@@ -61,7 +63,8 @@ class Column:
 
     def parse_value(self, value: object) -> float | None:
         """Return what `parse` gives for one Python value, or None if it needs the scan's checks."""
-        raise NotImplementedError
+        is_null = value is None or (isinstance(value, float) and math.isnan(value))
+        return math.nan if is_null else None
 
     def to_json(self) -> dict[str, Json]:
         raise NotImplementedError
@@ -81,7 +84,7 @@ class ScaledColumn(Column):
         name = scanned.name
         if values.low == values.high:
             return cls(name, mean=values.low)
-        usual = scanned.table.rules.run(NumberSummary.without_outliers, values) or values
+        usual = scanned.rules.run(NumberSummary.without_outliers, values) or values
         if usual.n < values.n:
             farthest = max(values.low, values.high, key=lambda value: abs(value - usual.mean))
             text = cls.format_value(farthest)
@@ -103,9 +106,6 @@ class ScaledColumn(Column):
         """Return a value as a file would write it."""
         return repr(value).removesuffix(".0")
 
-    def count_missing(self, summary: ColumnSummary) -> int:
-        return summary.count[CellTrait.MISSING] + summary.count[CellTrait.DASH]
-
     def to_json(self) -> dict[str, Json]:
         return {"name": self.name, "kind": self.kind, "mean": self.mean, "scale": self.scale}
 
@@ -116,22 +116,16 @@ class ScaledColumn(Column):
         return cls(saved_value(data["name"], str), mean=mean, scale=scale)
 
 
-def is_null(value: object) -> bool:
-    return value is None or (isinstance(value, float) and math.isnan(value))
-
-
-def training_remedy(name: str) -> str:
-    """Return the further remedies for a cell that does not fit its column in a training table."""
-    return f"; or set {option_hint('categorical', [name])} or {option_hint('drop', [name])}"
-
-
-def bad_cell_error(scanned: ScannedColumn, cell: Cell, expected: str, remedy: str) -> InputError:
+def bad_cell_error(
+    scanned: ScannedColumn, cell: Cell, expected: str, options: Sequence[str]
+) -> InputError:
     """Return the error for a cell that is not what the rest of its column is."""
-    markers = [*(scanned.table.markers or ()), cell.text]
+    markers = [*(scanned.markers or ()), cell.text]
     flags = " ".join(option_flag("missing", marker) for marker in markers)
     return InputError(
         f"{scanned.describe(cell)} is not {expected}. Correct it or leave it blank. If it means "
-        f"missing, list it with any other markers: missing={markers!r} ({flags}){remedy}."
+        f"missing, list it with any other markers: missing={markers!r} ({flags})"
+        f"{scanned.remedies(options)}."
     )
 
 

@@ -13,23 +13,10 @@ import numpy as np
 
 from qrff_dask import limits
 from qrff_dask.aliases import Json
-from qrff_dask.columns.kinds.base import (
-    Column,
-    NotAFeature,
-    is_null,
-    require_valid,
-    saved_list,
-    saved_value,
-)
+from qrff_dask.columns.kinds.base import Column, NotAFeature, require_valid, saved_list, saved_value
 from qrff_dask.columns.messages import counted, listed, option_hint, shown
 from qrff_dask.columns.names import fold_name
-from qrff_dask.columns.summary import (
-    CellTrait,
-    ColumnSummary,
-    RecordTrait,
-    ScannedColumn,
-    SummarySpec,
-)
+from qrff_dask.columns.summary import CellTrait, ColumnSummary, ScannedColumn, SummarySpec
 from qrff_dask.errors import InputError
 
 if TYPE_CHECKING:
@@ -66,9 +53,7 @@ class Category(Column):
                 f"Column {shown(name)} has more than {limits.CLASSES:,} categories, or very long "
                 f"ones. Group them, or set {option_hint('drop', [name])}."
             )
-        if summary.texts is None or (
-            not declared and _are_identifiers(len(summary.texts), summary.filled)
-        ):
+        if summary.texts is None or (not declared and _are_identifiers(summary)):
             raise NotAFeature(
                 "its text is too varied for categories, like an identifier's. To keep it: "
                 + option_hint("categorical", [name])
@@ -76,7 +61,7 @@ class Category(Column):
         categories = tuple(sorted(set(map(canonical, summary.texts))))
         booleans = tuple(text for text in categories if text in BOOLEAN_WORDS)
         # One of several frames may hold a flag as booleans, and another as 0 and 1.
-        if scanned.table.pools_frames and booleans and set(categories) <= set(codes_of(booleans)):
+        if scanned.pools_frames and booleans and set(categories) <= set(codes_of(booleans)):
             categories = booleans
         elif summary.numbers.n and not declared:
             scanned.add_notice(
@@ -104,7 +89,7 @@ class Category(Column):
     def parse_value(self, value: object) -> float | None:
         if isinstance(value, str | bool):
             return self._codes.get(canonical(str(value)))
-        return np.nan if is_null(value) else None
+        return super().parse_value(value)
 
     def hashes(self, codes: np.ndarray) -> np.ndarray:
         """Return the CRC-32 of the text behind each code, whether or not training saw it."""
@@ -130,15 +115,14 @@ class Category(Column):
         return cls(saved_value(data["name"], str), categories=categories)
 
 
-def summarize_texts(
-    cells: Cells, spec: SummarySpec, summary: ColumnSummary, record: RecordTrait
-) -> None:
+def summarize_texts(cells: Cells, spec: SummarySpec, summary: ColumnSummary) -> None:
     """Fill in what the summary of a column of texts says about categories."""
     present = ~cells.missing
     if spec.categories:
-        record(CellTrait.UNSEEN, (_encode(cells, codes_of(spec.categories)) < 0)[cells.index])
+        is_unseen = _encode(cells, codes_of(spec.categories)) < 0
+        summary.record(CellTrait.UNSEEN, is_unseen[cells.index])
     if (totals := cells.texts.among(_WORDS_FOR_TOTAL)).any():
-        record(CellTrait.TOTAL, totals[cells.index])
+        summary.record(CellTrait.TOTAL, totals[cells.index])
     summary.texts = None
     if present.sum() <= 4 * spec.max_texts:  # A text is repeated for each way that it was padded.
         counts: Counter[str] = Counter()
@@ -189,5 +173,6 @@ def _encode(cells: Cells, codes: dict[str, int]) -> np.ndarray:
     return np.where(cells.missing, np.nan, np.array(found, float))
 
 
-def _are_identifiers(distinct: int, filled: int) -> bool:
+def _are_identifiers(summary: ColumnSummary) -> bool:
+    distinct, filled = len(summary.texts or ()), summary.filled
     return distinct > max(FEW_CATEGORIES, filled / 2) or distinct == filled >= _MIN_IDENTIFIER_ROWS

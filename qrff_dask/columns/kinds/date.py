@@ -11,21 +11,9 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from qrff_dask.aliases import Json
-from qrff_dask.columns.kinds.base import (
-    ScaledColumn,
-    bad_cell_error,
-    is_null,
-    saved_value,
-    training_remedy,
-)
+from qrff_dask.columns.kinds.base import ScaledColumn, bad_cell_error, saved_value
 from qrff_dask.columns.messages import option_hint
-from qrff_dask.columns.summary import (
-    CellTrait,
-    ColumnSummary,
-    NumberSummary,
-    RecordTrait,
-    ScannedColumn,
-)
+from qrff_dask.columns.summary import CellTrait, ColumnSummary, NumberSummary, ScannedColumn
 from qrff_dask.errors import InputError
 
 if TYPE_CHECKING:
@@ -45,7 +33,7 @@ class Date(ScaledColumn):
 
     @classmethod
     def fit(cls, scanned: ScannedColumn) -> Self:
-        day_first = _checked_order(scanned, None, training_remedy(scanned.name))
+        day_first = _checked_order(scanned, None)
         column = cls.from_values(scanned.summary.dates[bool(day_first)], scanned)
         return dataclasses.replace(column, day_first=day_first)
 
@@ -54,7 +42,7 @@ class Date(ScaledColumn):
         return str(np.datetime64(round(value), "s")).removesuffix("T00:00:00")
 
     def adapt(self, scanned: ScannedColumn) -> Self:
-        return dataclasses.replace(self, day_first=_checked_order(scanned, self.day_first, ""))
+        return dataclasses.replace(self, day_first=_checked_order(scanned, self.day_first))
 
     def parse(self, cells: Cells) -> np.ndarray:
         if cells.native_values is not None:
@@ -67,7 +55,7 @@ class Date(ScaledColumn):
         # This also excludes pandas' NaT, which is a datetime whose nanoseconds are NaN.
         if isinstance(value, datetime.datetime) and getattr(value, "nanosecond", 0) == 0:
             return (value if value.tzinfo else value.replace(tzinfo=datetime.UTC)).timestamp()
-        return np.nan if is_null(value) else None
+        return super().parse_value(value)
 
     def to_json(self) -> dict[str, Json]:
         return super().to_json() | {"day_first": self.day_first}
@@ -78,14 +66,14 @@ class Date(ScaledColumn):
         return dataclasses.replace(super().from_json(data), day_first=day_first)
 
 
-def summarize_native(seconds: np.ndarray, summary: ColumnSummary, record: RecordTrait) -> None:
+def summarize_native(seconds: np.ndarray, summary: ColumnSummary) -> None:
     """Fill in the summary of a column that arrived as times, with NaN for a missing one."""
     summary.dates = (NumberSummary.from_values(seconds),) * 2
-    record(CellTrait.MISSING, np.isnan(seconds))
-    record(CellTrait.NOT_A_NUMBER, ~np.isnan(seconds))
+    summary.record(CellTrait.MISSING, np.isnan(seconds))
+    summary.record(CellTrait.NOT_A_NUMBER, ~np.isnan(seconds))
 
 
-def summarize_texts(cells: Cells, summary: ColumnSummary, record: RecordTrait) -> None:
+def summarize_texts(cells: Cells, summary: ColumnSummary) -> None:
     """Fill in what the summary of a column of texts says about dates, after its numbers."""
     texts, index = cells.texts, cells.index
     not_dates = ~(cells.missing | cells.dashes)
@@ -97,14 +85,15 @@ def summarize_texts(cells: Cells, summary: ColumnSummary, record: RecordTrait) -
                 NumberSummary.from_values(month_first[index]),
                 NumberSummary.from_values(day_first[index]),
             )
-            record(CellTrait.EITHER_ORDER, (abs(month_first - day_first) > 0)[index])
-            record(CellTrait.MONTH_FIRST, (is_date & np.isnan(day_first))[index])
-            record(CellTrait.DAY_FIRST, (is_date & np.isnan(month_first))[index])
-            record(CellTrait.YEAR_AND_MONTH, (is_date & cells.is_month())[index])
+            summary.record(CellTrait.EITHER_ORDER, (abs(month_first - day_first) > 0)[index])
+            summary.record(CellTrait.MONTH_FIRST, (is_date & np.isnan(day_first))[index])
+            summary.record(CellTrait.DAY_FIRST, (is_date & np.isnan(month_first))[index])
+            summary.record(CellTrait.YEAR_AND_MONTH, (is_date & cells.is_month())[index])
             in_future = np.fmin(month_first, day_first) > time.time()
-            record(CellTrait.SHORT_YEAR_AHEAD, (in_future & ~texts.match(r"^[^:]*\d{4}"))[index])
+            has_short_year = ~texts.match(r"^[^:]*\d{4}")
+            summary.record(CellTrait.SHORT_YEAR_AHEAD, (in_future & has_short_year)[index])
         not_dates &= ~is_date
-    record(CellTrait.NOT_A_DATE, not_dates[index])
+    summary.record(CellTrait.NOT_A_DATE, not_dates[index])
 
 
 def count_dates(summary: ColumnSummary) -> int:
@@ -118,11 +107,12 @@ def count_dates(summary: ColumnSummary) -> int:
     return count
 
 
-def _checked_order(scanned: ScannedColumn, in_training: bool | None, remedy: str) -> bool | None:
+def _checked_order(scanned: ScannedColumn, in_training: bool | None) -> bool | None:
     """Return whether the day comes first, after checking that every cell is such a date."""
     first = scanned.summary.first
     if cell := first.get(CellTrait.NOT_A_DATE):
-        raise bad_cell_error(scanned, cell, "a date, in a column of dates", remedy)
+        options = ["categorical", "drop"] if scanned.is_training else []
+        raise bad_cell_error(scanned, cell, "a date, in a column of dates", options)
     day_first = _infer_order(scanned, in_training)
     if day_first is not None and (cell := first.get(_PROOFS[not day_first])):
         raise InputError(
@@ -131,7 +121,7 @@ def _checked_order(scanned: ScannedColumn, in_training: bool | None, remedy: str
             f"{option_hint('day_first', not day_first)}."
         )
     if cell := first.get(CellTrait.SHORT_YEAR_AHEAD):
-        scanned.table.notices.append(
+        scanned.notices.append(
             f"{scanned.describe(cell)} has a two-digit year, and was read as a date in the future. "
             "If it is in the last century, write the years with four digits."
         )
@@ -144,14 +134,14 @@ def _infer_order(scanned: ScannedColumn, in_training: bool | None) -> bool | Non
     The caller's option decides, or else this column, or else training, or else the other columns.
     """
     first = scanned.summary.first
-    if scanned.table.day_first is not None:
-        return scanned.table.day_first
+    if scanned.day_first is not None:
+        return scanned.day_first
     proven = [order for order, trait in _PROOFS.items() if trait in first]
     if proven or CellTrait.EITHER_ORDER not in first:
         return next(iter(proven), None)
     if in_training is not None:
         return in_training
-    proven = [order for order, trait in _PROOFS.items() if trait in scanned.table.traits]
+    proven = [order for order, trait in _PROOFS.items() if trait in scanned.table_traits]
     if len(proven) != 1:
         raise InputError(
             f"{scanned.describe(first[CellTrait.EITHER_ORDER])} may have the day or the month "

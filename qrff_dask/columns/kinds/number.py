@@ -4,27 +4,16 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from qrff_dask.columns.kinds.base import (
-    NotAFeature,
-    ScaledColumn,
-    bad_cell_error,
-    is_null,
-    training_remedy,
-)
+from qrff_dask.columns.kinds.base import NotAFeature, ScaledColumn, bad_cell_error
 from qrff_dask.columns.messages import option_hint
 from qrff_dask.columns.names import fold_name
-from qrff_dask.columns.summary import (
-    CellTrait,
-    ColumnSummary,
-    NumberSummary,
-    RecordTrait,
-    ScannedColumn,
-)
+from qrff_dask.columns.summary import CellTrait, ColumnSummary, NumberSummary, ScannedColumn
 from qrff_dask.errors import InputError
 
 if TYPE_CHECKING:
@@ -47,8 +36,8 @@ class Number(ScaledColumn):
     @classmethod
     def fit(cls, scanned: ScannedColumn) -> Self:
         name, summary = scanned.name, scanned.summary
-        require_numbers(scanned, training_remedy(name))
-        indexed = scanned.table.rules.run(indexed_numbers, summary)
+        require_numbers(scanned, ["categorical", "drop"])
+        indexed = scanned.rules.run(indexed_numbers, summary)
         consecutive = _are_consecutive(summary.numbers) or _are_consecutive(indexed)
         if summary.all_whole and consecutive and is_index_name(name):
             raise NotAFeature(SAVED_INDEX)
@@ -69,49 +58,52 @@ class Number(ScaledColumn):
     def parse_value(self, value: object) -> float | None:
         if isinstance(value, int | float) and type(value) is not bool and abs(value) < math.inf:
             return float(value)
-        return math.nan if is_null(value) else None
+        return super().parse_value(value)
 
 
-def summarize_native(values: np.ndarray, summary: ColumnSummary, record: RecordTrait) -> None:
+def summarize_native(values: np.ndarray, summary: ColumnSummary) -> None:
     """Fill in the summary of a column that arrived as numbers, with NaN for a missing one."""
     summary.numbers = NumberSummary.from_values(values)
     # A look at the first values spares most columns of fractions the whole pass.
     summary.all_whole = _all_whole(values[:64]) and _all_whole(values)
     complete = summary.numbers.n == len(values)
     if not complete:
-        record(CellTrait.MISSING, np.isnan(values))
-        record(CellTrait.NOT_A_NUMBER, np.isinf(values))
+        summary.record(CellTrait.MISSING, np.isnan(values))
+        summary.record(CellTrait.NOT_A_NUMBER, np.isinf(values))
     # Only the first cell that is not a date matters, and in a complete column it is in row 0.
-    record(CellTrait.NOT_A_DATE, ~np.isnan(values[:1] if complete else values))
+    summary.record(CellTrait.NOT_A_DATE, ~np.isnan(values[:1] if complete else values))
 
 
-def summarize_texts(cells: Cells, summary: ColumnSummary, record: RecordTrait) -> None:
+def summarize_texts(cells: Cells, summary: ColumnSummary) -> None:
     """Fill in what the summary of a column of texts says about numbers."""
     summary.numbers = NumberSummary.from_values(cells.numbers[cells.index])
     summary.all_whole = _all_whole(cells.numbers)
     words = ~(cells.missing | cells.dashes | np.isfinite(cells.numbers))
-    if record(CellTrait.NOT_A_NUMBER, words[cells.index]):
+    if words.any():
+        summary.record(CellTrait.NOT_A_NUMBER, words[cells.index])
         misparsed = words & cells.is_number_with_some_mark()
-        if misparsed.any():
-            record(CellTrait.OTHER_DECIMAL, misparsed[cells.index])
+        summary.record(CellTrait.OTHER_DECIMAL, misparsed[cells.index])
 
 
-def require_numbers(scanned: ScannedColumn, remedy: str = "") -> None:
-    """Raise an error that names the column's first cell that is not a number, if there is one."""
+def require_numbers(scanned: ScannedColumn, options: Sequence[str] = ()) -> None:
+    """Raise an error that names the column's first cell that is not a number, if there is one.
+
+    It suggests applying these `options` to the column.
+    """
     if not (cell := scanned.summary.first.get(CellTrait.NOT_A_NUMBER)):
         return
     if cell == scanned.summary.first.get(CellTrait.OTHER_DECIMAL):
         raise InputError(
             f"{scanned.describe(cell)} is ambiguous, or has another decimal mark than the rest. "
             f"Set {option_hint('decimal', ',')} or {option_hint('decimal', '.')}, or correct it"
-            f"{remedy}."
+            f"{scanned.remedies(options)}."
         )
-    if not scanned.table.is_training and cell.text.lower() in ("true", "false"):
+    if not scanned.is_training and cell.text.lower() in ("true", "false"):
         raise InputError(
             f"{scanned.describe(cell)} is a boolean, where training had numbers. Convert the "
             "column to 1 and 0, as by astype(int)."
         )
-    raise bad_cell_error(scanned, cell, "a finite number, in a column of numbers", remedy)
+    raise bad_cell_error(scanned, cell, "a finite number, in a column of numbers", options)
 
 
 def is_index_name(name: str) -> bool:

@@ -51,13 +51,6 @@ class _RawArray(_FileArray):
     offset: int
     fortran_order: bool = False
 
-    def check_length(self) -> None:
-        if self.file.length() < self.offset + math.prod(self.shape) * self.dtype.itemsize:
-            raise InputError(
-                f"{self.file} ends before the {self.shape[0]:,} rows that its header "
-                "promises. Copy or save it again."
-            )
-
     def read_rows(self, start: int, stop: int) -> np.ndarray:
         if self.fortran_order:
             runs = [(j * self.shape[0] + start, stop - start) for j in range(self.width)]
@@ -154,8 +147,12 @@ def open_arrays(file: File, format: str, request: ReadRequest) -> SplitInput:
 def _split_into_spans(input: ArrayInput) -> SplitInput:
     arrays = [array for array in (input.features, input.targets) if array]
     for array in arrays:
-        if isinstance(array, _RawArray):
-            array.check_length()
+        size = math.prod(array.shape) * array.dtype.itemsize
+        if isinstance(array, _RawArray) and array.file.length() < array.offset + size:
+            raise InputError(
+                f"{array.file} ends before the {array.shape[0]:,} rows that its header "
+                "promises. Copy or save it again."
+            )
     main = arrays[0]
     row_bytes = main.width * max(main.dtype.itemsize, np.dtype(input.dtype).itemsize)
     span_rows = max(1, inputs.CHUNK_BYTES // max(row_bytes, _MIN_ROW_BYTES))
@@ -167,11 +164,8 @@ def _split_into_spans(input: ArrayInput) -> SplitInput:
 def _find_name(arrays: dict[str, _FileArray], name: object) -> str | None:
     """Return the array's name that equals `name`, or else one that differs in case or spacing."""
     name = str(name).strip("/")
-    return (
-        name
-        if name in arrays
-        else next((k for k in arrays if fold_name(k) == fold_name(name)), None)
-    )
+    alike = (other for other in arrays if fold_name(other) == fold_name(name))
+    return name if name in arrays else next(alike, None)
 
 
 def _choose_main_array(file: File, arrays: dict[str, _FileArray], request: ReadRequest) -> str:

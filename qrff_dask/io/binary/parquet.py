@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from qrff_dask.columns import inputs
 from qrff_dask.columns.inputs import LoadedSpan, LoadRequest, ReadRequest, SplitInput
 from qrff_dask.columns.parsing import ArrowColumn
-from qrff_dask.io.arrow_input import ArrowInput, flattened, infer_layout
+from qrff_dask.io.arrow_input import ArrowInput, flattened, infer_layout, serialized
 from qrff_dask.io.files import File, get_spool
 
 _SAMPLE_BATCH_ROWS = 256
@@ -41,8 +41,8 @@ class ParquetInput(ArrowInput):
     folder_values: tuple[str | None, ...]
 
     def load(self, span: _RowGroupSpan, wanted: LoadRequest) -> LoadedSpan:
-        n_stored = len(self.parents)
-        names = sorted({self.parents[i] for i in self.fields_of(wanted.columns) if i < n_stored})
+        indices = {self.leaves[position].field for position in wanted.columns}
+        names = sorted({self.parents[i] for i in indices if i < len(self.parents)})
         if span.batch_rows:
             # A row group can only be read from its start, so its batches are spooled.
             key = (self.origin, span.row_groups[0], span.batch_rows, *names)
@@ -54,26 +54,17 @@ class ParquetInput(ArrowInput):
             with self.origin.open() as stream:
                 reader = pq.ParquetFile(stream)
                 table = reader.read_row_groups(span.row_groups, names, use_threads=False)
-        fields, n_rows = _flatten_columns(table, self.parents, names), table.num_rows
-
-        def get_field(index: int) -> ArrowColumn:
-            if index < n_stored:
-                return fields[index]
-            return pa.repeat(pa.scalar(self.folder_values[index - n_stored], pa.string()), n_rows)
-
-        return LoadedSpan(n_rows, self.columns_of(span, wanted.columns, get_field))
+        fields = _flatten_columns(table, self.parents, names)
+        for index, value in enumerate(self.folder_values, len(self.parents)):
+            if index in indices:
+                fields[index] = pa.repeat(pa.scalar(value, pa.string()), len(table))
+        return LoadedSpan(len(table), self.columns_of(span, wanted.columns, fields))
 
     def _serialize_batches(self, span: _RowGroupSpan, names: list[str]) -> Iterator[pa.Buffer]:
         with self.origin.open() as stream:
             reader = pq.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
-            batches = reader.iter_batches(
-                span.batch_rows, span.row_groups, names, use_threads=False
-            )
-            for batch in batches:
-                sink = pa.BufferOutputStream()
-                with pa.ipc.new_stream(sink, batch.schema) as writer:
-                    writer.write(batch)
-                yield sink.getvalue()
+            rows, groups = span.batch_rows, span.row_groups
+            yield from map(serialized, reader.iter_batches(rows, groups, names, use_threads=False))
 
 
 def open_parquet(file: File, request: ReadRequest) -> SplitInput:
@@ -95,16 +86,16 @@ def open_parquet(file: File, request: ReadRequest) -> SplitInput:
                     return
 
         fields += [pa.field(key, pa.string()) for key in folders]
-        layout = infer_layout(fields, sample, trained=request.training_names, rules=request.rules)
+        layout = infer_layout(fields, sample, request.training_names, request.rules)
     input = ParquetInput(
-        **layout._asdict(),
+        **layout,
         origin=file,
         format="parquet",
         markers=request.markers,
         parents=parents,
         folder_values=tuple(folders.values()),
     )
-    return SplitInput(input, _plan_spans(reader.metadata, len(layout.names)))
+    return SplitInput(input, _plan_spans(reader.metadata, len(input.names)))
 
 
 def _folder_columns(file: File, stored_names: set[str]) -> dict[str, str | None]:

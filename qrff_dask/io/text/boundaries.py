@@ -292,8 +292,7 @@ def _is_better_header(second: Row, first: Row, request: ReadRequest) -> bool:
     """
     if request.options.skip_rows is not None:
         return False
-    keys = [request.expected_target, *request.drop, *(request.options.categorical or ())]
-    keys += request.training_names or ()
+    keys = [request.expected_target, *request.named_columns, *(request.training_names or ())]
     expected = {fold_name(key) for key in keys if isinstance(key, str)}
     n_first, n_second = (len(expected.intersection(map(fold_name, row))) for row in (first, second))
     if n_first != n_second:

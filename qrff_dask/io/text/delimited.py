@@ -10,7 +10,7 @@ import dataclasses
 import io
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Container, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -249,12 +249,11 @@ class DelimitedInput(TextInput):
         """Return a copy with this syntax, and a notice for each kind of quoting that it adds."""
         table = self
         if syntax.both_quotes and not self.syntax.both_quotes:
-            table = table.with_notice(
-                ": took single quotes around cells as quoting.", requoted=True
-            )
+            table = table.with_notice(": took single quotes around cells as quoting.")
         if syntax.escapes and not self.syntax.escapes:
-            table = table.with_notice(": took backslashes as escapes.", requoted=True)
-        return dataclasses.replace(table, syntax=syntax)
+            table = table.with_notice(": took backslashes as escapes.")
+        requoted = self.requoted or table.notices != self.notices
+        return dataclasses.replace(table, syntax=syntax, requoted=requoted)
 
     def can_parse(self, data: bytes, numeric: Collection[int]) -> bool:
         """Return whether all rows have the table's width, and numbers in the `numeric` columns."""
@@ -321,11 +320,7 @@ class DelimitedInput(TextInput):
                 f"{self.name_line(offset)} or a line below repeats the header. Remove it."
             )
         # A row that is blank in these columns is skipped only if it is blank in the others too.
-        if (
-            table is not None
-            and not _is_blank_row(table).any()
-            and not self._has_unlisted_nan(table)
-        ):
+        if table is not None and not (_is_blank_row(table).any() or self._has_unlisted_nan(table)):
             return table
         try:
             table = self._read_csv(normalized, range(len(self.names)), (), one_block=True)
@@ -339,11 +334,7 @@ class DelimitedInput(TextInput):
         return self.markers is not None and any(pc.any(pc.is_nan(c)).as_py() for c in floats)
 
     def _read_csv(
-        self,
-        data: bytes,
-        columns: Collection[int],
-        numeric: Collection[int],
-        one_block: bool = False,
+        self, data: bytes, columns: Iterable[int], numeric: Container[int], one_block: bool = False
     ) -> pa.Table:
         syntax, names = self.syntax, [str(position) for position in range(len(self.names))]
         types = {str(i): pa.float64() if i in numeric else pa.string() for i in sorted(columns)}

@@ -188,12 +188,8 @@ def _with_column_types(
     kept = request.rules.run(without_dropped, columns, table.names, request.drop)
     delimiter = table.syntax.delimiter
     decimal = request.options.decimal or _detect_decimal(kept, delimiter, request)
-    if (
-        decimal == "."
-        and not request.options.decimal
-        and delimiter == ","
-        and _has_unclear_commas(kept)
-    ):
+    is_guessed_point = decimal == "." and not request.options.decimal
+    if is_guessed_point and delimiter == "," and _has_unclear_commas(kept):
         table = table.with_notice(
             ": commas in numbers were read as thousands separators. If they are decimal marks: "
             f"{option_hint('decimal', ',')}."

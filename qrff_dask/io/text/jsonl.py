@@ -39,14 +39,13 @@ class JsonLinesInput(TextInput, ArrowInput):
         for key, column in self._parse(data, offset)[1].items():
             examples[key] = _pick_examples([*examples.get(key, ()), column])
         # A key that was only null is no column of its own if it holds an object elsewhere.
-        keys = [
-            k for k in examples if examples[k] or not any(o.startswith(f"{k}.") for o in examples)
-        ]
-        fields = [pa.field(k, examples[k][0].type if examples[k] else pa.null()) for k in keys]
-        layout = infer_layout(fields, lambda i: examples[keys[i]], trained=request.training_names)
-        return dataclasses.replace(
-            self, **layout._asdict(), keys=tuple(keys), examples=tuple(examples[k] for k in keys)
-        )
+        for key in [key for key, values in examples.items() if not values]:
+            if any(other.startswith(f"{key}.") for other in examples):
+                del examples[key]
+        keys, values = tuple(examples), tuple(examples.values())
+        fields = [pa.field(key, v[0].type if v else pa.null()) for key, v in examples.items()]
+        layout = infer_layout(fields, values.__getitem__, request.training_names)
+        return dataclasses.replace(self, **layout, keys=keys, examples=values)
 
     def load(self, span: Span, wanted: LoadRequest) -> LoadedSpan:
         offset, stored = self.read_span(span)
@@ -56,11 +55,8 @@ class JsonLinesInput(TextInput, ArrowInput):
                 raise MisreadError(
                     f"{self.name_line(offset)} or a line below has the new key {shown(key)}."
                 )
-
-        def get_field(index: int) -> ArrowColumn:
-            return fields.get(self.keys[index], pa.nulls(n_rows))
-
-        return LoadedSpan(n_rows, self.columns_of(span, wanted.columns, get_field))
+        in_order = [fields[key] if key in fields else pa.nulls(n_rows) for key in self.keys]
+        return LoadedSpan(n_rows, self.columns_of(span, wanted.columns, in_order))
 
     def place(self, span: Span, row: int) -> str:
         offset, stored = self.read_span(span)
@@ -76,9 +72,8 @@ class JsonLinesInput(TextInput, ArrowInput):
             # Python is slower, but it accepts values of mixed types and can name a broken line.
             rows = list(self._parse_with_python(data, offset))
             keys = dict.fromkeys(key for row in rows for key in row)
-            return len(rows), {
-                key: column_from_values([row.get(key) for row in rows]) for key in keys
-            }
+            columns = {key: column_from_values([row.get(key) for row in rows]) for key in keys}
+            return len(rows), columns
         flat = flattened(table)
         return len(table), dict(zip(flat.column_names, flat.columns, strict=True))
 

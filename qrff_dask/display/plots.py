@@ -144,15 +144,8 @@ def _score_against_bits(result: Tuning, ax: "Axes") -> None:
         best = max(trials, key=lambda trial: trial["score"])
         ax.plot(_bits_per_component(best), best["score"], "o", label=name)
     chosen = next(trial for trial in result.trials if trial["chosen"])
-    ax.plot(
-        _bits_per_component(chosen),
-        chosen["score"],
-        "o",
-        c="grey",
-        ms=14,
-        fillstyle="none",
-        label="chosen",
-    )
+    bits = _bits_per_component(chosen)
+    ax.plot(bits, chosen["score"], "o", c="grey", ms=14, fillstyle="none", label="chosen")
     score = "accuracy" if is_classifier(result.model) else "R²"
     ax.set(title="Best trial of each format", xlabel="stored bits a component")
     ax.set_ylabel(f"held-out {score}")

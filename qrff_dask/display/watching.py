@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import replace
 
 from qrff_dask.aliases import PathLike, StorageOptions
 from qrff_dask.display.progress import current_mode, new_view
@@ -89,12 +88,12 @@ def _follow(location: Location, wait: float) -> Iterator[tuple[Timeline, str]]:
         yield timeline, f"No job is running on {location.url}."
     elif active and not active & files.keys():
         last = " These are the last figures that it published." if timeline.stages else ""
-        yield _stopped(timeline, "last seen"), f"The job has ended.{last}"
+        yield timeline.continued("last seen"), f"The job has ended.{last}"
     else:
         if not active:  # The job died before watching began, so show what it left behind.
             timeline = _read_timeline(files, set(files)) or timeline
         yield (
-            _stopped(timeline, "silent"),
+            timeline.continued("silent"),
             f"The job has been silent for {_SILENCE_SECONDS:g} s, so it was probably killed. "
             "Run it again to go on.",
         )
@@ -103,8 +102,3 @@ def _follow(location: Location, wait: float) -> Iterator[tuple[Timeline, str]]:
 def _read_timeline(files: dict[str, bytes], keys: set[str]) -> Timeline | None:
     """Return the timeline in one of the files with these keys, if any of them holds one."""
     return next(filter(None, (parse_timeline(files[key]) for key in keys & files.keys())), None)
-
-
-def _stopped(timeline: Timeline, state: str) -> Timeline:
-    """Return the timeline with its running stages put into another state."""
-    return timeline.map_running(lambda stage: replace(stage, state=state))

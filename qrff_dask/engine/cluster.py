@@ -17,12 +17,7 @@ from dask.task_spec import GraphNode
 from dask.typing import Key
 
 from qrff_dask.engine.jobs import current_job, job
-from qrff_dask.engine.scheduler import (
-    cluster_lost_error,
-    current_worker,
-    require_running,
-    workers_of,
-)
+from qrff_dask.engine.scheduler import CLUSTER_LOST, current_worker, require_running, workers_of
 from qrff_dask.errors import QrffError
 
 if TYPE_CHECKING:
@@ -61,7 +56,7 @@ def using(client: "Client") -> Iterator[None]:
             if disconnected and client.status == "running":
                 time.sleep(_CLOSING_SECONDS)
             if client.status != "running":
-                raise cluster_lost_error() from error
+                raise QrffError(CLUSTER_LOST) from error
             raise
 
 
@@ -96,10 +91,12 @@ def worker_preferences(client: "Client", slots: Mapping[Key, int]) -> dict[Key, 
     return {key: choices[slot % len(choices)] for key, slot in slots.items()} if choices else {}
 
 
-def wait(client: "Client", futures: "list[Future]", report: Callable[[Key | None], None]) -> None:
+def wait(
+    client: "Client", futures: "list[Future]", counts: Mapping[Key, int], advance: Callable
+) -> None:
     """Wait for all futures, and raise the first failure.
 
-    `report` is called with each key as it finishes, and with None at intervals while none does.
+    `advance` is called with the count of each key that finishes, and with 0 while none does.
     """
     finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
     for future in futures:
@@ -113,20 +110,15 @@ def wait(client: "Client", futures: "list[Future]", report: Callable[[Key | None
         try:
             future = finished.get(timeout=_POLL_SECONDS)
         except queue.Empty:
-            report(None)
+            advance(0)
             continue
         n_pending -= 1
         if future.status == "error":
             _require_same_version(client)  # A worker that has just joined may be the cause.
         if future.status in ("error", "cancelled"):
             future.result()
-        report(future.key)
-
-
-def cancel(client: "Client", futures: "list[Future]") -> None:
-    if client.status == "running":
-        with suppress(OSError):
-            client.cancel(futures)
+        if future.key in counts:
+            advance(counts[future.key])
 
 
 def _require_same_version(client: "Client") -> None:
@@ -150,12 +142,16 @@ def _require_same_version(client: "Client") -> None:
     if _SCHEDULER in versions:
         with suppress(ValueError):  # It may be set up to refuse functions.
             versions[_SCHEDULER] = client.run_on_scheduler(installed_version)
-    checked |= {address for address, version in versions.items() if version == ours}
-    mismatches = [
-        f"{_process_name(address, workers)} has {version or 'none'}"
-        for address, version in sorted(versions.items())
-        if version != ours
-    ]
+    mismatches = []
+    for address, version in sorted(versions.items()):
+        if version == ours:
+            checked.add(address)
+        elif address == _SCHEDULER:
+            mismatches.append(f"{address} has {version or 'none'}")
+        else:
+            name = workers[address]["name"]
+            worker = address if name == address else f"{name} at {address}"
+            mismatches.append(f"worker {worker} has {version or 'none'}")
     if mismatches:
         named, unnamed = mismatches[:_MAX_NAMED_PROCESSES], mismatches[_MAX_NAMED_PROCESSES:]
         more = f", and {len(unnamed):,} more" if unnamed else ""
@@ -163,10 +159,3 @@ def _require_same_version(client: "Client") -> None:
             f"This process has qrff_dask {ours}, but {', '.join(named)}{more}. "
             "Install the same release on the whole cluster, and restart it."
         )
-
-
-def _process_name(address: str, workers: dict[str, dict]) -> str:
-    if address == _SCHEDULER:
-        return address
-    name = workers[address]["name"]
-    return f"worker {address}" if name == address else f"worker {name} at {address}"

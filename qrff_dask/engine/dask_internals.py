@@ -1,9 +1,8 @@
 """Every use of a private or undocumented part of Dask and distributed.
 
 Any release of Dask may change these parts, and a change must never give a wrong result in silence.
-So private names are fetched with `_lookup`, functions are recognized by identity, and the rewriting
-of graphs is checked: on small examples once in each process, and on every graph that it changes.
-A failed check raises a `QrffError` that names the version of Dask.
+So private names are fetched with `_lookup`, and the rewriting of graphs is tried on small examples
+once in each process. A failure of either raises a `QrffError` that names the version of Dask.
 """
 
 import functools
@@ -32,19 +31,16 @@ from qrff_dask.aliases import Data
 from qrff_dask.errors import QrffError
 
 if TYPE_CHECKING:
-    import pandas as pd
     from distributed import Client, Worker
 
 Expression: TypeAlias = Any
 """The query plan of a Dask frame, whose class is private."""
 
 _TESTED_VERSION = "2026.11.0"
-_AVOID_FRAMES = ", or save the rows as Parquet and open that with read(path)"
-_AVOID_DISK = ", or set dask.config.set({'dataframe.shuffle.method': 'tasks'}), or use a Client"
 
 # This matches the names of the tasks that give the output partitions of a shuffle or a join.
 _SHUFFLE_NAME = re.compile(r"((disk|task|simple|p2p)shuffle|hashjoinp2p|broadcastjoin)-\w+")
-_DISK_SHUFFLE_PREFIX = "diskshuffle-"
+_DISK_SHUFFLE_NAME = re.compile(r"diskshuffle-\w+")
 _INPUT_PARTITION_COLUMN = "__input_partition__"
 
 
@@ -82,9 +78,9 @@ def client_of(get: Callable | None) -> "Client | None":
     return owner if distributed and isinstance(owner, distributed.Client) else None
 
 
-def is_worker_client(client: "Client") -> bool:
+def is_worker_client(client: "Client | None") -> bool:
     """Return whether a worker created this client for the use of its tasks."""
-    return client in _lookup("distributed", "Worker._initialized_clients")
+    return client is not None and client in _lookup("distributed", "Worker._initialized_clients")
 
 
 def worker_limits(worker: "Worker") -> tuple[int | None, int]:
@@ -184,6 +180,7 @@ def _graph_sending_code() -> object:
 
 
 # The order of the rows of shuffled frames. `ordering.py` explains why it has to be fixed.
+# The private names from here on need no `_lookup`, because `check_rewriting` tries them.
 
 
 def optimize_together(frames: Sequence[Data], keep_partitions: bool) -> list[Expression]:
@@ -195,43 +192,51 @@ def optimize_together(frames: Sequence[Data], keep_partitions: bool) -> list[Exp
     if not frames:
         return []
     # The first frame is repeated because Dask does not make a sequence of a single expression.
-    together = _lookup("dask.base", "collections_to_expr")([*frames, frames[0]])
+    together = dask.base.collections_to_expr([*frames, frames[0]])
     if keep_partitions:
-        lowered = together
-        for step in ("simplify", "lower_completely", "simplify", "lower_completely"):
-            lowered = _lookup(lowered, step)()
-        expressions = _lookup(lowered, "operands")[:-1]
-        if any(_shuffle_sizes(expression.__dask_graph__()) for expression in expressions):
-            return [_lookup(expression, "fuse")() for expression in expressions]
-    return _lookup(_lookup(together, "optimize")(), "operands")[:-1]
+        lowered = together.simplify().lower_completely().simplify().lower_completely().operands[:-1]
+        if any(_shuffle_sizes(expression.__dask_graph__()) for expression in lowered):
+            return [expression.fuse() for expression in lowered]
+    return together.optimize().operands[:-1]
 
 
 class OrderRewriter:
     """Rewrites one collection's graph to give a repeatable order, and records what it finds.
 
-    Shuffles on disk are always put in order. Sorts are made stable only with `stable_sorts`.
+    A shuffle on disk has a task for each input partition that writes its rows, and a task for each
+    output partition that reads them back. The writers are made to mark each row with its input
+    partition, and the readers to sort by that mark and drop it. Sorts are made stable only with
+    `stable_sorts`. Functions are recognized by their identity, whatever their names.
     """
 
     def __init__(self, stable_sorts: bool) -> None:
         self.stable_sorts = stable_sorts
-        self.shuffles_on_disk = False
-        self.shuffle_sizes: dict[str, int] = {}  # The number of partitions, by the shuffle's name.
         self.sorts: set[str] = set()  # The names of the tasks that sort.
+        self.disk_keys: set[Key] = set()  # These tasks write, hold or wait for marked rows.
+        self._keys: set[Key] = set()  # These include the keys inside fused tasks.
+        self._write = self._read = None
+        with suppress(QrffError):  # Their absence matters only if the graph shuffles on disk.
+            self._write = _lookup("dask.dataframe.dask_expr._shuffle", "DiskShuffle._shuffle_group")
+            self._read = _lookup("dask.dataframe.shuffle", "collect")
+
+    @property
+    def shuffle_sizes(self) -> dict[str, int]:
+        return _shuffle_sizes(self._keys)
 
     @property
     def reorders(self) -> bool:
         """Whether the graph has any shuffle or sort."""
-        return bool(self.shuffles_on_disk or self.shuffle_sizes or self.sorts)
+        return bool(self.disk_keys or self.sorts or self.shuffle_sizes)
 
     def rewrite_frame(self, expression: Expression) -> Data:
+        from dask.dataframe import from_graph
+
         graph, keys = self._rewrite_graph(expression.__dask_graph__()), expression.__dask_keys__()
-        from_graph = _lookup("dask.dataframe", "from_graph")
-        divisions = _lookup(expression, "divisions")
-        return from_graph(graph, meta_of(expression), divisions, keys, "pinned")
+        return from_graph(graph, meta_of(expression), expression.divisions, keys, "pinned")
 
     def rewrite_array(self, array: Data) -> Data:
         """Return `array` itself if nothing in its graph has to change."""
-        import dask.array
+        from dask.array import Array
 
         graph, changed = array.__dask_graph__(), {}
         for name, layer in graph.layers.items():
@@ -243,122 +248,81 @@ class OrderRewriter:
         if not changed:
             return array
         graph = HighLevelGraph({**graph.layers, **changed}, graph.dependencies)
-        return dask.array.Array(graph, array.name, array.chunks, meta=array)
+        return Array(graph, array.name, array.chunks, meta=array)
 
     def _rewrite_graph(self, graph: Mapping) -> Mapping:
         """Return `graph` itself if none of its tasks has to change."""
-        nodes, rewriter = as_nodes(graph), _TaskRewriter(self.stable_sorts)
-        changed = {
-            key: new
-            for key, node in nodes.items()
-            if (new := rewriter.rewrite(node, key)) is not node
-        }
-        rewriter.require_disk_shuffles_rewritten()
-        self.shuffles_on_disk |= bool(rewriter.disk_keys)
-        self.shuffle_sizes |= _shuffle_sizes({*graph, *rewriter.task_keys})
-        self.sorts |= rewriter.sorts
-        if not changed:
+        self._keys.update(graph)
+        nodes = as_nodes(graph)
+        rewritten = {key: self._rewrite_task(node, key) for key, node in nodes.items()}
+        if _same_objects(rewritten.values(), nodes.values()):
             return graph
         # New keys keep the marked rows apart from those of the caller's own collection.
-        renamed = {
-            key: (f"ordered-{key[0]}", *key[1:]) for key in graph if key in rewriter.disk_keys
-        }
-        result = {key: node for key, node in graph.items() if key not in renamed}
-        for key, node in nodes.items():
-            if key in changed or key in renamed or not renamed.keys().isdisjoint(node.dependencies):
+        renamed = {key: (f"ordered-{key[0]}", *key[1:]) for key in graph if key in self.disk_keys}
+        result = {renamed.get(key, key): node for key, node in graph.items()}
+        for key, node in rewritten.items():
+            if node is not nodes[key] or any(k in renamed for k in (key, *node.dependencies)):
                 new_key = renamed.get(key, key)
-                result[new_key] = changed.get(key, node).substitute(renamed, key=new_key)
+                result[new_key] = node.substitute(renamed, key=new_key)
         return result
 
-
-class _TaskRewriter:
-    """Rewrites the tasks of one graph, one at a time.
-
-    A shuffle on disk has a task for each input partition that writes its rows, and a task for each
-    output partition that reads them back. The writers are made to mark each row with its input
-    partition, and the readers to sort by that mark and drop it.
-    """
-
-    def __init__(self, stable_sorts: bool) -> None:
-        self.stable_sorts = stable_sorts
-        self.task_keys: set[Key] = set()  # These include the keys inside fused tasks.
-        self.disk_keys: set[Key] = set()  # These tasks write, hold or wait for marked rows.
-        self.sorts: set[str] = set()
-        self._has_writers = False
-        self._reader_names: set[str] = set()
-        self._methods = _lookup("dask.utils", "M")
-        self._write = self._read = None
-        with suppress(QrffError):  # Their absence matters only if the graph shuffles on disk.
-            self._write = _lookup("dask.dataframe.dask_expr._shuffle", "DiskShuffle._shuffle_group")
-            self._read = _lookup("dask.dataframe.shuffle", "collect")
-
-    def rewrite(self, node: Any, outer_key: Key) -> Any:
+    def _rewrite_task(self, node: Any, outer_key: Key) -> Any:
         """Return a task or an argument rewritten, or `node` itself if nothing in it changes.
 
         `outer_key` is the key in the graph of the task that contains `node`.
         """
         if type(node) is dict and isinstance(next(iter(node.values()), None), GraphNode):
             # A fused task takes the tasks that it is made of as one argument, a dictionary.
-            parts = {key: self.rewrite(part, outer_key) for key, part in node.items()}
+            parts = {key: self._rewrite_task(part, outer_key) for key, part in node.items()}
             return node if _same_objects(parts.values(), node.values()) else parts
         if type(node) is not Task:
             return node
-        self.task_keys.add(node.key)
-        function, options = node.func, node.kwargs
-        arguments = [self.rewrite(argument, outer_key) for argument in node.args]
+        self._keys.add(node.key)
+        function, options, methods = node.func, node.kwargs, dask.utils.M
+        arguments = [self._rewrite_task(argument, outer_key) for argument in node.args]
         if function is self._write and isinstance(node.key, tuple):
             self.disk_keys.add(outer_key)
             function, arguments = _write_marked, [function, node.key[-1], *arguments]
         elif function is self._read:
             self.disk_keys |= node.dependencies
             function, arguments = _read_in_order, [function, *arguments]
-        elif function is self._methods.sort_index:
+        elif _DISK_SHUFFLE_NAME.fullmatch(_key_name(node.key)) and function is not _read_in_order:
+            # This reader is unknown. An unknown writer is noticed when its rows have no marks.
+            raise _unrepeatable_disk_shuffle()
+        elif function is methods.sort_index:
             self.sorts.add(_key_name(outer_key))
             if self.stable_sorts:
                 options = options | {"kind": "stable"}
-        elif options.get("sort_function") is self._methods.sort_values and "sort_kwargs" in options:
+        elif options.get("sort_function") is methods.sort_values:
             self.sorts.add(_key_name(outer_key))
             if self.stable_sorts:
                 options = options | {"sort_kwargs": options["sort_kwargs"] | {"kind": "stable"}}
-        # These also count the tasks of a graph that was rewritten before, such as a table's.
-        self._has_writers |= function is _write_marked
-        if function is _read_in_order:
-            self._reader_names.add(_key_name(node.key))
         if _same_objects([function, options, *arguments], [node.func, node.kwargs, *node.args]):
             return node
         return Task(node.key, function, *arguments, **options)
 
-    def require_disk_shuffles_rewritten(self) -> None:
-        """Check that the readers of each shuffle on disk were found, and writers with them."""
-        shuffles = _shuffle_sizes(self.task_keys)
-        on_disk = {name for name in shuffles if name.startswith(_DISK_SHUFFLE_PREFIX)}
-        if on_disk - self._reader_names or self._has_writers != bool(self._reader_names):
-            raise _unrepeatable_disk_shuffle()
 
-
-def _write_marked(
-    write: Callable, input_partition: int, rows: Any, *rest: Any, **options: Any
-) -> Any:
+def _write_marked(write: Callable, partition: int, rows: Data, *rest: Any, **options: Any) -> Any:
     if not hasattr(rows, "columns"):
         raise _unrepeatable_disk_shuffle()
     marked = rows.copy(deep=False)
-    marked[_INPUT_PARTITION_COLUMN] = np.int32(input_partition)
+    marked[_INPUT_PARTITION_COLUMN] = np.int32(partition)
     return write(marked, *rest, **options)
 
 
-def _read_in_order(read: Callable, *arguments: object, **options: object) -> "pd.DataFrame":
+def _read_in_order(read: Callable, *arguments: object, **options: object) -> Data:
     rows = read(*arguments, **options)
     if not len(rows):
         return rows
     if _INPUT_PARTITION_COLUMN not in getattr(rows, "columns", ()):
         raise _unrepeatable_disk_shuffle()
-    rows = rows.take(np.argsort(rows[_INPUT_PARTITION_COLUMN].to_numpy(), kind="stable"))
-    del rows[_INPUT_PARTITION_COLUMN]
-    return rows
+    marks = rows.pop(_INPUT_PARTITION_COLUMN).to_numpy()
+    return rows.take(np.argsort(marks, kind="stable"))
 
 
 def _unrepeatable_disk_shuffle() -> QrffError:
-    return _unsupported("it shuffles on disk in a way whose order cannot be repeated", _AVOID_DISK)
+    remedy = ", or set dask.config.set({'dataframe.shuffle.method': 'tasks'}), or use a Client"
+    return _unsupported("it shuffles on disk in a way whose order cannot be repeated", remedy)
 
 
 def _same_objects(first: Iterable, second: Iterable) -> bool:
@@ -375,7 +339,7 @@ def _shuffle_sizes(keys: Iterable[Key]) -> dict[str, int]:
     return {name: count for name, count in counts.items() if _SHUFFLE_NAME.fullmatch(name)}
 
 
-def require_rewriting_works() -> None:
+def check_rewriting() -> None:
     """Check on small examples that shuffles are recognized and that sorts come out stable.
 
     A caller's graph cannot show this, because a shuffle or a sort that is no longer recognized
@@ -386,25 +350,27 @@ def require_rewriting_works() -> None:
     except QrffError:
         raise
     except Exception as error:
-        raise _unsupported(f"its frames cannot be rewritten ({error!r})", _AVOID_FRAMES) from error
+        remedy = ", or save the rows as Parquet and open that with read(path)"
+        raise _unsupported(f"its frames cannot be rewritten ({error!r})", remedy) from error
 
 
 @functools.cache
 def _check_examples(with_p2p: bool) -> None:
-    import dask.dataframe
     import pandas as pd
+    from dask.dataframe import from_pandas
 
     # The rows have many ties, and are too many for the insertion sort that NumPy uses on a few.
     rows = pd.DataFrame({"key": np.arange(64) % 3, "row": np.arange(64)})
-    whole, halves = (dask.dataframe.from_pandas(rows, npartitions=n) for n in (1, 2))
+    whole, halves = from_pandas(rows, npartitions=1), from_pandas(rows, npartitions=2)
     shuffles = [halves.shuffle("key", shuffle_method=method) for method in ("disk", "tasks")]
     shuffles.append(halves.merge(halves, on="key", broadcast=True, shuffle_method="tasks"))
     if with_p2p:
         shuffles.append(halves.shuffle("key", shuffle_method="p2p"))
         shuffles.append(halves.merge(halves, on="key", broadcast=False, shuffle_method="p2p"))
-    names = [_shuffle_sizes(frame.__dask_graph__()) for frame in shuffles]
-    if not all(names) or not min(names[0]).startswith(_DISK_SHUFFLE_PREFIX):
-        raise _unsupported("its shuffles cannot be recognized by their keys", _AVOID_FRAMES)
+    expressions = optimize_together(shuffles, keep_partitions=True)
+    names = [_shuffle_sizes(expression.__dask_graph__()) for expression in expressions]
+    if not all(names) or not _DISK_SHUFFLE_NAME.fullmatch(min(names[0])):
+        raise ValueError("shuffles are not recognized by their keys")
 
     # One sort is rewritten as a frame and the other as an array. Dask fuses both with other tasks.
     rewriter = OrderRewriter(stable_sorts=True)
@@ -413,4 +379,4 @@ def _check_examples(with_p2p: bool) -> None:
     for result in (rewriter.rewrite_frame(by_index), rewriter.rewrite_array(by_values)):
         (order,) = dask.get(result.__dask_graph__(), result.__dask_keys__(), callbacks=[])
         if len(rewriter.sorts) != 2 or list(order) != list(rows["key"].argsort(kind="stable")):
-            raise _unsupported("its sorts cannot be made stable", _AVOID_FRAMES)
+            raise ValueError("sorts do not come out stable")

@@ -10,11 +10,9 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 from qrff_dask.engine.jobs import current_job
-
-T = TypeVar("T")
 
 WorkerMemory = dict[str, Any]
 """A worker process's `name`, `memory` and `limit`."""
@@ -73,7 +71,7 @@ def silenced() -> AbstractContextManager[None]:
 
 
 @contextmanager
-def _set_temporarily(variable: ContextVar[T], value: T) -> Iterator[None]:
+def _set_temporarily(variable: ContextVar, value: object) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -144,9 +142,12 @@ class Timeline:
     def running(self) -> bool:
         return any(stage.state == "running" for stage in self.stages)
 
-    def map_running(self, change: Callable[[Progress], Progress]) -> Self:
-        """Return a copy in which `change` is applied to each running stage."""
-        stages = (change(s) if s.state == "running" else s for s in self.stages)
+    def continued(self, state: str, seconds: float = 0.0) -> Self:
+        """Return a copy in which each running stage has another `state` and is `seconds` older."""
+        stages = (
+            replace(s, state=state, seconds=s.seconds + seconds) if s.state == "running" else s
+            for s in self.stages
+        )
         return replace(self, stages=tuple(stages))
 
     def with_event(self, event: Progress) -> Self:
@@ -157,20 +158,16 @@ class Timeline:
             stages[keys.index(key)] = event
         else:
             stages.append(event)
-        axis = "epoch" if "epoch" in event.metrics else "step"
-        if axis in event.metrics and event.metrics not in losses[-1:]:
-            losses = _extend_curve(losses, event.metrics, axis)
+        point, axis = event.metrics, "epoch" if "epoch" in event.metrics else "step"
+        if axis in point and point not in losses[-1:]:
+            # Training returns to an earlier epoch after it has diverged, so later points are
+            # dropped. So are points on the other axis, which belong to another curve.
+            kept = [earlier for earlier in losses if earlier.get(axis, math.inf) < point[axis]]
+            # Points within 1% of each other merge, so a run of any length keeps a few hundred.
+            if len(kept) > 1 and kept[-2][axis] > 0.99 * kept[-1][axis]:
+                kept.pop()
+            losses = (*kept, point)
         return type(self)(tuple(stages), losses)
-
-
-def _extend_curve(curve: tuple[dict, ...], point: dict[str, float], axis: str) -> tuple[dict, ...]:
-    # Training returns to an earlier epoch after it has diverged, so any later points are dropped.
-    # Points on the other axis are dropped too, since they belong to another curve.
-    kept = [earlier for earlier in curve if axis in earlier and earlier[axis] < point[axis]]
-    # Points within 1% of each other merge, so a run of any length keeps a few hundred.
-    if len(kept) > 1 and kept[-2][axis] > 0.99 * kept[-1][axis]:
-        kept.pop()
-    return (*kept, point)
 
 
 class Recorder:
@@ -185,8 +182,7 @@ class Recorder:
     def timeline(self) -> Timeline:
         """Return the timeline, with the time since the last event added to its running stages."""
         timeline, recorded_at = self._latest
-        elapsed = time.monotonic() - recorded_at
-        return timeline.map_running(lambda stage: replace(stage, seconds=stage.seconds + elapsed))
+        return timeline.continued("running", time.monotonic() - recorded_at)
 
 
 @contextmanager

@@ -5,6 +5,8 @@ import time
 import uuid
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
@@ -16,12 +18,7 @@ from qrff_dask.aliases import Argument
 from qrff_dask.engine import cluster, dask_internals
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.local import one_blas_thread, run_locally
-from qrff_dask.engine.scheduler import (
-    SchedulerGet,
-    current_client,
-    current_scheduler,
-    worker_memory,
-)
+from qrff_dask.engine.scheduler import current_client, current_scheduler, worker_memory
 
 if TYPE_CHECKING:
     import dask.array
@@ -40,7 +37,7 @@ def inline_task(function: Callable[..., Any], *arguments: Argument) -> Task:
     return Task(None, function, *arguments)
 
 
-def single_threaded_task(key: Key, function: Callable[..., Any], *arguments: Argument) -> Task:
+def single_threaded_task(key: Key | None, function: Callable, *arguments: Argument) -> Task:
     """Return a task that keeps BLAS to one thread. It may run twice, so it must change nothing."""
     return Task(key, _call_with_one_blas_thread, function, *arguments)
 
@@ -114,11 +111,7 @@ class Graph:
         self._slots: dict[Key, int] = {}
 
     def add(
-        self,
-        function: Callable[..., Any],
-        *arguments: Argument,
-        count: int = 0,
-        slot: int | None = None,
+        self, function: Callable, *arguments: Argument, count: int = 0, slot: int | None = None
     ) -> TaskRef:
         """Add a task and return a reference to it. When it ends, the stage advances by `count`.
 
@@ -172,7 +165,7 @@ class Graph:
             return self._compute_on_cluster(client, [ref.key for ref in wanted], stage, keep)
 
     def compute_locally(
-        self, wanted: Sequence[TaskRef], stage: Stage, get: SchedulerGet | None = None
+        self, wanted: Sequence[TaskRef], stage: Stage, get: Callable | None = None
     ) -> list[Any]:
         """Return the results of `wanted` from the local scheduler `get`, by default threads."""
 
@@ -196,24 +189,19 @@ class Graph:
         for number, (key, count) in enumerate(self._counts.items()):
             follower = (f"count-{self._name}", number)
             tasks[follower], counts[follower] = Task(follower, _do_nothing, TaskRef(key)), count
-
-        def report(key: Key | None) -> None:
-            if key is None or key in counts:
-                _report_progress(stage, client, 0 if key is None else counts[key])
-
         annotations |= cluster.worker_preferences(client, self._slots)
         futures = cluster.submit(client, tasks, annotations, [*keys, *counts])
         try:
-            cluster.wait(client, futures, report)
+            cluster.wait(client, futures, counts, partial(_report_progress, stage, client))
             return futures[: len(keys)] if keep else client.gather(futures[: len(keys)])
         except BaseException:
-            cluster.cancel(client, futures)
+            if client.status == "running":
+                with suppress(OSError):
+                    client.cancel(futures)
             raise
 
     def _needed_tasks(self) -> tuple[dict[Key, GraphNode], dict[Key, cluster.Annotations]]:
         """Return the added tasks with the upstream ones that they need, and any annotations."""
-        if not self._upstream:
-            return dict(self.tasks), {}
         nodes: dict[Key, GraphNode] = {}
         annotations: dict[Key, cluster.Annotations] = {}
         keys = {key for task in self.tasks.values() for key in task.dependencies}
@@ -255,11 +243,7 @@ def add_layer(name: str, tasks: Mapping, graphs: Iterable[Mapping]) -> HighLevel
 
 
 def lazy_array(
-    name: str,
-    tasks: Mapping[Key, Task],
-    chunks: tuple[tuple, ...],
-    meta: object,
-    *upstream: Mapping,
+    name: str, tasks: Mapping[Key, Task], chunks: tuple, meta: object, *upstream: Mapping
 ) -> "dask.array.Array":
     """Return the Dask array whose chunks are the `tasks` called `name`.
 

@@ -10,12 +10,10 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from distributed import Client
-
-T = TypeVar("T")
 
 _job_numbers = itertools.count(1)
 
@@ -35,21 +33,19 @@ class Job:
         self.client: Client | None = None
         self.runs_inline: bool | None = None
         self.versions_checked = False
-        self._exit_stack: ExitStack | None = None  # Most jobs need none, and some are very short.
+        self._exit_stack = ExitStack()
         self._entered: dict[Callable, Any] = {}
 
-    def enter_once(self, make_context: Callable[[], AbstractContextManager[T]]) -> T:
+    def enter_once(self, make_context: Callable[..., AbstractContextManager], *args: object) -> Any:
         """Return the value of a context that is entered at first use and left when the job ends."""
         if make_context not in self._entered:
-            self._exit_stack = self._exit_stack or ExitStack()
-            self._entered[make_context] = self._exit_stack.enter_context(make_context())
+            self._entered[make_context] = self._exit_stack.enter_context(make_context(*args))
         return self._entered[make_context]
 
     def close(self) -> None:
         """Release all that the job holds, since a copy of its `contextvars` may outlive it."""
         self.client, self._entered = None, {}
-        if self._exit_stack:
-            self._exit_stack.close()
+        self._exit_stack.close()
 
 
 _current_job: ContextVar[Job | None] = ContextVar("job", default=None)

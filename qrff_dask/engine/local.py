@@ -5,27 +5,20 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Mapping
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import dask
 import dask.multiprocessing
 import dask.threaded
 import numpy  # noqa: F401  (its BLAS must be loaded to be found)
-from dask.typing import Key
 from threadpoolctl import LibController, ThreadpoolController
 
 from qrff_dask.engine import dask_internals
 from qrff_dask.engine.jobs import current_job, job
-from qrff_dask.engine.scheduler import SchedulerGet, local_threads
+from qrff_dask.engine.scheduler import local_threads
 
 
-def run_locally(
-    tasks: Mapping[Key, object],
-    keys: list[Key],
-    on_task_end: Callable[[Key], None],
-    get: SchedulerGet | None,
-) -> list[Any]:
+def run_locally(tasks: Mapping, keys: list, on_task_end: Callable, get: Callable | None) -> list:
     """Return the results of `keys` from the scheduler `get`, or from threads if that is None."""
     if get is None:
         get = dask.get if len(tasks) == 1 or local_threads() == 1 else dask.threaded.get
@@ -36,16 +29,12 @@ def run_locally(
 
 
 @job()
-def _get_on_job_pool(tasks: Mapping[Key, object], keys: list[Key], **options: Any) -> Any:
+def _get_on_job_pool(tasks: Mapping, keys: list, **options: Any) -> Any:
     """Run a graph on one pool of processes for the whole job. Dask would start one for each."""
-    pool = current_job().enter_once(_new_process_pool)
+    pool = current_job().enter_once(dask_internals.new_process_pool, local_threads())
     with dask.config.set({"multiprocessing.initializer": None}):  # The pool has run it already.
         chunksize = dask.config.get("chunksize", 1)
         return dask.multiprocessing.get(tasks, keys, pool=pool, chunksize=chunksize, **options)
-
-
-def _new_process_pool() -> ProcessPoolExecutor:
-    return dask_internals.new_process_pool(local_threads())
 
 
 @functools.cache

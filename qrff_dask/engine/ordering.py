@@ -12,18 +12,18 @@ by rewriting the graph, which `dask_internals.py` does without copying the data:
   distributes the rows differently. The partitions are kept as the caller defined them.
 """
 
+import io
+import re
 import sys
 from collections.abc import Sequence
 
+import cloudpickle
+
 from qrff_dask.aliases import Data
-from qrff_dask.engine.dask_internals import (
-    OrderRewriter,
-    optimize_together,
-    require_rewriting_works,
-)
+from qrff_dask.engine.dask_internals import OrderRewriter, check_rewriting, optimize_together
 from qrff_dask.engine.inputs import is_dask_array, is_dask_frame
 from qrff_dask.engine.rows import Rows
-from qrff_dask.errors import InputError, warn
+from qrff_dask.errors import InputError, QrffError, warn
 
 
 def in_fixed_order(*values: Data, stable: bool = True) -> tuple[Data, ...]:
@@ -36,7 +36,12 @@ def in_fixed_order(*values: Data, stable: bool = True) -> tuple[Data, ...]:
     # Nothing can have been made from a Dask frame unless that module was imported.
     if not lazy or "dask.dataframe" not in sys.modules:
         return values
-    require_rewriting_works()
+    try:
+        check_rewriting()
+    except QrffError:  # This release of Dask can still be used where there is nothing to rewrite.
+        if any(map(_may_reorder, lazy)):
+            raise
+        return values
     n_given = sum(not (value is None or isinstance(value, Rows)) for value in values)
     stable = stable and len(lazy) == n_given
     rewritten, rewriters = _rewrite(lazy, stable, keep_partitions=stable)
@@ -49,13 +54,32 @@ def in_fixed_order(*values: Data, stable: bool = True) -> tuple[Data, ...]:
             "Dask has partitioned each in another way, so their rows no longer correspond. Pass "
             "the frame's columns as they are, without to_dask_array() or .values."
         )
-    if any(r.shuffles_on_disk for r in rewriters) and sum(r.reorders for r in rewriters) < n_given:
+    if any(r.disk_keys for r in rewriters) and sum(r.reorders for r in rewriters) < n_given:
         warn(
             "Some of X, y and sample_weight come from a shuffled Dask frame and some do not. Dask "
             "orders such rows anew each time, unless they are sorted without ties, so they may be "
             "paired wrongly. Take all of them lazily from the one frame, or persist it first."
         )
     return tuple(rewritten.get(id(value), value) for value in values)
+
+
+class _PicklerWithoutData(cloudpickle.Pickler):
+    def persistent_id(self, value: object) -> str | None:
+        return "data" if hasattr(value, "shape") else None
+
+
+def _may_reorder(collection: Data) -> bool:
+    """Return False only if nothing in a graph is named like a shuffle, a join or a sort.
+
+    This does not rely on the form of Dask's tasks: a pickle spells out the name of every key,
+    function and module, however deeply it is nested.
+    """
+    pickled = io.BytesIO()
+    try:
+        _PicklerWithoutData(pickled).dump(collection.__dask_graph__())
+    except Exception:
+        return True
+    return re.search(rb"(?i)shuffle|join|sort", pickled.getvalue()) is not None
 
 
 def _rewrite(

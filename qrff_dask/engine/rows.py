@@ -252,9 +252,7 @@ def is_instance(value: object, module: str, *names: str) -> bool:
 
 def is_sparse(value: object) -> bool:
     """Return whether `value` is one of SciPy's sparse matrices or arrays."""
-    return type(value) is not np.ndarray and is_instance(
-        value, "scipy.sparse", "sparray", "spmatrix"
-    )
+    return is_instance(value, "scipy.sparse", "sparray", "spmatrix")
 
 
 def is_pydata_sparse(value: object) -> bool:

@@ -10,7 +10,7 @@ import dask.threaded
 import psutil
 
 from qrff_dask.engine import dask_internals
-from qrff_dask.engine.dask_internals import client_of, configured_scheduler, local_memory
+from qrff_dask.engine.dask_internals import client_of, is_worker_client, local_memory
 from qrff_dask.engine.events import WorkerMemory
 from qrff_dask.engine.jobs import current_job, inherited_clients
 from qrff_dask.errors import QrffError
@@ -21,8 +21,11 @@ if TYPE_CHECKING:
 _BLOCK_BYTES = 2**25  # The most that one task reads and produces, however much memory there is.
 _MIN_BLOCKS_IN_MEMORY = 16  # Blocks are made smaller until a thread's memory holds this many.
 
-SchedulerGet = Callable[..., Any]
-"""A scheduler in Dask's form: a function that takes a graph and keys, and returns their results."""
+CLUSTER_LOST = (
+    "The Dask cluster closed, or its client lost the scheduler, before the work was done. Start a "
+    "cluster and repeat the call: a store that was being written resumes, and so does a fit with a "
+    "checkpoint."
+)
 
 
 def current_worker() -> "Worker | None":
@@ -44,18 +47,14 @@ def choose_where_job_runs(in_memory: bool) -> None:
     if not in_memory:
         job.runs_inline = False
     elif job.runs_inline is None:
-        job.runs_inline = current_worker() is not None or _has_worker_client()
+        in_task = current_worker() is not None
+        # A thread that a task has started has no worker, but it has the worker's own client.
+        job.runs_inline = in_task or is_worker_client(client_of(_configured_scheduler()))
 
 
-def _has_worker_client() -> bool:
-    """Return whether the client is a worker's own, as it is in a thread that a task has started."""
-    client = _configured_client()
-    return client is not None and dask_internals.is_worker_client(client)
-
-
-def _configured_client() -> "Client | None":
-    client = client_of(configured_scheduler())
-    return None if client in inherited_clients else client
+def _configured_scheduler() -> Callable | None:
+    get = dask_internals.configured_scheduler()
+    return None if client_of(get) in inherited_clients else get
 
 
 def current_client() -> "Client | None":
@@ -64,20 +63,17 @@ def current_client() -> "Client | None":
     if job.runs_inline:
         return None
     if job.client is None:
-        job.client = _configured_client()
+        job.client = client_of(_configured_scheduler())
     if job.client is not None:
         require_running(job.client)
     return job.client
 
 
-def current_scheduler() -> SchedulerGet | None:
-    """Return the scheduler that tasks go to, or None for the default, this process's threads."""
+def current_scheduler() -> Callable | None:
+    """Return the `get` of the scheduler that tasks go to, or None for this process's threads."""
     if current_job().runs_inline:
         return dask.get
-    if (client := current_client()) is not None:
-        return client.get
-    get = configured_scheduler()
-    return None if client_of(get) in inherited_clients else get
+    return client.get if (client := current_client()) else _configured_scheduler()
 
 
 def runs_in_this_process() -> bool:
@@ -87,21 +83,13 @@ def runs_in_this_process() -> bool:
 
 def require_running(client: "Client") -> None:
     if client.status != "running":
-        raise cluster_lost_error()
-
-
-def cluster_lost_error() -> QrffError:
-    return QrffError(
-        "The Dask cluster closed, or its client lost the scheduler, before the work was done. "
-        "Start a cluster and repeat the call: a store that was being written resumes, and so does "
-        "a fit with a checkpoint."
-    )
+        raise QrffError(CLUSTER_LOST)
 
 
 def local_threads() -> int:
     """Return the number of threads that the job may use in this process."""
     inside_task = current_worker() is not None or current_job().runs_inline
-    if inside_task or configured_scheduler() is dask.get:
+    if inside_task or _configured_scheduler() is dask.get:
         return 1
     return dask.config.get("num_workers", None) or dask_internals.cpu_count()
 
@@ -140,7 +128,7 @@ def workers_of(client: "Client") -> dict[str, dict[str, Any]]:
     """Return the scheduler's record of each worker, by its address."""
     info = client.scheduler_info(n_workers=-1)
     if not info:
-        raise cluster_lost_error()
+        raise QrffError(CLUSTER_LOST)
     return info["workers"]
 
 

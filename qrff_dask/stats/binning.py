@@ -25,14 +25,7 @@ from qrff_dask.maps.coder import Coder, Decoder
 from qrff_dask.maps.quantizers.public import Phase
 from qrff_dask.native.hashing import shuffled_positions
 from qrff_dask.passes.features import Source
-from qrff_dask.stats.columns.cells import (
-    cells_of,
-    dense_cells,
-    filled,
-    fit_features,
-    is_table,
-    with_medians,
-)
+from qrff_dask.stats.columns.cells import cells_of, dense_cells, filled, fit_features, with_medians
 from qrff_dask.stats.columns.features import ColumnFeatures, ColumnSums
 from qrff_dask.store.write.activity import publishing_progress
 
@@ -70,7 +63,7 @@ def prepare_raw_samples(
     if encoder is None:
         # In a test by column, no column may outweigh the others through its units. A table has
         # scaled its columns already.
-        standardize = fit_rows is not None and not is_table(layout)
+        standardize = fit_rows is not None and not layout.feature_view
         encoder = QuantizedRFF(
             DEFAULT_COMPONENTS, quantizer=Phase(), standardize=standardize, random_state=seed
         )
@@ -136,12 +129,9 @@ class BinSums:
     columns: ColumnSums | None = None
 
     def merged(self, other: Self) -> Self:
-        return type(self)(
-            n=self.n + other.n,
-            sums=self.sums + other.sums,
-            squares=self.squares + other.squares,
-            columns=self.columns and other.columns and self.columns.merged(other.columns),
-        )
+        n, sums, squares = self.n + other.n, self.sums + other.sums, self.squares + other.squares
+        columns = self.columns and other.columns and self.columns.merged(other.columns)
+        return type(self)(n, sums, squares, columns)
 
     @property
     def mean(self) -> np.ndarray:
@@ -149,10 +139,7 @@ class BinSums:
 
 
 def sum_bins(
-    samples: Sequence[tuple[LazySample, BinPlan]],
-    seed: int,
-    coders: Sequence[Coder] = (),
-    squares: bool = False,
+    samples: Sequence[tuple[LazySample, BinPlan]], seed: int, coders: Sequence[Coder], squares: bool
 ) -> list[BinSums]:
     """Read the samples in one graph, and return the sums of each one's bins.
 
@@ -160,15 +147,9 @@ def sum_bins(
     """
     inputs = [rows for (source, cells), _ in samples for rows in (source.rows, cells) if rows]
     graph, totals = graph_over(*inputs), []
-    for index, ((source, cells), plan) in enumerate(samples):
-        binner = _Binner(
-            plan=plan,
-            decoder=source.decoder,
-            coders=() if source.store is not None else coders or [source.map.coder],
-            n=len(source.rows),
-            seed=2 * seed + index,
-            squares=squares,
-        )
+    for i, ((source, cells), plan) in enumerate(samples):
+        own_coders = () if source.store is not None else coders or [source.map.coder]
+        binner = _Binner(plan, source.decoder, own_coders, len(source.rows), 2 * seed + i, squares)
         shared = share_value(binner)
         calls = [
             (size, (shared, data, cells and cells.lazy_slice(first, first + size), first))

@@ -5,7 +5,6 @@ product with vectors V is Z_a (Z_bᵀ V), which takes one pass over each side an
 """
 
 import uuid
-from collections.abc import Callable
 from functools import partial, reduce
 
 import dask.array
@@ -17,14 +16,7 @@ from qrff_dask.aliases import Argument, Array, Data, Values
 from qrff_dask.data.checks import as_numbers, require_finite
 from qrff_dask.data.dataset import in_one_order
 from qrff_dask.engine.events import Stage
-from qrff_dask.engine.graph import (
-    Graph,
-    SharedValue,
-    inline_task,
-    lazy_array,
-    share_value,
-    single_threaded_task,
-)
+from qrff_dask.engine.graph import Graph, SharedValue, lazy_array, share_value, single_threaded_task
 from qrff_dask.engine.inputs import aligned_rows, unwrapped
 from qrff_dask.engine.jobs import job
 from qrff_dask.engine.ordering import in_fixed_order
@@ -64,9 +56,8 @@ def gram(a: Data, b: Data = None) -> dask.array.Array:
     (100, 10)
     """
     left, right, factor = _sides(a, b)
-    height = min(
-        _MAX_BLOCK_ROWS, block_height(4 * left.decoder.n_components, resources().block_bytes)
-    )
+    row_bytes = 4 * left.decoder.n_components
+    height = min(_MAX_BLOCK_ROWS, block_height(row_bytes, resources().block_bytes))
     if (count := -(-len(left.rows) // height) * -(-len(right.rows) // height)) > _MAX_BLOCKS:
         raise InputError(
             f"A kernel matrix of {len(left.rows):,} × {len(right.rows):,} would take {count:,} "
@@ -125,9 +116,8 @@ def gram_product(a: Data, vectors: Values, b: Data = None) -> Array:
     ]
     with Stage("kernel product", len(right.rows)) as stage:
         (weights,) = graph.compute([graph.fold(_weighted_sum, calls, np.add)], stage)
-    return left.apply(
-        "kernel product", partial(_times, weights), given.row_shape, np.float64, factor
-    )
+    times_weights = partial(_times, weights)
+    return left.apply("kernel product", times_weights, given.row_shape, np.float64, factor)
 
 
 @job()
@@ -170,14 +160,11 @@ def _sides(a: Data, b: Data) -> tuple[Source, Source, float]:
 
 
 def _lazy_features(source: Source, factor: float, height: int) -> list[Argument]:
-    """Return for each block a task argument that becomes a function which makes its features.
-
-    The product's task calls that function itself, so that BLAS keeps to one thread in it too.
-    """
+    """Return for each block of rows a task argument that becomes its features."""
     tiles, p = SharedValue(source.tiles(factor)), source.decoder.n_components
-    blocks = source.rows.blocks(height)
     return [
-        inline_task(partial, _features, tiles, block.data, block.first_row, p) for block in blocks
+        single_threaded_task(None, _features, tiles, data, first_row, p)
+        for _, first_row, data in source.rows.blocks(height)
     ]
 
 
@@ -188,17 +175,12 @@ def _features(tiles: TileMaker, block: RowArray, first_row: int, p: int) -> np.n
     return features
 
 
-def _product(
-    rows: Callable[[], np.ndarray], columns: Callable[[], np.ndarray] | None
-) -> np.ndarray:
+def _product(rows: np.ndarray, columns: np.ndarray | None) -> np.ndarray:
     """Return one block of the kernel matrix. `columns` is None for a block on the diagonal."""
-    left = rows()
-    return left @ (columns() if columns else left).T
+    return rows @ (rows if columns is None else columns).T
 
 
-def _weighted_sum(
-    tiles: TileMaker, block: RowArray, first_row: int, vectors: RowArray
-) -> np.ndarray:
+def _weighted_sum(tiles: TileMaker, block: RowArray, first_row: int, vectors: Values) -> np.ndarray:
     vectors = as_numbers(vectors, "vectors").astype(np.float64)
     require_finite(vectors, first_row, "vectors")
     return reduce(np.add, (tile.T @ vectors[rows] for rows, tile in tiles(block, first_row)))

@@ -52,15 +52,6 @@ class MeanDifference:
     def n_bins(self) -> int:
         return self.vectors.shape[-2] - 1
 
-    @property
-    def observed_split(self) -> np.ndarray:
-        return np.r_[np.arange(self.n_bins) < self.n_bins_a, 1.0]
-
-    @property
-    def variance_ratio(self) -> float:
-        """The variance of sample a's sum under permutation, over the bins' sum of squares."""
-        return self.n_bins_a * (self.n_bins - self.n_bins_a) / (self.n_bins * (self.n_bins - 1))
-
     def random_splits(self, count: int, seed: int) -> Iterator[np.ndarray]:
         """Yield `count` random splits, as the rows of several batches."""
         rng, last = np.random.default_rng([seed, _RANDOM_STREAM]), self.n_bins_a - 1

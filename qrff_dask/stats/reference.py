@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from qrff_dask.aliases import Data, Description, Seed
-from qrff_dask.data.dataset import take_data
+from qrff_dask.data.dataset import Dataset, take_data
 from qrff_dask.encoders.base import Encoder
 from qrff_dask.encoders.choice import encoder_for, recipe_of
 from qrff_dask.engine.jobs import job
@@ -19,7 +19,7 @@ from qrff_dask.native.quantiles import N_BUCKETS
 from qrff_dask.passes.features import Source
 from qrff_dask.stats.binning import BinPlan, BinSums, LazySample, prepare_raw_samples, sum_bins
 from qrff_dask.stats.columns.cells import drawn_rows
-from qrff_dask.stats.columns.features import ColumnFeatures, ColumnSums
+from qrff_dask.stats.columns.features import ColumnFeatures, ColumnSums, bin_limit
 from qrff_dask.store.handle import CodeStore
 from qrff_dask.store.models import Saveable
 from qrff_dask.store.read.summary import summarize_encoder
@@ -151,17 +151,23 @@ class Reference(Saveable, Described):
         seed, raw = seed_of(random_state), not isinstance(store, CodeStore)
         by_column = raw if by_column is None else flag("by_column", by_column)
         if raw:
-            sample, plan = _plan_raw_rows(store, encoder, by_column, seed)
+            data = take_data(store, layout=recipe_of(encoder).layout, own_targets=False)
+            reserved = _reserved_rows(data, seed) if by_column else None
+            (sample,), features = prepare_raw_samples([data], encoder, seed, reserved)
         elif by_column:
             raise InputError(STORE_HAS_NO_COLUMNS)
         elif encoder is not None:
             raise InputError(STORE_HAS_AN_ENCODER)
         else:
-            sample = LazySample(Source.of(store, map_of(store)))
-            plan = BinPlan(_nested_edges(sample.n))
-        (totals,) = sum_bins([(sample, plan)], seed, squares=True)
-        summary = Summary(totals, plan.features, _column_bins(plan.features))
-        self._set_contents(sample.source.map, summary)
+            sample, features, reserved = LazySample(Source.of(store, map_of(store))), None, None
+
+        plan = BinPlan(_nested_edges(sample.n))
+        column_bins = bin_limit(features, _MAX_COLUMN_ENTRIES, _BINS_PER_SIZE)
+        if reserved is not None:
+            column_edges = _nested_edges(sample.n - len(reserved), column_bins)
+            plan = BinPlan(plan.edges, features, column_edges, reserved)
+        (totals,) = sum_bins([(sample, plan)], seed, coders=(), squares=True)
+        self._set_contents(sample.source.map, Summary(totals, features, column_bins))
 
     def _set_contents(self, fitted: FeatureMap, summary: Summary) -> None:
         self._map, self._summary, self.encoder = fitted, summary, encoder_for(fitted)
@@ -170,12 +176,8 @@ class Reference(Saveable, Described):
         return self._summary.n
 
     def _description(self) -> Description:
-        fields = {
-            "model": "Reference",
-            "rows": len(self),
-            **summarize_encoder(dict(self._map.state)),
-        }
-        features = self._summary.features
+        state, features = dict(self._map.state), self._summary.features
+        fields = {"model": "Reference", "rows": len(self), **summarize_encoder(state)}
         return fields | ({"summarized_columns": list(features.names)} if features else {})
 
     def _saved(self) -> State:
@@ -192,26 +194,10 @@ def summary_of(reference: Reference) -> Summary:
     return reference._summary  # noqa: SLF001  (the one way into a public class)
 
 
-def _plan_raw_rows(
-    X: Data, encoder: Encoder | None, by_column: bool, seed: int
-) -> tuple[LazySample, BinPlan]:
-    """Fit the encoder and the columns' features, and return the sample with its bins."""
-    data = take_data(X, layout=recipe_of(encoder).layout, own_targets=False)
+def _reserved_rows(data: Dataset, seed: int) -> np.ndarray:
     n = len(data.X)
-    n_reserved = int(max(_RESERVED_SHARE * n, min(_MAX_RESERVED_SHARE * n, _MIN_RESERVED_ROWS)))
-    reserved = drawn_rows(n, n_reserved, data.layout, seed) if by_column else None
-    (sample,), features = prepare_raw_samples([data], encoder, seed, reserved)
-    edges = _nested_edges(n)
-    if reserved is None:
-        return sample, BinPlan(edges)
-    column_edges = _nested_edges(n - len(reserved), _column_bins(features))
-    return sample, BinPlan(edges, features, column_edges, reserved)
-
-
-def _column_bins(features: ColumnFeatures | None) -> int:
-    """Return the number of bins of each size in which the columns are summed."""
-    limit = features.bin_limit(_MAX_COLUMN_ENTRIES) if features else _BINS_PER_SIZE
-    return min(_BINS_PER_SIZE, limit)
+    n_reserved = max(_RESERVED_SHARE * n, min(_MAX_RESERVED_SHARE * n, _MIN_RESERVED_ROWS))
+    return drawn_rows(n, int(n_reserved), data.layout, seed)
 
 
 def _nested_edges(n: int, bins_per_size: int = _BINS_PER_SIZE) -> np.ndarray:

@@ -25,7 +25,7 @@ from qrff_dask.native.hashing import seed_of
 from qrff_dask.passes.features import Source
 from qrff_dask.stats.binning import BinPlan, BinSums, LazySample, prepare_raw_samples, sum_bins
 from qrff_dask.stats.columns.cells import cells_of, drawn_rows
-from qrff_dask.stats.columns.features import ColumnFeatures
+from qrff_dask.stats.columns.features import ColumnFeatures, bin_limit
 from qrff_dask.stats.columns.testing import ColumnResult, column_tests
 from qrff_dask.stats.permutation import MeanDifference, joint_test
 from qrff_dask.stats.reference import (
@@ -229,8 +229,7 @@ class _SamplePair:
 
     @property
     def max_bins(self) -> int:
-        limit = self.features.bin_limit(_MAX_COLUMN_ENTRIES) if self.features else _MAX_BINS
-        return min(_MAX_BINS, limit)
+        return bin_limit(self.features, _MAX_COLUMN_ENTRIES, _MAX_BINS)
 
     @property
     def rows_per_bin(self) -> int:
@@ -263,14 +262,13 @@ class _SamplePair:
         ]
 
 
-def _reference_features(encoded: Sequence[CodeStore | Reference]) -> ColumnFeatures:
+def _reference_features(encoded: Sequence[Data]) -> ColumnFeatures:
     """Return the columns' features, given the one or two samples that are not raw rows."""
-    references = [side for side in encoded if isinstance(side, Reference)]
-    if len(references) < len(encoded):
+    if any(isinstance(side, CodeStore) for side in encoded):
         raise InputError(STORE_HAS_NO_COLUMNS)
-    if len(references) > 1:
+    if len(encoded) > 1:
         raise InputError("by_column needs raw rows on one side, but both samples are references.")
-    if (features := summary_of(references[0]).features) is None:
+    if (features := summary_of(encoded[0]).features) is None:
         raise InputError(
             "This reference has no summaries of the columns. Make one from the raw rows, "
             "Reference(X), and not from a store."

@@ -164,6 +164,21 @@ def test_a_rewrite_that_fails_is_a_clear_error(change, form, rows, monkeypatch):
         assert_repeatable_order(rows, form)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("change", ["fused tasks hidden", "task keys renamed"])
+def test_plain_input_works_although_rewriting_does_not(change, rows, monkeypatch, tmp_path):
+    rows.to_parquet(tmp_path / "rows.parquet")
+    frame, array = dd.from_pandas(rows, npartitions=1), da.from_array(rows.to_numpy(), 100)
+    BREAKING[change](monkeypatch)
+    for plain in (array, array[:50] + 1, frame, frame.abs().values, dd.read_parquet(tmp_path)):
+        assert in_fixed_order(plain)[0] is plain
+    encoder = qd.QuantizedRFF(16).fit(array)
+    np.testing.assert_array_equal(encoder.encode(array), encoder.encode(rows.to_numpy()))
+    hidden_sort = frame.abs().sort_values("key").abs().round().fillna(0).values
+    with pytest.raises(qd.QrffError, match=CLEAR_ERROR):
+        in_fixed_order(array, hidden_sort)
+
+
 def test_the_remedy_for_an_unknown_shuffle_on_disk_works(rows, monkeypatch):
     BREAKING["reader removed"](monkeypatch)
     with pytest.raises(qd.QrffError, match=r"'dataframe\.shuffle\.method': 'tasks'"):
@@ -185,7 +200,7 @@ def test_the_remedy_for_an_unknown_shuffle_on_disk_works(rows, monkeypatch):
     ],
 )
 def test_a_missing_name_is_a_clear_error(name, rows, monkeypatch):
-    frame = dd.from_pandas(rows, npartitions=2)
+    frame = dd.from_pandas(rows, npartitions=2).shuffle("key")
     monkeypatch.delattr(name)
     with pytest.raises(qd.QrffError, match=CLEAR_ERROR) as error:
         qd.QuantizedRFF(16).fit(frame).encode(frame)
@@ -198,7 +213,7 @@ def test_a_missing_name_is_a_clear_error(name, rows, monkeypatch):
         ("dask._task_spec.cull", lambda: dask_internals.cull({}, set())),
         ("dask.threaded.pools", dask_internals.forget_thread_pools),
         ("dask.multiprocessing.get_context", lambda: dask_internals.new_process_pool(1)),
-        ("distributed.Worker._initialized_clients", lambda: dask_internals.is_worker_client(None)),
+        ("distributed.Worker._initialized_clients", lambda: dask_internals.is_worker_client(...)),
     ],
 )
 def test_a_missing_name_that_dask_also_needs_is_a_clear_error(name, call, monkeypatch):
@@ -224,7 +239,7 @@ def test_an_array_that_no_frame_made_is_left_alone(rng):
 @pytest.mark.slow
 def test_the_checks_do_not_import_distributed():
     code = (
-        "import sys, qrff_dask.engine.dask_internals as d; d.require_rewriting_works(); "
+        "import sys, qrff_dask.engine.dask_internals as d; d.check_rewriting(); "
         "print('distributed' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"

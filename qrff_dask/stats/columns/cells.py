@@ -1,7 +1,7 @@
 """The values that the test of each column compares: a table's own columns, or those of a matrix."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 
 import numpy as np
@@ -13,7 +13,7 @@ from qrff_dask.columns.kinds.base import Column
 from qrff_dask.columns.kinds.category import Category
 from qrff_dask.data.checks import as_numbers
 from qrff_dask.data.dataset import Dataset, Layout
-from qrff_dask.data.sampler import rows_at
+from qrff_dask.data.sampler import Sampler, rows_at
 from qrff_dask.engine.graph import inline_task
 from qrff_dask.engine.rows import Rows
 from qrff_dask.errors import InputError
@@ -40,16 +40,12 @@ def own_columns(layout: Layout) -> tuple[Sequence[Name], Sequence[str]]:
     return names, kinds
 
 
-def is_table(layout: Layout) -> bool:
-    return bool(layout.schema and layout.schema.columns)
-
-
 def cells_of(sample: Dataset, layout: Layout) -> Rows | None:
     """Return a table's typed columns, with a hash for each category and NaN for a gap.
 
     Return None for a matrix, whose own values are compared.
     """
-    if not is_table(layout):
+    if not layout.feature_view:
         return None
     columns = sample.columns or sample.columns_as_read
     if columns is None or sample.schema is None:
@@ -76,7 +72,7 @@ def dense_cells(block: Data) -> np.ndarray:
 def drawn_rows(n: int, max_rows: int, layout: Layout, seed: int) -> np.ndarray:
     """Return the sorted indices of the rows on which the columns' features are fitted."""
     count = min(max_rows, _MAX_SAMPLE_ROWS, _MAX_SAMPLE_CELLS // len(own_columns(layout)[0]))
-    return np.sort(np.random.default_rng([seed, _RANDOM_STREAM]).choice(n, count, replace=False))
+    return Sampler(seed).row_numbers(n, count, _RANDOM_STREAM)
 
 
 def fit_features(cells: Sequence[Rows], chosen: np.ndarray, layout: Layout) -> ColumnFeatures:
@@ -92,7 +88,7 @@ def fit_features(cells: Sequence[Rows], chosen: np.ndarray, layout: Layout) -> C
 
 def with_medians(sample: Dataset, features: ColumnFeatures) -> Dataset:
     """Return a matrix with medians in its gaps, to fit an encoder on. A table's X has no gaps."""
-    if is_table(sample.layout):
+    if sample.layout.feature_view:
         return sample
     return replace(sample, X=_mapped(sample.X, partial(filled, values=features.quantiles.medians)))
 
@@ -109,16 +105,8 @@ class _MappedRows(Rows):
 
 
 def _mapped(rows: Rows, function: Callable[[Data], Data]) -> Rows:
-    return _MappedRows(
-        n=rows.n,
-        row_shape=rows.row_shape,
-        dtype=rows.dtype,
-        sparse=rows.sparse,
-        names=rows.names,
-        graph=rows.graph,
-        rows=rows,
-        function=function,
-    )
+    common = {field.name: getattr(rows, field.name) for field in fields(Rows)}
+    return _MappedRows(**common, rows=rows, function=function)
 
 
 def filled(block: Data, values: np.ndarray) -> Data:

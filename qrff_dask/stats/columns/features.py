@@ -161,10 +161,6 @@ class ColumnFeatures:
     def width(self) -> int:
         return max(span.stop for span in self.slices.values())
 
-    def bin_limit(self, max_entries: int) -> int:
-        """Return the number of bins, a power of two, whose sums have about this many entries."""
-        return 1 << (max(_MIN_BIN_LIMIT, max_entries // self.width).bit_length() - 1)
-
     def sum_by_bin(
         self, cells: np.ndarray, order: np.ndarray, bins: np.ndarray, n_bins: int
     ) -> ColumnSums:
@@ -204,3 +200,9 @@ class ColumnFeatures:
             medians=saved_array(state, "column_medians", np.float64, d),
         )
         return cls(names, kinds, quantiles, known)
+
+
+def bin_limit(features: ColumnFeatures | None, max_entries: int, max_bins: int) -> int:
+    """Return a power of two up to `max_bins`: so many bins hold about `max_entries` sums."""
+    n_bins = max(_MIN_BIN_LIMIT, max_entries // features.width) if features else max_bins
+    return min(max_bins, 1 << (n_bins.bit_length() - 1))

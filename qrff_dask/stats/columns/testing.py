@@ -76,7 +76,8 @@ def column_tests(
     difference = MeanDifference.from_sums(a.sums / SCALE, a.n, b.sums / SCALE, b.n)
     scorer = _ColumnScorer(features, difference, 1 / min(a.n, b.n))
 
-    observed, total = scorer.score(difference.observed_split[None])
+    observed_split = np.r_[np.arange(difference.n_bins) < difference.n_bins_a, 1.0]
+    observed, total = scorer.score(observed_split[None])
     order = np.argsort(-observed[0], kind="stable")
     maxima, totals, n_extreme = [observed.max(axis=1)], [total], np.ones(len(order))
     height = max(1, _MAX_BATCH_ENTRIES // features.width)
@@ -118,7 +119,8 @@ class _ColumnScorer:
     ) -> None:
         vectors = difference.vectors * np.sqrt(difference.factor)
         # With this scaling, bins.T @ bins is the covariance of the differences under permutation.
-        bins = vectors[:-1] * np.sqrt(difference.variance_ratio)
+        n, n_a = difference.n_bins, difference.n_bins_a
+        bins = vectors[:-1] * np.sqrt(n_a * (n - n_a) / (n * (n - 1)))
         variances = np.sum(bins**2, axis=0)
         varies = variances > (_TOLERANCE * row_weight) ** 2
         deviations = np.sqrt(variances + row_weight**2)
@@ -165,25 +167,13 @@ def _minus_log_pvalue(
     return -log_ndtr((1 - root_variance - roots) / np.sqrt(root_variance))
 
 
-class _SumsOfSquares(NamedTuple):
-    """All columns' statistics. Each sums the squared differences from `starts` to `stops`.
+def _sums_of_squares(features: ColumnFeatures, bins: np.ndarray, varies: np.ndarray) -> tuple:
+    """List all columns' statistics, given the standardized bins and which features vary.
 
-    `means` and `variances` are those under permutation, and a weight is the statistic's part of its
-    column's level. `firsts` has the index of each column's first statistic.
+    Return five arrays with an entry for each statistic: the start and the stop of the features
+    whose squared differences it sums, its mean and its variance under permutation, and the log of
+    its part of its column's level. A sixth has the index of each column's first statistic.
     """
-
-    starts: np.ndarray
-    stops: np.ndarray
-    means: np.ndarray
-    variances: np.ndarray
-    log_weights: np.ndarray
-    firsts: np.ndarray
-
-
-def _sums_of_squares(
-    features: ColumnFeatures, bins: np.ndarray, varies: np.ndarray
-) -> _SumsOfSquares:
-    """List the statistics, given the standardized bins and a mask of the features that vary."""
     parts = []
     for column, kind in enumerate(features.kinds):
         span = features.slices[column]
@@ -212,7 +202,7 @@ def _sums_of_squares(
         variances = 2 * (means + np.maximum(excess, 0))
         parts.append((span.start + starts, span.start + stops, means, variances, log_weights))
     firsts = np.cumsum([0, *(len(part[0]) for part in parts[:-1])])
-    return _SumsOfSquares._make([*map(np.concatenate, zip(*parts, strict=True)), firsts])
+    return *map(np.concatenate, zip(*parts, strict=True)), firsts
 
 
 def _distributions(

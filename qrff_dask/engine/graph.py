@@ -202,6 +202,8 @@ class Graph:
 
     def _needed_tasks(self) -> tuple[dict[Key, GraphNode], dict[Key, cluster.Annotations]]:
         """Return the added tasks with the upstream ones that they need, and any annotations."""
+        if not self._upstream:
+            return dict(self.tasks), {}
         nodes: dict[Key, GraphNode] = {}
         annotations: dict[Key, cluster.Annotations] = {}
         keys = {key for task in self.tasks.values() for key in task.dependencies}

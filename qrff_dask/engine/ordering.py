@@ -77,7 +77,7 @@ def _may_reorder(collection: Data) -> bool:
     pickled = io.BytesIO()
     try:
         _PicklerWithoutData(pickled).dump(collection.__dask_graph__())
-    except Exception:
+    except Exception:  # Nothing is known of a graph that cannot be pickled.
         return True
     return re.search(rb"(?i)shuffle|join|sort", pickled.getvalue()) is not None
 

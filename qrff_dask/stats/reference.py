@@ -195,6 +195,7 @@ def summary_of(reference: Reference) -> Summary:
 
 
 def _reserved_rows(data: Dataset, seed: int) -> np.ndarray:
+    """Return the indices of the rows to which the columns' features are fitted."""
     n = len(data.X)
     n_reserved = max(_RESERVED_SHARE * n, min(_MAX_RESERVED_SHARE * n, _MIN_RESERVED_ROWS))
     return drawn_rows(n, int(n_reserved), data.layout, seed)

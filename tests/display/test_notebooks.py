@@ -43,7 +43,8 @@ def test_each_long_job_gets_one_dashboard_unless_switched_off(tmp_path):
     setup = """
 import qrff_dask as qd
 from qrff_dask.display import progress
-from qrff_dask.engine.events import Stage, job
+from qrff_dask.engine.events import Stage
+from qrff_dask.engine.jobs import job
 
 @job()
 def work():

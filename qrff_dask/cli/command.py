@@ -3,49 +3,21 @@
 import functools
 import json
 import logging
+import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from enum import Enum
 from typing import Any
 
 import click
 
 import qrff_dask as qd
 from qrff_dask.aliases import Description, StorageOptions
+from qrff_dask.cli.flags import Flags, Section, notice
 from qrff_dask.errors import InputError, QrffError
 from qrff_dask.formatting import HasDescription, description_of, description_text, printable
 
-Decorator = Callable[[Callable], Callable]
-
 _INTERRUPTED_STATUS = 130  # Shells give this status to a command that Ctrl-C has ended.
-
-
-class Section(Enum):
-    """The sections of a command's help, in order. A plain `click.option` goes in the first."""
-
-    COMMON = "Options"
-    COLUMNS = "Columns"
-    CODES = "Codes"
-    TRAINING = "Training"
-    KERNEL = "Fixed kernel"
-    QUANTIZER = "Noise shaping"
-    FILES = "File format, where it is in doubt"
-    RUNNING = "Cluster and storage"
-
-    def option(self, *names: str, **settings: Any) -> Decorator:
-        """Return a `click.option` that is shown in this section."""
-        return click.option(*names, cls=_SectionedOption, section=self, **settings)
-
-    def switch(self, name: str, help: str) -> Decorator:
-        """Return an option without a value. It is None unless given, like those with values."""
-        return self.option(name, is_flag=True, default=None, help=help)
-
-
-class _SectionedOption(click.Option):
-    def __init__(self, *arguments: Any, section: Section, **settings: Any) -> None:
-        super().__init__(*arguments, **settings)
-        self.section = section
 
 
 class _SectionedCommand(click.Command):
@@ -63,28 +35,9 @@ class _SectionedCommand(click.Command):
                     formatter.write_dl(records)
 
 
-def option_group(*decorators: Decorator) -> Decorator:
-    """Return one decorator that adds several options."""
-    return lambda function: functools.reduce(lambda f, d: d(f), reversed(decorators), function)
-
-
-def notice(text: object) -> None:
-    """Print a message on standard error, apart from the command's result."""
-    click.echo(printable(str(text)), err=True)
-
-
-def notice_after_result(text: str) -> None:
-    click.get_current_context().call_on_close(lambda: notice(text))
-
-
-def storage_options() -> StorageOptions:
-    """Return the running command's --storage-option values."""
-    return click.get_current_context().meta["storage_options"]
-
-
-def _parse_storage_options(context: click.Context, _: object, pairs: tuple[str, ...]) -> None:
-    """Keep KEY=VALUE pairs in the context, with booleans and JSON objects parsed."""
-    context.meta["storage_options"] = options = {}
+def _parse_storage_options(_: click.Context, __: object, pairs: tuple[str, ...]) -> StorageOptions:
+    """Return KEY=VALUE pairs as a dict, with booleans and JSON objects parsed."""
+    options: StorageOptions = {}
     for pair in pairs:
         key, equals, text = pair.partition("=")
         if not equals:
@@ -93,15 +46,16 @@ def _parse_storage_options(context: click.Context, _: object, pairs: tuple[str, 
         if text.startswith("{"):
             with suppress(ValueError):
                 options[key] = json.loads(text)
+    return options
 
 
 _COMMON_OPTIONS = (
     click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
     Section.RUNNING.option(
         "--storage-option",
+        "storage_options",
         multiple=True,
         metavar="KEY=VALUE",
-        expose_value=False,
         callback=_parse_storage_options,
         help="Passed to fsspec for URLs, such as endpoint_url=... or anon=true.",
     ),
@@ -118,29 +72,32 @@ _CLUSTER_OPTIONS = (
 
 
 def command(*, computes: bool = True, default_workers: int | None = None) -> Callable:
-    """Return a decorator that makes a command of a function, and prints what that returns.
+    """Return a decorator that makes a command of a function of `Flags`, and prints its result.
 
     A command that `computes` takes the options for a cluster and shows progress. It starts
     `default_workers` local workers unless those options say otherwise.
     """
 
-    def decorate(function: Callable[..., Description | HasDescription]) -> click.Command:
+    def decorate(function: Callable[[Flags], Description | HasDescription]) -> click.Command:
         @click.command(cls=_SectionedCommand)
         @functools.wraps(function)
         def run(
             as_json: bool,
+            storage_options: StorageOptions,
             scheduler: str | None = None,
             workers: int | None = None,
             memory_limit: str | None = None,
             **arguments: Any,
         ) -> None:
             with _problems_as_messages(), ExitStack() as stack:
-                _notice_unused_storage_options(arguments.values())
+                # This is no error, since a script may give the same options to local runs too.
+                if storage_options and not re.search("://|::", str(list(arguments.values()))):
+                    notice("--storage-option has no effect: no path is a URL.")
                 if computes:
                     workers = workers or (None if scheduler else default_workers)
                     stack.enter_context(_cluster(scheduler, workers, memory_limit))
                     stack.enter_context(qd.progress("terminal"))
-                result = function(**arguments)
+                result = function(Flags(storage_options=storage_options, **arguments))
             _print_result(result, as_json)
 
         for add_option in (*_COMMON_OPTIONS, *(_CLUSTER_OPTIONS if computes else ())):
@@ -162,13 +119,6 @@ def _problems_as_messages() -> Iterator[None]:
     except KeyboardInterrupt:
         notice("Interrupted. Run the same command again to go on.")
         raise SystemExit(_INTERRUPTED_STATUS) from None
-
-
-def _notice_unused_storage_options(arguments: Iterable[object]) -> None:
-    # This is not an error, since a script may give the same options to local and to remote runs.
-    values = (v for value in arguments for v in (value if isinstance(value, tuple) else [value]))
-    if storage_options() and not any("://" in str(value) or "::" in str(value) for value in values):
-        notice("--storage-option has no effect: no path is a URL.")
 
 
 def _print_result(result: Description | HasDescription, as_json: bool) -> None:

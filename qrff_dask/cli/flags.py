@@ -1,32 +1,65 @@
-"""The flags that describe input files and encoders, and the objects that are built from them."""
+"""The flags that commands share, and `Flags`, which builds tables and encoders from them."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+import functools
+from collections.abc import Callable, Sequence
+from enum import Enum
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import qrff_dask as qd
-from qrff_dask.cli.command import Decorator, Section, notice, option_group, storage_options
 from qrff_dask.columns.options import Options
 from qrff_dask.errors import InputError
+from qrff_dask.formatting import printable
 
 if TYPE_CHECKING:
     from qrff_dask.encoders.base import Encoder
     from qrff_dask.io.table import Table
     from qrff_dask.maps.feature_map import HoldsMap
     from qrff_dask.maps.quantizers.public import Quantizer
+    from qrff_dask.store.location import Location
 
-Flags: TypeAlias = dict[str, Any]
-"""A command's values by the names of their flags. A flag that was not given is None or ()."""
+Decorator = Callable[[Callable], Callable]
 
-_COLUMN_OPTIONS = ("categorical", "missing")
+
+class Section(Enum):
+    """The sections of a command's help, in order. A plain `click.option` goes in the first."""
+
+    COMMON = "Options"
+    COLUMNS = "Columns"
+    CODES = "Codes"
+    TRAINING = "Training"
+    KERNEL = "Fixed kernel"
+    QUANTIZER = "Noise shaping"
+    FILES = "File format, where it is in doubt"
+    RUNNING = "Cluster and storage"
+
+    def option(self, *names: str, **settings: Any) -> Decorator:
+        """Return a `click.option` that is shown in this section."""
+        return click.option(*names, cls=_SectionedOption, section=self, **settings)
+
+    def switch(self, name: str, help: str) -> Decorator:
+        """Return an option without a value. It is None unless given, like those with values."""
+        return self.option(name, is_flag=True, default=None, help=help)
+
+
+class _SectionedOption(click.Option):
+    def __init__(self, *arguments: Any, section: Section, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self.section = section
+
+
+def option_group(*decorators: Decorator) -> Decorator:
+    """Return one decorator that adds several options."""
+    return lambda function: functools.reduce(lambda f, d: d(f), reversed(decorators), function)
 
 
 def _file_option(field: dataclasses.Field) -> Decorator:
     """Return the command-line option for one of the options of `read`."""
     flag, metadata = field.name.replace("_", "-"), field.metadata
-    section = Section.COLUMNS if field.name in _COLUMN_OPTIONS else Section.FILES
+    section = Section.COLUMNS if field.name in ("categorical", "missing") else Section.FILES
     shown = {"help": metadata["help"], "metavar": metadata["metavar"]}
     if metadata["type"] is bool:
         return section.option(f"--{flag}/--no-{flag}", default=None, **shown)
@@ -110,100 +143,114 @@ _KERNEL_FLAGS = ("kernel", "gamma", "nu", "projection", "standardize")
 ENCODER_FLAGS = ("learn", "components", *QUANTIZER_FLAGS, *_KERNEL_FLAGS)
 
 
-def given_flags(flags: Flags, names: Sequence[str]) -> Flags:
-    """Return those of the named flags that the user gave."""
-    return {name: flags[name] for name in names if flags.get(name) not in (None, ())}
+def notice(text: object) -> None:
+    """Print a message on standard error, apart from the command's result."""
+    click.echo(printable(str(text)), err=True)
 
 
-def refuse_flags(flags: Flags, names: Sequence[str], reason: str) -> None:
-    """Raise an error if one of the named flags was given, because it would have no effect."""
-    for name in given_flags(flags, names):
-        raise InputError(f"--{name.replace('_', '-')} does not apply: {reason}. Leave it out.")
+class Flags(SimpleNamespace):
+    """A command's arguments and flags, as attributes. A flag that was not given is None or ()."""
 
+    learn = components = None  # Not every command that makes an encoder has these two.
 
-def make_encoder(flags: Flags, components: int = 2048, quantizer: str = "beta") -> "Encoder":
-    """Return the encoder that the flags describe, with its settings checked before any reading.
+    @property
+    def random_state(self) -> int:
+        return self.seed or 0
 
-    `components` and `quantizer` are the defaults for a fixed kernel.
-    """
-    from qrff_dask.encoders.choice import recipe_of
+    def given(self, names: Sequence[str]) -> dict[str, Any]:
+        """Return those of the named flags that the user gave."""
+        values = vars(self)
+        return {name: values[name] for name in names if values.get(name) not in (None, ())}
 
-    encoder: Encoder
-    n_components, seed = flags.get("components"), flags["seed"] or 0
-    if flags.get("learn"):
-        refuse_flags(flags, _KERNEL_FLAGS, "--learn fits the kernel to the target")
-        encoder = qd.LearnedRFF(
-            "auto" if n_components is None else n_components,
-            quantizer=_make_quantizer(flags, "phase"),
-            task=flags["task"],
-            random_state=seed,
-        )
-    else:
-        if n_components == "auto":
-            raise InputError("--components auto needs --learn. Add that, or give a number.")
-        if flags["kernel"] != "matern":
-            refuse_flags(flags, ["nu"], "it is for --kernel matern")
-        encoder = qd.QuantizedRFF(
-            components if n_components is None else n_components,
-            quantizer=_make_quantizer(flags, quantizer),
-            random_state=seed,
-            **given_flags(flags, _KERNEL_FLAGS),
-        )
-    recipe_of(encoder)  # This raises an error for any bad setting.
-    return encoder
+    def refuse(self, names: Sequence[str], reason: str) -> None:
+        """Raise an error if one of the named flags was given, because it would have no effect."""
+        for name in self.given(names):
+            raise InputError(f"--{name.replace('_', '-')} does not apply: {reason}. Leave it out.")
 
+    def make_encoder(self, components: int = 2048, quantizer: str = "beta") -> "Encoder":
+        """Return the encoder that the flags describe, with its settings checked before any reading.
 
-def _make_quantizer(flags: Flags, default: str) -> "Quantizer":
-    from qrff_dask.maps.quantizers.public import QUANTIZERS
+        `components` and `quantizer` are the defaults for a fixed kernel.
+        """
+        from qrff_dask.encoders.choice import recipe_of
 
-    settings = given_flags(flags, QUANTIZER_FLAGS)
-    name = settings.pop("quantizer", default)
-    kinds = {key.replace("-", ""): kind for key, kind in QUANTIZERS.items()}
-    if (kind := kinds.get(name.lower().replace("-", "").replace("_", ""))) is None:
-        raise InputError(f"--quantizer must be one of {', '.join(QUANTIZERS)}, got {name!r}.")
-    unknown = sorted(settings.keys() - kind().get_params())
-    refuse_flags(settings, unknown, f"the quantizer is {name}")
-    if settings.get("order", 1) == 1:
-        refuse_flags(settings, ["spacing"], "order 1 has a single tap")
-    return kind(**settings)
+        encoder: Encoder
+        if self.learn:
+            self.refuse(_KERNEL_FLAGS, "--learn fits the kernel to the target")
+            encoder = qd.LearnedRFF(quantizer=self._make_quantizer("phase"), task=self.task)
+        else:
+            if self.components == "auto":
+                raise InputError("--components auto needs --learn. Add that, or give a number.")
+            if self.kernel != "matern":
+                self.refuse(["nu"], "it is for --kernel matern")
+            encoder = qd.QuantizedRFF(components, quantizer=self._make_quantizer(quantizer))
+        if self.components is not None:
+            encoder.set_params(n_components=self.components)
+        encoder.set_params(random_state=self.random_state, **self.given(_KERNEL_FLAGS))
+        recipe_of(encoder)  # This raises an error for any bad setting.
+        return encoder
 
+    def _make_quantizer(self, default: str) -> "Quantizer":
+        from qrff_dask.maps.quantizers.public import QUANTIZERS
 
-def open_saved(path: str) -> "HoldsMap | None":
-    """Return the store or the model at `path`, or None for anything else, such as a data file."""
-    from qrff_dask.store.format.documents import CODES, MODEL, read_kind
-    from qrff_dask.store.location import locate
+        settings = self.given(QUANTIZER_FLAGS)
+        name = settings.pop("quantizer", default)
+        kinds = {key.replace("-", ""): kind for key, kind in QUANTIZERS.items()}
+        if (kind := kinds.get(name.lower().replace("-", "").replace("_", ""))) is None:
+            raise InputError(f"--quantizer must be one of {', '.join(QUANTIZERS)}, got {name!r}.")
+        self.refuse(sorted(settings.keys() - kind().get_params()), f"the quantizer is {name}")
+        if settings.get("order", 1) == 1:
+            self.refuse(["spacing"], "order 1 has a single tap")
+        return kind(**settings)
 
-    if any(mark in path for mark in "*?") or path.startswith(("http:", "https:")):
-        return None
-    kind = read_kind(locate(path, storage_options()))
-    if kind == CODES:
-        return qd.open_codes(path, storage_options=storage_options())
-    return qd.load_model(path, storage_options=storage_options()) if kind == MODEL else None
+    def locate(self, path: str) -> "Location":
+        from qrff_dask.store.location import locate
 
+        return locate(path, self.storage_options)
 
-def read_table(
-    paths: Sequence[str], flags: Flags, *, like: "HoldsMap | None" = None, target: bool = True
-) -> "Table":
-    """Read files as the flags say, and print the table's notices.
+    def open_saved(self, path: str) -> "HoldsMap | None":
+        """Return the store or the model at `path`, or None for anything else, such as a file."""
+        from qrff_dask.store.format.documents import CODES, MODEL, read_kind
 
-    Without `target`, every row is kept, and `--target` only names a column to leave out.
-    """
-    from qrff_dask.io.table import unused_options
+        if any(mark in path for mark in "*?") or path.startswith(("http:", "https:")):
+            return None
+        kind, options = read_kind(self.locate(path)), self.storage_options
+        if kind == CODES:
+            return qd.open_codes(path, storage_options=options)
+        return qd.load_model(path, storage_options=options) if kind == MODEL else None
 
-    settings: Flags = {
-        name: list(value) if isinstance(value, tuple) else value
-        for name, value in given_flags(flags, FILE_FLAGS).items()
-    }
-    if not target:
-        refuse_flags(flags, ["targets"], "no targets are read")
-        settings["drop"] = [*flags["drop"], *_target_to_drop(flags["target"], like)]
-        settings["target"] = False
-    table = qd.read(list(paths), like=like, storage_options=storage_options(), **settings)
-    for name, reason in unused_options(table).items():
-        refuse_flags(flags, [name], reason)
-    for text in table.notices:
-        notice(text)
-    return table
+    def open_store(self) -> "qd.CodeStore | None":
+        """Return the one store that the inputs name, or None if they are files."""
+        path, *others = self.inputs
+        if (saved := self.open_saved(path)) is None:
+            return None
+        if not isinstance(saved, qd.CodeStore) or others:
+            raise InputError(f"{path} is a model or is one of several. Give one store, or files.")
+        self.refuse((*FILE_FLAGS, "keep"), "a store holds only its codes and targets")
+        return saved
+
+    def read_table(
+        self, paths: Sequence[str], like: "HoldsMap | None" = None, *, target: bool = True
+    ) -> "Table":
+        """Read files as the flags say, and print the table's notices.
+
+        Without `target`, every row is kept, and `--target` only names a column to leave out.
+        """
+        from qrff_dask.io.table import unused_options
+
+        settings: dict[str, Any] = {
+            name: list(value) if isinstance(value, tuple) else value
+            for name, value in self.given(FILE_FLAGS).items()
+        }
+        if not target:
+            self.refuse(["targets"], "no targets are read")
+            settings |= {"target": False, "drop": [*self.drop, *_target_to_drop(self.target, like)]}
+        table = qd.read(list(paths), like=like, storage_options=self.storage_options, **settings)
+        for name, reason in unused_options(table).items():
+            self.refuse([name], reason)
+        for text in table.notices:
+            notice(text)
+        return table
 
 
 def _target_to_drop(named: str | None, like: "HoldsMap | None") -> list[str]:
@@ -217,25 +264,6 @@ def _target_to_drop(named: str | None, like: "HoldsMap | None") -> list[str]:
     names = schema.names or ()
     by_position = {str(i): names[i] for i in range(-len(names), len(names))}
     return [] if schema.target in (named, by_position.get(named)) else [named]
-
-
-def open_store_or_table(
-    paths: Sequence[str], flags: Flags, *, like: "HoldsMap | None" = None, target: bool = True
-) -> "Table | qd.CodeStore":
-    """Return the one store that `paths` name, or else the files as a table."""
-    store = open_store(paths, flags)
-    return read_table(paths, flags, like=like, target=target) if store is None else store
-
-
-def open_store(paths: Sequence[str], flags: Flags) -> "qd.CodeStore | None":
-    """Return the one store that `paths` name, or None if they are files."""
-    saved = open_saved(paths[0])
-    if saved is None:
-        return None
-    if not isinstance(saved, qd.CodeStore) or len(paths) > 1:
-        raise InputError(f"{paths[0]} is a model or is one of several. Give one store, or files.")
-    refuse_flags(flags, (*FILE_FLAGS, "keep"), "a store holds only its codes and targets")
-    return saved
 
 
 def require_targets(table: "Table") -> None:

@@ -9,6 +9,7 @@ import qrff_dask as qd
 from qrff_dask.aliases import Description
 from qrff_dask.cli.command import command
 from qrff_dask.cli.compare import gram, mmd
+from qrff_dask.cli.flags import Flags
 from qrff_dask.cli.models import evaluate, predict, train, tune
 from qrff_dask.cli.stores import encode, info, plan, verify
 from qrff_dask.formatting import description_of
@@ -16,14 +17,14 @@ from qrff_dask.formatting import description_of
 
 @command(default_workers=2)
 @click.option("-o", "--output", metavar="FOLDER", help="By default a new temporary folder.")
-def demo(output: str | None) -> Description:
+def demo(flags: Flags) -> Description:
     """Encode, train and test digits, and learn a kernel for a table, on a local cluster."""
     import dask.array
     import numpy as np
     from sklearn.datasets import load_digits
     from sklearn.model_selection import train_test_split
 
-    folder = output or tempfile.mkdtemp(prefix="qrff-demo-")
+    folder = flags.output or tempfile.mkdtemp(prefix="qrff-demo-")
     X, X_test, y, y_test = train_test_split(*load_digits(return_X_y=True), random_state=0)
     store = qd.write_codes(dask.array.from_array(X, 256), os.path.join(folder, "codes.zarr"), y=y)
     model = qd.KernelSGDClassifier().fit(store)

@@ -3,35 +3,25 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NoReturn, cast
+from typing import TYPE_CHECKING, NoReturn
 
 import click
 
 import qrff_dask as qd
 from qrff_dask.aliases import Description
-from qrff_dask.cli.command import (
-    Section,
-    command,
-    notice,
-    notice_after_result,
-    option_group,
-    storage_options,
-)
+from qrff_dask.cli.command import command
 from qrff_dask.cli.flags import (
     ENCODER_FLAGS,
     QUANTIZER_FLAGS,
     Flags,
+    Section,
     encoder_options,
     file_options,
-    given_flags,
     inputs_argument,
     kernel_options,
     learn_options,
-    make_encoder,
-    open_store,
-    open_store_or_table,
-    read_table,
-    refuse_flags,
+    notice,
+    option_group,
     require_targets,
     store_or_inputs_argument,
     task_option,
@@ -71,9 +61,7 @@ _SGD_FLAGS = ("loss", "max_epochs", "checkpoint")
 @store_or_inputs_argument
 @click.option("-o", "--output", required=True, metavar="MODEL", help="A path or a URL.")
 @learn_options
-@Section.TRAINING.option(
-    "--tune", "tuned", is_flag=True, help="Tune a fixed kernel on a sample first."
-)
+@Section.TRAINING.option("--tune", is_flag=True, help="Tune a fixed kernel on a sample first.")
 @_search_options
 @Section.TRAINING.option("--alpha", type=float, help="The L2 penalty.")
 @Section.TRAINING.option(
@@ -87,48 +75,47 @@ _SGD_FLAGS = ("loss", "max_epochs", "checkpoint")
 @Section.CODES.option("--store", metavar="PATH", help="Keep the files' codes in this store.")
 @file_options
 @encoder_options
-def train(inputs: tuple[str, ...], output: str, tuned: bool, **flags: Any) -> Description:
+def train(flags: Flags) -> Description:
     """Train a model on a store or on files."""
     from qrff_dask.estimators.tuning import new_model
     from qrff_dask.store.format.documents import MODEL
     from qrff_dask.store.format.ownership import require_ours
-    from qrff_dask.store.location import locate
 
-    require_ours(locate(output, storage_options()), MODEL)
-    store = open_store(inputs, flags)
-    _refuse_inapplicable_flags(flags, tuned=tuned, from_store=store is not None)
-    encoder = make_encoder(flags)
-    data = read_table(inputs, flags) if store is None else store
+    require_ours(flags.locate(flags.output), MODEL)
+    store = flags.open_store()
+    _refuse_inapplicable_flags(flags, from_store=store is not None)
+    encoder = flags.make_encoder()
+    data = store or flags.read_table(flags.inputs)
     task = _choose_task(data, flags)
     if task == "regress":
-        refuse_flags(flags, ["balanced"], "the task is regress")
-    if tuned:
+        flags.refuse(["balanced"], "the task is regress")
+    if flags.tune:
         tuning = _run_tuning(data, task, encoder, flags)
         notice(tuning)
         model = tuning.model
     else:
-        if flags["learn"]:
+        if flags.learn:
             encoder.set_params(task=task)
-        model = new_model(task, flags["solver"] or "sgd", encoder=encoder)
+        model = new_model(task, flags.solver or "sgd", encoder=encoder)
 
-    settings = given_flags(flags, ("alpha", "loss", "max_epochs"))
+    settings = flags.given(("alpha", "loss", "max_epochs"))
     if uses_sgd := hasattr(model, "partial_fit"):
-        settings["random_state"] = flags["seed"] or 0
+        settings["random_state"] = flags.random_state
     else:
-        refuse_flags(flags, _SGD_FLAGS, "tuning chose ridge (--solver sgd rules that out)")
-    if flags["balanced"]:
+        flags.refuse(_SGD_FLAGS, "tuning chose ridge (--solver sgd rules that out)")
+    if flags.balanced:
         settings["class_weight"] = "balanced"
-    scratch_path = f"{output.rstrip('/')}.codes" if uses_sgd else None
-    with _training_data(data, model.encoder, flags["store"], scratch_path) as rows:
+    with _training_data(data, model.encoder, flags, uses_sgd) as rows:
         if isinstance(rows, qd.CodeStore):
             settings["encoder"] = None  # A store brings its own.
         model.set_params(**settings)
-        model.fit(rows, **given_flags(flags, ["checkpoint"]))
-        model.save(output, storage_options=storage_options())
-    held_out = _held_out_summary(model, weighted=bool(flags["balanced"]))
-    if store is None and not flags["learn"]:
-        notice_after_result("Try --learn: a kernel fitted to the target is usually more accurate.")
-    return {"path": output, "task": task, "rows": len(data), **description_of(model), **held_out}
+        model.fit(rows, **flags.given(["checkpoint"]))
+        model.save(flags.output, storage_options=flags.storage_options)
+    if store is None and not flags.learn:
+        hint = "Try --learn: a kernel fitted to the target is usually more accurate."
+        click.get_current_context().call_on_close(lambda: notice(hint))  # It follows the result.
+    summary = {"path": flags.output, "task": task, "rows": len(data), **description_of(model)}
+    return summary | _held_out_summary(model, weighted=bool(flags.balanced))
 
 
 def _held_out_summary(model: object, *, weighted: bool) -> Description:
@@ -142,49 +129,44 @@ def _held_out_summary(model: object, *, weighted: bool) -> Description:
     return {f"held_out_{metric}": result.score, "baseline": result.baseline}
 
 
-def _refuse_inapplicable_flags(flags: Flags, *, tuned: bool, from_store: bool) -> None:
+def _refuse_inapplicable_flags(flags: Flags, *, from_store: bool) -> None:
     """Refuse the flags that can be seen to have no effect before the input is read."""
     if from_store:
-        refuse_flags(flags, (*ENCODER_FLAGS, "store"), "a store brings its own encoder")
-    if tuned:
-        refuse_flags(flags, ["learn"], "--tune is for a fixed kernel")
-        refuse_flags(flags, ("components", *QUANTIZER_FLAGS, "alpha", "loss"), "--tune chooses it")
+        flags.refuse((*ENCODER_FLAGS, "store"), "a store brings its own encoder")
+    if flags.tune:
+        flags.refuse(["learn"], "--tune is for a fixed kernel")
+        flags.refuse(("components", *QUANTIZER_FLAGS, "alpha", "loss"), "--tune chooses it")
     else:
-        refuse_flags(flags, _TUNING_FLAGS, "it is for --tune")
-    if flags["solver"] == "ridge":
-        refuse_flags(flags, _SGD_FLAGS, "the solver is ridge")
+        flags.refuse(_TUNING_FLAGS, "it is for --tune")
+    if flags.solver == "ridge":
+        flags.refuse(_SGD_FLAGS, "the solver is ridge")
         # This is not an error, since a script may give a seed to every command.
-        if from_store and flags["seed"] is not None:
+        if from_store and flags.seed is not None:
             notice("--seed has no effect: ridge on a store draws nothing at random.")
 
 
 @contextmanager
 def _training_data(
-    data: "Table | qd.CodeStore",
-    encoder: "Encoder",
-    store_path: str | None,
-    scratch_path: str | None,
+    data: "Table | qd.CodeStore", encoder: "Encoder", flags: Flags, uses_sgd: bool
 ) -> Iterator["Table | qd.CodeStore"]:
-    """Yield the data to fit, which is a new store at `store_path` if that is given.
+    """Yield the data to fit, which is a new store if `--store` asks for one.
 
-    SGD reads its rows many times, so codes that are too large for memory are otherwise written to
-    `scratch_path`. That store is deleted once the block has succeeded.
+    SGD reads its rows many times, so codes that are too large for memory are otherwise written
+    beside the model. That store is deleted once the block has succeeded.
     """
     from qrff_dask.encoders.choice import recipe_of
-    from qrff_dask.store.handle import view_of
     from qrff_dask.store.write.replacing import remove_store
 
     large = len(data) * recipe_of(encoder).bytes_per_row > _MAX_CODE_BYTES_IN_MEMORY
-    path = store_path or (scratch_path if large else None)
-    if isinstance(data, qd.CodeStore) or path is None:
+    if isinstance(data, qd.CodeStore) or not (flags.store or (uses_sgd and large)):
         yield data
         return
-    if not store_path:
+    path = flags.store or f"{flags.output.rstrip('/')}.codes"
+    if not flags.store:
         notice(f"The codes go to {path} until the model is saved; --store chooses another place.")
-    store = qd.write_codes(data, path, encoder=encoder, storage_options=storage_options())
-    yield store
-    if not store_path:
-        remove_store(view_of(store).location)
+    yield qd.write_codes(data, path, encoder=encoder, storage_options=flags.storage_options)
+    if not flags.store:
+        remove_store(flags.locate(path))
 
 
 def _choose_task(data: "Table | qd.CodeStore", flags: Flags) -> str:
@@ -196,12 +178,12 @@ def _choose_task(data: "Table | qd.CodeStore", flags: Flags) -> str:
 
     if isinstance(data, Table):
         require_targets(data)
-        task = flags["task"] or contents_of(data).schema.task
+        task = flags.task or contents_of(data).schema.task
     else:
         y, fitted = view_of(data).rows("targets"), map_of(data)
         saved = fitted.settings.get("task") or (fitted.schema and fitted.schema.task)
-        task = flags["task"] or saved or infer_task(y)
-    if not flags["task"]:
+        task = flags.task or saved or infer_task(y)
+    if not flags.task:
         notice(f"Task: {task}, inferred from the target (--task overrides it).")
     return str(task)
 
@@ -209,8 +191,8 @@ def _choose_task(data: "Table | qd.CodeStore", flags: Flags) -> str:
 def _run_tuning(
     data: "Table | qd.CodeStore", task: str, encoder: "Encoder", flags: Flags
 ) -> "Tuning":
-    settings = given_flags(flags, (*_TUNING_FLAGS, "solver"))
-    return qd.tune(data, task=task, encoder=encoder, random_state=flags["seed"] or 0, **settings)
+    settings = flags.given((*_TUNING_FLAGS, "solver"))
+    return qd.tune(data, task=task, encoder=encoder, random_state=flags.random_state, **settings)
 
 
 @command()
@@ -219,15 +201,15 @@ def _run_tuning(
 @_search_options
 @file_options
 @kernel_options
-def tune(inputs: tuple[str, ...], **flags: Any) -> "Tuning":
+def tune(flags: Flags) -> "Tuning":
     """Choose γ, the quantizer and the penalty on a sample."""
-    encoder, data = make_encoder(flags), open_store_or_table(inputs, flags)
+    encoder, data = flags.make_encoder(), flags.open_store() or flags.read_table(flags.inputs)
     return _run_tuning(data, _choose_task(data, flags), encoder, flags)
 
 
-def _refuse_non_predictor(path: str) -> NoReturn:
-    kind = type(qd.load_model(path, storage_options=storage_options())).__name__
-    raise InputError(f"{path} is a {kind}, which does not predict.")
+def _refuse_non_predictor(flags: Flags) -> NoReturn:
+    kind = type(qd.load_model(flags.model, storage_options=flags.storage_options)).__name__
+    raise InputError(f"{flags.model} is a {kind}, which does not predict.")
 
 
 @command()
@@ -238,44 +220,24 @@ def _refuse_non_predictor(path: str) -> NoReturn:
 @click.option("--probabilities", is_flag=True, help="Add a column for each class.")
 @click.option("--deviations", is_flag=True, help="Add a ridge regressor's standard deviation.")
 @file_options
-def predict(
-    model: str,
-    inputs: tuple[str, ...],
-    output: str,
-    probabilities: bool,
-    deviations: bool,
-    **flags: Any,
-) -> Description:
+def predict(flags: Flags) -> Description:
     """Write one prediction for each input row, in order."""
-    from qrff_dask.cli.predictions import Predictions, check_output
+    from qrff_dask.cli.predictions import check_output, write_predictions
     from qrff_dask.estimators.saved import SavedPredictor
-    from qrff_dask.store.location import locate
 
-    check_output(output, inputs)
-    fitted = SavedPredictor.at(locate(model, storage_options())) or _refuse_non_predictor(model)
-    if probabilities and not fitted.has_probabilities:
+    check_output(flags)
+    model = SavedPredictor.at(flags.locate(flags.model)) or _refuse_non_predictor(flags)
+    if flags.probabilities and not model.has_probabilities:
         raise InputError("--probabilities needs a classifier trained by sgd with log_loss.")
-    if deviations and fitted.kind != "KernelRidge":
+    if flags.deviations and model.kind != "KernelRidge":
         raise InputError("--deviations needs a regressor trained with --solver ridge.")
-    data = open_store_or_table(inputs, flags, like=fitted, target=False)
-    predictions = Predictions(fitted, len(data))
-    if deviations:
-        ridge = cast(qd.KernelRidge, qd.load_model(model, storage_options=storage_options()))
-        mean, deviation = ridge.predict(data, return_std=True)
-        predictions.add("prediction", mean)
-        predictions.add("deviation", deviation)
-    else:
-        predictions.add("prediction", fitted.predict(data))
-    if probabilities:
-        predictions.add_probabilities(fitted.probabilities(data))
-    if flags["keep"]:
-        predictions.copy_columns(cast("Table", data), flags["keep"])
-    predictions.write(output)
-    return {"path": output, "rows": len(data)}
+    data = flags.open_store() or flags.read_table(flags.inputs, model, target=False)
+    write_predictions(model, data, flags)
+    return {"path": flags.output, "rows": len(data)}
 
 
 @dataclass(frozen=True)
-class Evaluation(Described):
+class EvaluationReport(Described):
     """The result of `evaluate`. As text, it shows the measures that apply, then the confusions."""
 
     measures: Description
@@ -299,7 +261,7 @@ class Evaluation(Described):
 @click.argument("model")
 @store_or_inputs_argument
 @file_options
-def evaluate(model: str, inputs: tuple[str, ...], **flags: Any) -> Evaluation:
+def evaluate(flags: Flags) -> EvaluationReport:
     """Score a model on rows whose targets are known.
 
     The baseline is the accuracy of the commonest class among these rows, or the RMSE of their mean.
@@ -307,15 +269,15 @@ def evaluate(model: str, inputs: tuple[str, ...], **flags: Any) -> Evaluation:
     from qrff_dask.estimators.linear import LinearClassifier, LinearRegressor
     from qrff_dask.estimators.metrics import classifier_report, score_model, unseen_labels_warning
 
-    fitted = qd.load_model(model, storage_options=storage_options())
+    fitted = qd.load_model(flags.model, storage_options=flags.storage_options)
     if not isinstance(fitted, LinearClassifier | LinearRegressor):
-        _refuse_non_predictor(model)
-    data = open_store_or_table(inputs, flags, like=fitted)
+        _refuse_non_predictor(flags)
+    data = flags.open_store() or flags.read_table(flags.inputs, fitted)
     if not isinstance(data, qd.CodeStore):
         require_targets(data)
     if not isinstance(fitted, LinearClassifier):
-        return Evaluation(score_model(fitted, data))
+        return EvaluationReport(score_model(fitted, data))
     measures = classifier_report(fitted, data)
     if warning := unseen_labels_warning(measures):
         notice(f"Warning: {warning}")
-    return Evaluation(measures)
+    return EvaluationReport(measures)

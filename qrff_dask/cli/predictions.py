@@ -4,23 +4,22 @@ import csv
 import io
 import os
 import re
-from collections.abc import Iterator, Sequence
-from typing import IO, TYPE_CHECKING, TypeAlias
+from collections.abc import Callable, Iterator
+from typing import IO, TYPE_CHECKING, TypeAlias, cast
 
 import dask.array
 import dask.threaded
 import fsspec
 import numpy as np
 
-from qrff_dask.aliases import Array
-from qrff_dask.cli.command import (
-    storage_options,
-)
+import qrff_dask as qd
+from qrff_dask.aliases import Array, Data
+from qrff_dask.cli.flags import Flags
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.scheduler import current_scheduler, resources
 from qrff_dask.errors import InputError
 from qrff_dask.estimators.saved import SavedPredictor
-from qrff_dask.io.table import Table, text_columns
+from qrff_dask.io.table import text_columns
 from qrff_dask.maps.feature_map import map_of
 from qrff_dask.store.export import RESULT_ATTRIBUTES, replacing_file, replacing_zarr
 
@@ -38,80 +37,78 @@ _NOT_IN_ARRAY_NAMES = re.compile(r"[/\\%]|^\.|^_(?=_)|^z(?=arr\.json$)")
 _FORMULA = re.compile(r"\s*[=+\-@](?!(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$).|[\t\r]", re.DOTALL)
 
 
-def check_output(path: str, inputs: Sequence[str]) -> None:
+def check_output(flags: Flags) -> None:
     """Refuse an output path that has an unknown format or would overwrite an input."""
+    path = flags.output
     if not path.rstrip("/").lower().endswith((".csv", ".parquet", ".zarr")):
         raise InputError(f"The output's name must end in .csv, .parquet or .zarr, got {path!r}.")
-    for name in inputs:
-        files, _, found = fsspec.get_fs_token_paths(
-            name, storage_options=storage_options() if "://" in name else {}
-        )
+    for name in flags.inputs:
+        options = flags.storage_options if "://" in name else {}
+        files, _, found = fsspec.get_fs_token_paths(name, storage_options=options)
         same_url = path in map(files.unstrip_protocol, found)
         if same_url or os.path.realpath(path) in map(os.path.realpath, found):
             raise InputError(f"{path} is also an input. Write the predictions somewhere else.")
 
 
-class Predictions:
-    """The columns of the output as Dask arrays, which are all chunked alike."""
-
-    def __init__(self, model: SavedPredictor, n_rows: int) -> None:
-        self._n_rows, self._classes, schema = n_rows, model.classes, map_of(model).schema
-        self._format_labels = (
-            schema.format_labels if schema and model.classes is not None else np.asarray
-        )
-        self._columns: dict[str, dask.array.Array] = {}
-
-    @property
-    def _chunk_sizes(self) -> tuple[int, ...]:
-        return next(iter(self._columns.values())).chunks[0]
-
-    def add(self, name: str, values: Array) -> None:
-        """Add a column, or one numbered column for each target if there are several."""
-        lazy = dask.array.asarray(values)
-        if lazy.ndim == 1:
-            self._columns[name] = lazy
-        else:
-            self._columns |= {f"{name}_{i}": lazy[:, i] for i in range(lazy.shape[1])}
-
-    def add_probabilities(self, probabilities: Array) -> None:
-        assert self._classes is not None
-        lazy = dask.array.asarray(probabilities).rechunk({0: self._chunk_sizes})
-        for i, label in enumerate(self._format_labels(self._classes)):
-            self._columns[f"probability_{label}"] = lazy[:, i]
-
-    def copy_columns(self, table: Table, columns: Sequence[str]) -> None:
-        """Put columns of the input before the others, as text."""
-        names, cells = text_columns(table, columns)
-        for name in self._columns.keys() & set(names):
+def write_predictions(model: SavedPredictor, data: Data, flags: Flags) -> None:
+    """Write the predictions, after any columns that are kept and before any others asked for."""
+    path, options = flags.output, flags.storage_options
+    schema, classes = map_of(model).schema, model.classes
+    format_labels = schema.format_labels if schema and classes is not None else np.asarray
+    if flags.deviations:
+        ridge = cast(qd.KernelRidge, qd.load_model(flags.model, storage_options=options))
+        mean, deviation = ridge.predict(data, return_std=True)
+        columns = _columns("prediction", mean) | _columns("deviation", deviation)
+    else:
+        columns = _columns("prediction", model.predict(data))
+    chunk_sizes = next(iter(columns.values())).chunks[0]  # All columns must be chunked alike.
+    if flags.probabilities and classes is not None:
+        lazy = dask.array.asarray(model.probabilities(data)).rechunk({0: chunk_sizes})
+        for i, label in enumerate(format_labels(classes)):
+            columns[f"probability_{label}"] = lazy[:, i]
+    if flags.keep:
+        names, cells = text_columns(data, flags.keep)
+        for name in columns.keys() & set(names):
             raise InputError(
                 f"--keep {name} would clash with the output's own column of that name. Rename it "
                 "in the input, or keep an id and join on that."
             )
-        cells = cells.rechunk({0: self._chunk_sizes})
-        self._columns = {name: cells[:, i] for i, name in enumerate(names)} | self._columns
+        cells = cells.rechunk({0: chunk_sizes})
+        columns = {name: cells[:, i] for i, name in enumerate(names)} | columns
 
-    def write(self, path: str) -> None:
-        kind = path.rstrip("/").rpartition(".")[2].lower()
-        if kind == "zarr":
-            with replacing_zarr(path, storage_options()) as store:
-                _write_zarr(store, self._batches(), self._n_rows)
-        else:
-            with replacing_file(path, storage_options()) as file:
-                (_write_csv if kind == "csv" else _write_parquet)(file, self._batches())
+    batches = _batches(columns, chunk_sizes, None if classes is None else format_labels)
+    kind = path.rstrip("/").rpartition(".")[2].lower()
+    if kind == "zarr":
+        with replacing_zarr(path, options) as store:
+            _write_zarr(store, batches, len(data))
+    else:
+        with replacing_file(path, options) as file:
+            (_write_csv if kind == "csv" else _write_parquet)(file, batches)
 
-    def _batches(self) -> Iterator[_Batch]:
-        """Compute a few chunks at a time, so that memory does not grow with the rows."""
-        step = _BLOCKS_PER_THREAD * resources().threads
-        # Without a scheduler, Dask would import `distributed` only to look for a client.
-        scheduler = current_scheduler() or dask.threaded.get
-        with Stage("predict", self._n_rows) as stage:
-            for start in range(0, len(self._chunk_sizes), step):
-                lazy = {k: v.blocks[start : start + step] for k, v in self._columns.items()}
-                (batch,) = dask.compute(lazy, scheduler=scheduler)
-                if self._classes is not None:
-                    batch["prediction"] = self._format_labels(batch["prediction"])
-                yield batch
-                stage.advance(sum(self._chunk_sizes[start : start + step]))
+
+def _columns(name: str, values: Array) -> dict[str, dask.array.Array]:
+    """Return one column, or a numbered column for each target if there are several."""
+    lazy = dask.array.asarray(values)
+    if lazy.ndim == 1:
+        return {name: lazy}
+    return {f"{name}_{i}": lazy[:, i] for i in range(lazy.shape[1])}
+
+
+def _batches(
+    columns: dict[str, dask.array.Array], sizes: tuple[int, ...], format_labels: Callable | None
+) -> Iterator[_Batch]:
+    """Compute a few chunks at a time, so that memory does not grow with the rows."""
+    step = _BLOCKS_PER_THREAD * resources().threads
+    # Without a scheduler, Dask would import `distributed` only to look for a client.
+    scheduler = current_scheduler() or dask.threaded.get
+    with Stage("predict", sum(sizes)) as stage:
+        for start in range(0, len(sizes), step):
+            lazy = {name: column.blocks[start : start + step] for name, column in columns.items()}
+            (batch,) = dask.compute(lazy, scheduler=scheduler)
+            if format_labels:
+                batch["prediction"] = format_labels(batch["prediction"])
+            yield batch
+            stage.advance(sum(sizes[start : start + step]))
 
 
 def _escape_formula(value: object) -> object:

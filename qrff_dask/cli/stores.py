@@ -1,15 +1,12 @@
 """The commands that make and examine stores: `encode`, `plan`, `info` and `verify`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 import qrff_dask as qd
 from qrff_dask.aliases import Description
-from qrff_dask.cli.command import (
-    command,
-    storage_options,
-)
+from qrff_dask.cli.command import command
 from qrff_dask.cli.flags import (
     ENCODER_FLAGS,
     Flags,
@@ -17,10 +14,6 @@ from qrff_dask.cli.flags import (
     file_options,
     inputs_argument,
     learn_options,
-    make_encoder,
-    open_saved,
-    read_table,
-    refuse_flags,
     require_targets,
 )
 from qrff_dask.errors import InputError
@@ -40,43 +33,35 @@ if TYPE_CHECKING:
 @learn_options
 @file_options
 @encoder_options
-def encode(
-    inputs: tuple[str, ...],
-    output: str,
-    overwrite: bool,
-    append: bool,
-    like: str | None,
-    **flags: Any,
-) -> "qd.CodeStore":
+def encode(flags: Flags) -> "qd.CodeStore":
     """Encode files into a store. Run it again to resume."""
     from qrff_dask.encoders.choice import encoder_for
     from qrff_dask.maps.feature_map import map_of
 
-    if append and (overwrite or like):
+    output, like, options = flags.output, flags.like, flags.storage_options
+    if flags.append and (flags.overwrite or like):
         raise InputError("--append keeps the store and its encoder. Drop --overwrite and --like.")
-    if not (append or like):
-        encoder, table = _make_encoder_and_read(inputs, flags)
+    if flags.append or like:
+        flags.refuse((*ENCODER_FLAGS, "seed", "task"), "the encoder is taken as it is")
+    if flags.append:
+        store = qd.open_codes(output, storage_options=options)
+        return store.append(flags.read_table(flags.inputs, store))
+    if not like:
+        encoder, table = _make_encoder_and_read(flags)
+    elif (saved := flags.open_saved(like)) is None:
+        raise InputError(f"--like takes a store or a model, and {like} is neither.")
     else:
-        refuse_flags(flags, (*ENCODER_FLAGS, "seed", "task"), "the encoder is taken as it is")
-        saved = (
-            open_saved(like) if like else qd.open_codes(output, storage_options=storage_options())
-        )
-        if saved is None:
-            raise InputError(f"--like takes a store or a model, and {like} is neither.")
-        table = read_table(inputs, flags, like=saved)
-        if append and isinstance(saved, qd.CodeStore):
-            return saved.append(table)
-        encoder = encoder_for(map_of(saved))
+        encoder, table = encoder_for(map_of(saved)), flags.read_table(flags.inputs, saved)
     return qd.write_codes(
-        table, output, encoder=encoder, overwrite=overwrite, storage_options=storage_options()
+        table, output, encoder=encoder, overwrite=flags.overwrite, storage_options=options
     )
 
 
-def _make_encoder_and_read(inputs: tuple[str, ...], flags: Flags) -> tuple["Encoder", "Table"]:
-    if not flags["learn"]:
-        refuse_flags(flags, ["task"], "it is for --learn")
-    encoder, table = make_encoder(flags), read_table(inputs, flags)
-    if flags["learn"]:
+def _make_encoder_and_read(flags: Flags) -> tuple["Encoder", "Table"]:
+    if not flags.learn:
+        flags.refuse(["task"], "it is for --learn")
+    encoder, table = flags.make_encoder(), flags.read_table(flags.inputs)
+    if flags.learn:
         require_targets(table)
     return encoder, table
 
@@ -84,25 +69,23 @@ def _make_encoder_and_read(inputs: tuple[str, ...], flags: Flags) -> tuple["Enco
 @command(computes=False)
 @click.argument("path")
 @click.option("--watch", is_flag=True, help="First follow the job that is running on the store.")
-def info(path: str, watch: bool) -> Description:
+def info(flags: Flags) -> Description:
     """Describe a store, finished or not, or a model."""
-    from qrff_dask.store.location import locate
     from qrff_dask.store.read.summary import summarize
 
-    if watch:
+    if flags.watch:
         with qd.progress("terminal"):
-            qd.watch(path, storage_options=storage_options())
-    return summarize(locate(path, storage_options()))
+            qd.watch(flags.path, storage_options=flags.storage_options)
+    return summarize(flags.locate(flags.path))
 
 
 @command()
 @click.argument("store")
-def verify(store: str) -> HasDescription:
+def verify(flags: Flags) -> HasDescription:
     """Read a whole store and list all its damage."""
-    from qrff_dask.store.location import locate
     from qrff_dask.store.read.verification import verify
 
-    return verify(locate(store, storage_options()))
+    return verify(flags.locate(flags.store))
 
 
 @command()
@@ -110,7 +93,7 @@ def verify(store: str) -> HasDescription:
 @learn_options
 @file_options
 @encoder_options
-def plan(inputs: tuple[str, ...], **flags: Any) -> HasDescription:
+def plan(flags: Flags) -> HasDescription:
     """Show what encoding would cost, and write nothing."""
-    encoder, table = _make_encoder_and_read(inputs, flags)
+    encoder, table = _make_encoder_and_read(flags)
     return qd.plan(table, encoder=encoder)

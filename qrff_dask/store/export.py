@@ -21,7 +21,7 @@ from qrff_dask.engine.graph import Graph
 from qrff_dask.errors import InputError, StoreError, warn
 from qrff_dask.formatting import size_text
 from qrff_dask.store.format.documents import REPLACING, ROOT, read_attributes, read_document
-from qrff_dask.store.format.ownership import is_vacant, matching_keys, remove_and_prune
+from qrff_dask.store.format.ownership import is_vacant
 from qrff_dask.store.location import Local, Location, locate
 from qrff_dask.store.location.base import PARTIAL
 from qrff_dask.store.location.remote import Remote
@@ -32,7 +32,7 @@ if TYPE_CHECKING:  # zarr is slow to import, and most results do not need it.
     from zarr.abc.store import Store
 
 RESULT_ATTRIBUTES: dict[str, Json] = {"format": "qrff-results"}  # These mark a result as ours.
-_ARRAY_FILES = r"zarr\.json|(c/)?\d+(/\d+)*"
+_RESULT_KEYS = r"[^/]+/(zarr\.json|(c/)?\d+(/\d+)*)"
 
 
 def require_space(path: str, size: int) -> None:
@@ -82,18 +82,12 @@ def replacing_zarr(path: str, options: StorageOptions) -> Iterator["Store"]:
     try:
         yield _zarr_store(temporary)
         old_folders = earlier.get(REPLACING) or _result_folders(location)
-        new_keys = [key for key in temporary.keys("") if key != ROOT]
-        swap_files(
-            location,
-            temporary,
-            kind=kind,
-            folders={*old_folders, *(key.partition("/")[0] for key in new_keys)},
-            old_keys=matching_keys(location, old_folders, _ARRAY_FILES),
-            new_keys=new_keys,
-        )
+        new_folders = set(temporary.names()) - {ROOT}
+        swap_files(location, temporary, kind, old_folders, new_folders, _RESULT_KEYS)
     finally:
         with _warning_of_leftovers():
-            remove_and_prune(temporary, temporary.keys(""), [""])
+            temporary.remove(*temporary.keys(""))
+            temporary.prune("")
             location.prune("ledger")
 
 

@@ -5,7 +5,6 @@ its content. A new model can therefore be written beside the old one, which stay
 root points to the new folders.
 """
 
-import re
 from typing import Self
 
 from qrff_dask.aliases import PathLike, StorageOptions
@@ -21,12 +20,10 @@ from qrff_dask.store.format.documents import (
     write_group,
     write_root,
 )
-from qrff_dask.store.format.ownership import GROUP_FILES, matching_keys, remove_and_prune
+from qrff_dask.store.format.ownership import MODEL_FOLDER, remove_own
 from qrff_dask.store.location import Location, locate
 from qrff_dask.store.location.base import AccessDeniedError
 from qrff_dask.store.write.lease import write_lease
-
-_GROUP_FOLDER = re.compile(r"(encoder|fit)-[0-9a-f]{16}")
 
 
 class Saveable(HoldsMap):
@@ -72,9 +69,9 @@ def save_groups(location: Location, name: str, groups: dict[str, State], version
         }
         write_root(leased, MODEL, {"class": name, "groups": written}, version)
         current = {description["folder"] for description in written.values()}
-        stale = set(filter(_GROUP_FOLDER.fullmatch, leased.names())) - current
+        stale = set(filter(MODEL_FOLDER.fullmatch, leased.names())) - current
         try:
-            remove_and_prune(leased, matching_keys(leased, stale, GROUP_FILES), stale)
+            remove_own(leased, stale)
         except AccessDeniedError as error:
             warn(f"Saved, but the earlier model's files stay. {error}")
 

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import signal
 import sys
 from unittest import mock
 
@@ -61,8 +62,10 @@ def count_moments(job, folder):
     return _run(job, folder, lambda moment: None)
 
 
-def die_at(job, folder, moment, signal):
+def die_at(job, folder, moment, signal_number):
+    # A test run that a shell has put in the background inherits an order to ignore Ctrl-C.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        _run(job, folder, lambda now: now == moment and os.kill(os.getpid(), signal))
+        _run(job, folder, lambda now: now == moment and os.kill(os.getpid(), signal_number))
     except KeyboardInterrupt:
         sys.exit(130)

@@ -2,6 +2,7 @@
 
 import functools
 import http.server
+import os
 import threading
 import time
 from pathlib import Path
@@ -12,7 +13,9 @@ import pytest
 
 import qrff_dask as qd
 from qrff_dask.store.handle import view_of
-from qrff_dask.store.read import cache, reader
+from qrff_dask.store.location import locate
+from qrff_dask.store.location.base import ByteRange
+from qrff_dask.store.read import cache
 
 pytestmark = pytest.mark.slow
 CHUNK_BYTES = 2**14
@@ -22,8 +25,7 @@ CHUNK_BYTES = 2**14
 def remote_store(bucket, rng, monkeypatch):
     """16 shards of 16 chunks, in pieces of 8 chunks, and their codes."""
     monkeypatch.setattr("qrff_dask.store.write.create.shard_layout", lambda *_: (4096, 256))
-    for module in (cache, reader):
-        monkeypatch.setattr(module, "PIECE_BYTES", 8 * CHUNK_BYTES)
+    monkeypatch.setattr(cache, "PIECE_BYTES", 8 * CHUNK_BYTES)
     X = rng.normal(size=(2**16 - 100, 2))
     store = bucket.write("s", X, X[:, 0] > 0, components=128)
     return store, store.encoder.encode(X)
@@ -84,6 +86,37 @@ def test_a_failed_prefetch_is_made_good_and_damage_is_still_named(moto, bucket, 
         for shard, fault in [(1, "was swapped"), (3, "is missing")]:
             with pytest.raises(qd.StoreError, match=f"Shard {shard} .* {fault}"):
                 reading.rows("codes", shard * 4096, shard * 4096 + 1)
+
+
+def test_a_piece_that_is_evicted_during_a_read_comes_from_the_store(monkeypatch):
+    location, size, preadv = locate("memory://evicted"), 2**12, os.preadv
+    location.put_files({"a": [b"a" * size], "b": [b"b" * size]})
+    pieces = cache.PieceCache(location, cache.Limits(total_bytes=size, request_bytes=size))
+
+    def read(key):
+        piece, buffer = ByteRange(key, 0, size), memoryview(bytearray(size))
+        assert pieces.read_into([cache.RangeRequest(piece, piece)], [buffer]) == [size]
+        return bytes(buffer)
+
+    def evict_first(*arguments):
+        monkeypatch.setattr(os, "preadv", preadv)
+        pieces.prefetch([ByteRange("b", 0, size)], 0)
+        assert read("b") == b"b" * size
+        return preadv(*arguments)
+
+    monkeypatch.setattr(os, "preadv", evict_first)
+    assert read("a") == b"a" * size
+    assert os.preadv is preadv
+    pieces.close()
+
+
+def test_training_goes_on_without_room_for_a_cache(remote_store, tmp_path):
+    store, codes = remote_store
+    (tmp_path / "file").touch()
+    unusable = {"temporary-directory": str(tmp_path / "file")}
+    with dask.config.set(unusable), view_of(store).reader().caching() as reading:
+        assert np.array_equal(reading.rows("codes", 5, 5000), codes[5:5000])
+        assert not cache._caches
 
 
 def test_a_wrong_limit_is_refused(bucket):

@@ -146,6 +146,15 @@ def test_a_server_that_mishandles_conditions_is_still_written(answer, moto, buck
     assert store.append(X).verify()
 
 
+@pytest.mark.slow
+def test_a_put_that_is_always_refused_is_given_up(moto, bucket):
+    with lease.write_lease(bucket.at("s"), CODES) as leased:
+        refused = 412, "PreconditionFailed"
+        moto.server.rule = lambda r: refused if r.conditional and "/new" in r.path else None
+        with pytest.raises(qd.StoreError, match="new, without a claim"):
+            leased.put_files({"new": [b"x"]})
+
+
 def test_a_living_writer_elsewhere_is_respected_while_nfs_hides_its_beats(
     tmp_path, apart, monkeypatch
 ):

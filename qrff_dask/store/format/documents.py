@@ -86,7 +86,6 @@ def array_document(
 
 
 def group_document(attributes: Attributes) -> bytes:
-    """Return the `zarr.json` of a group."""
     document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     return json.dumps(document, indent=1, sort_keys=True, allow_nan=False).encode()
 

@@ -111,6 +111,9 @@ class Manifest:
         dtype, tail = self.arrays[array]
         return dtype.itemsize * math.prod(tail)
 
+    def chunk_bytes(self, array: str) -> int:
+        return self.chunk_rows * self.row_bytes(array)
+
     def shards(self, run: Run) -> range:
         """Return the numbers of the shards in which a run has rows."""
         return range(run.start // self.shard_rows, -(-run.stop // self.shard_rows))

@@ -5,7 +5,7 @@ format's patterns are removed, so files that a user keeps beside a store or a mo
 """
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 
 from qrff_dask.aliases import Json
 from qrff_dask.errors import StoreError
@@ -18,18 +18,17 @@ from qrff_dask.store.format.documents import (
     read_attributes,
     read_kind,
 )
-from qrff_dask.store.location.base import PARTIAL, Location
+from qrff_dask.store.location.base import CLAIMS, PARTIAL, Location
 
 RECEIPTS = "ledger/receipts"
-RECEIPT_NAME = r"\d+\.json"
-GROUP_FILES = r"zarr\.json|\w+/(zarr\.json|c(/0)*)"
-_ARRAY_FILES = r"zarr\.json|c(/\d+)*"
-STORE_FOLDERS = {  # The pattern of our own files in each folder of a store.
-    RECEIPTS: rf"\w+/{RECEIPT_NAME}",
-    "codes": _ARRAY_FILES,
-    "targets": _ARRAY_FILES,
-    "encoder": GROUP_FILES,
-}
+STORE_FOLDERS = (RECEIPTS, "codes", "targets", "encoder")
+MODEL_FOLDER = re.compile(r"(encoder|fit)-[0-9a-f]{16}")
+OWN_KEYS = (
+    rf"{RECEIPTS}/\w+/\d+\.json"
+    rf"|{CLAIMS}/[0-9a-f]{{32}}"
+    r"|(codes|targets)/(zarr\.json|c(/\d+)*)"
+    rf"|(encoder|{MODEL_FOLDER.pattern})/(zarr\.json|\w+/(zarr\.json|c(/0)*))"
+)
 _SYSTEM_FOLDERS = {"lost+found", ".snapshot", ".zfs"}  # Even an empty mount point may hold these.
 
 
@@ -78,26 +77,13 @@ def store_folders(location: Location) -> list[str]:
     return [folder for folder in STORE_FOLDERS if folder != "targets" or root.get("targets", True)]
 
 
-def store_keys(location: Location, folders: Iterable[str]) -> list[str]:
-    """Return the keys of the store's own files in some of its folders."""
-    listings = location.map_requests(
-        lambda folder: matching_keys(location, [folder], STORE_FOLDERS[folder]), folders
-    )
-    return [key for keys in listings for key in keys]
+def own_keys(location: Location, folders: Collection[str], pattern: str = OWN_KEYS) -> list[str]:
+    """Return the keys of our own files in some folders."""
+    listings = location.map_requests(location.keys, folders)
+    return [key for keys in listings for key in keys if re.fullmatch(pattern, key)]
 
 
-def matching_keys(location: Location, folders: Iterable[str], pattern: str) -> list[str]:
-    """Return the keys of the files in `folders` whose path within its folder matches `pattern`."""
-    return [
-        key
-        for folder in folders
-        for key in location.keys(folder)
-        if re.fullmatch(f"{re.escape(folder)}/({pattern})", key)
-    ]
-
-
-def remove_and_prune(location: Location, keys: Iterable[str], folders: Collection[str]) -> None:
-    """Remove files, and then whichever of `folders` and their subfolders are empty."""
-    location.remove(*keys)
-    for folder in folders:
-        location.prune(folder)
+def remove_own(location: Location, folders: Collection[str]) -> None:
+    """Remove our own files from some folders, and then the folders that this leaves empty."""
+    location.remove(*own_keys(location, folders))
+    location.prune(*folders)

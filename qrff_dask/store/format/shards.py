@@ -22,7 +22,7 @@ from qrff_dask.aliases import Json
 from qrff_dask.errors import StoreError
 from qrff_dask.store.format.documents import digest_bytes
 from qrff_dask.store.format.manifest import DIGEST_LENGTH, Manifest, Run, nth_digest
-from qrff_dask.store.format.ownership import RECEIPT_NAME, RECEIPTS
+from qrff_dask.store.format.ownership import RECEIPTS
 from qrff_dask.store.location.base import ByteRange, Bytes, Location
 
 _NO_CHUNK = 2**64 - 1  # Zarr's index gives this offset and size to a chunk that is not stored.
@@ -59,16 +59,15 @@ class Shard:
 
     def index(self, array: str, n_chunks: int) -> bytes:
         """Return the index, of offsets and sizes, that ends a file of so many chunks."""
-        size = self.manifest.chunk_rows * self.manifest.row_bytes(array)
+        size = self.manifest.chunk_bytes(array)
         index = np.full((self.manifest.chunks_per_shard, 2), _NO_CHUNK, "<u8")
         index[:n_chunks, 0], index[:n_chunks, 1] = np.arange(n_chunks) * size, size
         return index.tobytes()
 
     def index_range(self, array: str, n_chunks: int) -> ByteRange:
         """Return where that index lies, with one byte more to show that the file ends there."""
-        offset = n_chunks * self.manifest.chunk_rows * self.manifest.row_bytes(array)
         size = self.manifest.chunks_per_shard * _INDEX_ENTRY_BYTES
-        return ByteRange(self.key(array), offset, size + 1)
+        return ByteRange(self.key(array), n_chunks * self.manifest.chunk_bytes(array), size + 1)
 
     def check_index(self, array: str, min_rows: int) -> None:
         """Check that the file ends in a valid index, for any size that holds `min_rows`."""
@@ -76,14 +75,12 @@ class Shard:
         size = self.location.size(key)
         if not size:
             raise self.damage_error(array, "is missing" if size is None else "is empty")
-        found = self.location.get(key, index_bytes, max(0, size - index_bytes)) or b""
-        n_chunks = 0
-        if len(found) == index_bytes:
-            n_chunks = int(np.sum(np.frombuffer(found, "<u8")[::2] != _NO_CHUNK))
+        offset = size - index_bytes
+        n_chunks, excess = divmod(offset, self.manifest.chunk_bytes(array))
         if (
-            n_chunks * self.manifest.chunk_rows < min_rows
-            or found != self.index(array, n_chunks)
-            or size != self.index_range(array, n_chunks).offset + index_bytes
+            excess
+            or not min_rows <= n_chunks * self.manifest.chunk_rows <= self.manifest.shard_rows
+            or self.location.get(key, index_bytes, offset) != self.index(array, n_chunks)
         ):
             raise self.damage_error(array, "is truncated, or its index has changed")
 
@@ -133,9 +130,8 @@ class Shard:
                 row += len(data)
                 yield data.ravel().data
             receipt[array] = "".join(digests)
-            yield old[stop * width : n_rows * width].ljust(
-                (n_chunks * height - stop) * width, b"\0"
-            )
+            later_rows = old[stop * width : n_rows * width]
+            yield later_rows.ljust((n_chunks * height - stop) * width, b"\0")
             yield self.index(array, n_chunks)
 
         def receipt_parts() -> Iterator[Bytes]:
@@ -149,4 +145,4 @@ class Shard:
 def shards_with_receipts(location: Location, run: Run) -> set[int]:
     """Return the numbers of the shards for which a run has written a receipt."""
     names = location.names(f"{RECEIPTS}/{run.name}")
-    return {int(name.removesuffix(".json")) for name in names if re.fullmatch(RECEIPT_NAME, name)}
+    return {int(found[1]) for name in names if (found := re.fullmatch(r"(\d+)\.json", name))}

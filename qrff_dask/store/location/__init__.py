@@ -7,8 +7,7 @@ from qrff_dask.aliases import PathLike, StorageOptions
 from qrff_dask.errors import InputError
 from qrff_dask.store.location.base import Location
 from qrff_dask.store.location.local import Local
-from qrff_dask.store.location.remote import CACHE_LAYERS, Http, Remote
-from qrff_dask.store.location.s3 import S3
+from qrff_dask.store.location.remote import CACHE_LAYERS, S3, Http, Remote
 
 __all__ = ["Local", "Location", "locate"]
 

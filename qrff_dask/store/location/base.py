@@ -78,11 +78,9 @@ class Location(ABC):
     delete_permission: ClassVar[str] = "the permission to delete there"  # Used in messages.
 
     def below(self, key: str) -> Self:
-        """Return the location of a subfolder."""
         return replace(self, url=f"{self.url}/{key}")
 
     def sibling(self, suffix: str) -> Self:
-        """Return the location beside this one whose name has `suffix` added."""
         return replace(self, url=self.url + suffix)
 
     def address(self, key: str) -> str:
@@ -134,8 +132,8 @@ class Location(ABC):
     def remove(self, *keys: str) -> None:
         """Remove those of these files that exist, or raise an error. No folder is removed."""
 
-    def prune(self, folder: str) -> None:  # noqa: B027  (an object store has no folders)
-        """Remove `folder` and those below it, as far as they hold no file."""
+    def prune(self, *folders: str) -> None:  # noqa: B027  (an object store has no folders)
+        """Remove these folders and those below them, as far as they hold no file."""
 
     def retire(self, key: str) -> bool:
         """Remove a job's file, or failing that mark it `ENDED`. Return whether it was removed."""
@@ -190,9 +188,9 @@ class Location(ABC):
             raise error_class(f"Cannot {verb} {self.address(key)}: {error}. {remedy}") from error
 
     @contextmanager
-    def reading(self, key: str) -> Iterator[None]:
+    def reading(self, key: str, verb: str = "read") -> Iterator[None]:
         """Translate the errors of a read, and leave the block quietly if there is no such file."""
-        with self.translating_errors("read", key), suppress(*NO_FILE_ERRORS):
+        with self.translating_errors(verb, key), suppress(*NO_FILE_ERRORS):
             yield
 
 

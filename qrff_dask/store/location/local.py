@@ -15,8 +15,9 @@ import uuid
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
-from typing import IO, ClassVar, NamedTuple, Self
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import IO, Self
 
 import psutil
 
@@ -42,24 +43,23 @@ _ATTRIBUTE_CACHE_OPTION = re.compile(r"\b(?:acregmax|acdirmax|actimeo)=(\d+)")
 _NFS_CACHE_SECONDS = 60  # The default of acregmax and acdirmax, which the mount table omits.
 
 
-@dataclass(frozen=True)
 class Local(Location):
     """A folder whose `url` is a real, absolute path."""
 
-    is_remote: ClassVar[bool] = False
-    delete_permission: ClassVar[str] = "the permission to write its folder"
+    is_remote = False
+    delete_permission = "the permission to write its folder"
 
     def can_have_siblings(self) -> bool:
         parent = os.path.dirname(self.url)
-        if os.path.ismount(self.url) or find_mount(self.url).folder == self.url:
+        if os.path.ismount(self.url) or find_mount(self.url).mountpoint == self.url:
             return False
         return not os.path.exists(parent) or os.access(parent, os.W_OK)
 
     def stale_seconds(self) -> float:
         mount = find_mount(self.url)
-        if not _NETWORK_FILE_SYSTEM.match(mount.file_system):
+        if not _NETWORK_FILE_SYSTEM.match(mount.fstype):
             return 0.0
-        return max([_NFS_CACHE_SECONDS, *map(int, _ATTRIBUTE_CACHE_OPTION.findall(mount.options))])
+        return max([_NFS_CACHE_SECONDS, *map(int, _ATTRIBUTE_CACHE_OPTION.findall(mount.opts))])
 
     def size(self, key: str) -> int | None:
         # The file is opened, because NFS answers a plain stat from its cache.
@@ -95,7 +95,7 @@ class Local(Location):
 
     def names(self, key: str = "") -> list[str]:
         path = self.address(key)
-        with self.translating_errors("list", key), suppress(FileNotFoundError, NotADirectoryError):
+        with self.reading(key, "list"):
             return [os.path.basename(path)] if os.path.isfile(path) else sorted(os.listdir(path))
         return []
 
@@ -156,11 +156,12 @@ class Local(Location):
                 with suppress(FileNotFoundError, NotADirectoryError):
                     os.unlink(path)
 
-    def prune(self, folder: str) -> None:
-        for path, _, names in os.walk(self.address(folder), topdown=False):
-            if not names:
-                with suppress(OSError):
-                    os.rmdir(path)
+    def prune(self, *folders: str) -> None:
+        for folder in folders:
+            for path, _, names in os.walk(self.address(folder), topdown=False):
+                if not names:
+                    with suppress(OSError):
+                        os.rmdir(path)
 
     def grant(self, lease: Lease, claim: bytes) -> None:
         with self.translating_errors("write", PARTIAL):
@@ -290,19 +291,11 @@ def _sync_folders(paths: Iterable[str]) -> None:
     map_in_threads(sync, paths, _SYNC_THREADS)
 
 
-class Mount(NamedTuple):
-    """An entry in the table of mounted file systems."""
-
-    folder: str
-    file_system: str
-    options: str
-
-
-def find_mount(path: str) -> Mount:
+def find_mount(path: str) -> SimpleNamespace:
     """Return the mount that holds a real, absolute path. Unlike `os.path`, it knows bind mounts."""
-    found = Mount("", "", "")
+    found = SimpleNamespace(mountpoint="", fstype="", opts="")
     for entry in psutil.disk_partitions(all=True):
         holds_path = os.path.join(path, "").startswith(os.path.join(entry.mountpoint, ""))
-        if holds_path and len(entry.mountpoint) >= len(found.folder):
-            found = Mount(entry.mountpoint, entry.fstype, entry.opts)
+        if holds_path and len(entry.mountpoint) >= len(found.mountpoint):
+            found = entry
     return found

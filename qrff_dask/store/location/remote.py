@@ -1,4 +1,4 @@
-"""A folder behind fsspec, such as an object store, where a put is atomic and durable by itself.
+"""Folders behind fsspec, such as on S3 or HTTP, where a put is atomic and durable by itself.
 
 fsspec's `rm`, `cp`, `mv`, `cat` and `glob` expand `*`, `?` and `[]`, so none of them is used.
 """
@@ -11,13 +11,14 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from http import HTTPStatus
-from typing import IO, TYPE_CHECKING, ClassVar, Self
+from typing import IO, TYPE_CHECKING, Self
 
 from qrff_dask.aliases import StorageOptions
 from qrff_dask.errors import InputError, StoreError
 from qrff_dask.store.location.base import (
     AccessDeniedError,
     ByteRange,
+    Bytes,
     FileContents,
     Item,
     Location,
@@ -29,23 +30,26 @@ from qrff_dask.store.location.base import (
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
 
-MAX_CONCURRENT_REQUESTS = 32
-_CHANGES_PER_LEASE_CHECK = 8 * MAX_CONCURRENT_REQUESTS
+_MAX_CONCURRENT_REQUESTS = 32
+_CHANGES_PER_LEASE_CHECK = 8 * _MAX_CONCURRENT_REQUESTS
 # fsspec's cache layers are dropped from URLs, because they would keep serving an old root or claim.
 # Training has a cache of its own.
 CACHE_LAYERS = re.compile(r"^((simplecache|filecache|blockcache|cached)(://)?::)+")
 # fsspec takes every "::" to chain two URLs, so one that is part of a name is hidden from it.
 _CHAINED_URL = re.compile(r"^\w+::|::(\w+://|/)")
 _HIDDEN_COLONS = "-qrff-colons-"
+_MAX_PUT_ATTEMPTS = 6
+_S3FS_CHUNK_BYTES = 2**31  # s3fs cuts a put of twice this into parts, which take no condition.
+_CONDITION_FAILED = {HTTPStatus.PRECONDITION_FAILED, HTTPStatus.CONFLICT}
+_CONDITIONS_UNSUPPORTED = {HTTPStatus.NOT_IMPLEMENTED, HTTPStatus.BAD_REQUEST}
 
 _urls_that_ignore_ranges: set[str] = set()
 
 
-@dataclass(frozen=True)
 class Remote(Location):
     """A folder on any file system of fsspec. Under a lease, changes check the claim first."""
 
-    is_remote: ClassVar[bool] = True
+    is_remote = True
 
     def __getstate__(self) -> dict[str, object]:
         """Leave the connections out of a pickle."""
@@ -94,7 +98,7 @@ class Remote(Location):
     ) -> list[Result]:
         if not self.fs.async_impl:  # Other clients may not be safe to share between threads.
             return super().map_requests(function, items)
-        return map_in_threads(function, items, MAX_CONCURRENT_REQUESTS)
+        return map_in_threads(function, items, _MAX_CONCURRENT_REQUESTS)
 
     def size(self, key: str) -> int | None:
         with self.reading(key):
@@ -114,11 +118,6 @@ class Remote(Location):
                 return b""
         return None
 
-    @property
-    def _max_gap(self) -> float:
-        """Ranges of a file that lie at most this many bytes apart are read in one request."""
-        return 0
-
     def read_into(
         self, ranges: Sequence[ByteRange], buffers: Sequence[memoryview]
     ) -> list[int | None]:
@@ -134,11 +133,13 @@ class Remote(Location):
                     buffer_of[member][: len(part)] = part
                     counts[member] = len(part)
 
-        self.map_requests(read, coalesce(ranges, math.inf, self._max_gap))
+        # A server that sends the whole file anyway is asked only once for all the ranges in it.
+        max_gap = math.inf if self.url in _urls_that_ignore_ranges else 0
+        self.map_requests(read, coalesce(ranges, math.inf, max_gap))
         return [counts.get(byte_range) for byte_range in ranges]
 
     def names(self, key: str = "") -> list[str]:
-        with self.translating_errors("list", key), suppress(FileNotFoundError, NotADirectoryError):
+        with self.reading(key, "list"):
             folder = self.fs_path(key)
             # A web console marks the folder itself with an empty object whose key ends in a slash.
             paths = set(self.fs.ls(folder, detail=False)) - {f"{folder}/"}
@@ -146,8 +147,7 @@ class Remote(Location):
         return []
 
     def keys(self, folder: str) -> list[str]:
-        missing = (FileNotFoundError, NotADirectoryError)
-        with self.translating_errors("list", folder), suppress(*missing):
+        with self.reading(folder, "list"):
             root, paths = self.fs_path(""), self.fs.find(self.fs_path(folder))
             return [path[len(root) :].lstrip("/") for path in paths if not path.endswith("/")]
         return []
@@ -177,20 +177,15 @@ class Remote(Location):
             with self.translating_errors("remove", key), suppress(FileNotFoundError):
                 self.fs.rm_file(self.fs_path(key))
 
-        self._change_each(delete, keys)
-        if remaining := self._existing(keys):
-            raise AccessDeniedError(
-                f"{self.address(min(remaining))} is still there after it was removed. This needs "
-                f"{self.delete_permission}, and no rule that retains it."
-            )
+        def confirm(key: str) -> None:
+            if self.get(key, 1) is not None:
+                raise AccessDeniedError(
+                    f"{self.address(key)} is still there after it was removed. This needs "
+                    f"{self.delete_permission}, and no rule that retains it."
+                )
 
-    def _existing(self, keys: Sequence[str]) -> set[str]:
-        """Return the keys that exist. A few are read, and many are looked up in listings."""
-        if len(keys) > MAX_CONCURRENT_REQUESTS:
-            listings = self.map_requests(self.keys, {key.partition("/")[0] for key in keys})
-            return set().union(*listings).intersection(keys)
-        first_bytes = self.map_requests(lambda key: self.get(key, 1), keys)
-        return {key for key, byte in zip(keys, first_bytes, strict=True) if byte is not None}
+        self._change_each(delete, keys)
+        self.map_requests(confirm, keys)
 
     def _change_each(self, change: Callable[[str], None], keys: Collection[str]) -> None:
         """Call `change` on each key, in batches that each begin with a check of the lease."""
@@ -201,12 +196,76 @@ class Remote(Location):
 
 
 @dataclass(frozen=True)
+class S3(Remote):
+    """A folder in a bucket, where a late put under a lease cannot undo a newer writer's.
+
+    A writer notes the object's ETag, or assumes that there is no object. It then checks its lease,
+    and puts on the condition that the object is unchanged. A writer that takes over does so after
+    that check, so anything that it has put makes the condition fail.
+
+    `put_files` makes the assumption, because its files are usually new.
+    """
+
+    delete_permission = "the permission s3:DeleteObject"
+
+    def __post_init__(self) -> None:
+        if "?versionId=" in self.url:  # s3fs would cut every key off there.
+            raise InputError(f"{self.url} names a version of one object. Give a folder's URL.")
+
+    def _client_options(self, protocol: str) -> StorageOptions:
+        options = super()._client_options(protocol)
+        defaults = {"max_pool_connections": _MAX_CONCURRENT_REQUESTS}
+        return options | {"config_kwargs": defaults | (options.get("config_kwargs") or {})}
+
+    def put(self, key: str, data: Bytes) -> None:
+        etag = self._etag(key) if self.lease else None
+        self.check_lease()
+        self._upload(key, bytes(data), etag)
+
+    def _upload(self, key: str, data: bytes, etag: str | None = None) -> None:
+        if not self.lease:
+            return super()._upload(key, data)
+        for _ in range(_MAX_PUT_ATTEMPTS):
+            if self._upload_if_unchanged(key, data, etag):
+                return
+            expected, etag = etag, self._etag(key)
+            self.check_lease()
+            # A server that refused a condition which still holds does not understand conditions.
+            if etag and etag == expected:
+                return super()._upload(key, data)
+        raise StoreError(
+            f"Another writer is at work on {self.address(key)}, without a claim. Stop it, and run "
+            "this call again."
+        )
+
+    def _etag(self, key: str) -> str | None:
+        with self.reading(key):
+            return self.fs.info(self.fs_path(key)).get("ETag")
+        return None
+
+    def _upload_if_unchanged(self, key: str, data: bytes, etag: str | None) -> bool:
+        """Put an object if it has this ETag, or with None if it is absent. Return whether it was.
+
+        On a server that says it does not support conditions, the object is put without one.
+        """
+        condition = {"IfMatch": etag} if etag else {"IfNoneMatch": "*"}
+        with self.translating_errors("write", key):
+            try:
+                self.fs.pipe_file(self.fs_path(key), data, chunksize=_S3FS_CHUNK_BYTES, **condition)
+                return True
+            except OSError as error:
+                response = getattr(error.__cause__, "response", None) or {}
+                status = response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+                if status in _CONDITION_FAILED or (etag and status == HTTPStatus.NOT_FOUND):
+                    return False
+                if status not in _CONDITIONS_UNSUPPORTED:
+                    raise
+        super()._upload(key, data)
+        return True
+
+
 class Http(Remote):
     """A read-only folder on a web server, which RFC 9110 allows to ignore a requested range."""
-
-    @property
-    def _max_gap(self) -> float:
-        return math.inf if self.url in _urls_that_ignore_ranges else 0
 
     def get(self, key: str, max_bytes: int | None = None, offset: int = 0) -> bytes | None:
         data = super().get(key, max_bytes, offset)

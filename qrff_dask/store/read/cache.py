@@ -15,7 +15,7 @@ import shutil
 import tempfile
 import threading
 import time
-from collections import defaultdict
+import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
@@ -42,8 +42,7 @@ _MIN_SLOT_BYTES = 2**12
 _MAX_IDLE_SECONDS = 600.0  # After this long without a read, the fit's client is taken to be dead.
 
 
-@dataclass(frozen=True)
-class CacheLimits:
+class Limits(NamedTuple):
     """The most bytes that each process may keep in all its caches, and fetch in one request."""
 
     total_bytes: int
@@ -66,21 +65,16 @@ class CacheLimits:
         return cls(total_bytes, min(request_bytes, _MAX_REQUEST_BYTES))
 
 
-def _open_scratch_file(max_bytes: int) -> tuple[IO[bytes] | None, int]:
-    """Return a nameless file and the size to which it may grow, or None and 0 if that fails."""
-    if not hasattr(os, "preadv"):
-        return None, 0
+def _open_scratch_file(max_bytes: int) -> tuple[IO[bytes], int]:
+    """Return a nameless file, and the size to which it may grow."""
     worker = current_worker()
     folder = worker.local_directory if worker else dask.config.get("temporary-directory", None)
-    try:
-        folder = os.path.realpath(folder or tempfile.gettempdir())
-        os.makedirs(folder, exist_ok=True)
-        max_bytes = min(max_bytes, shutil.disk_usage(folder).free // 2)
-        if find_mount(folder).file_system in ("tmpfs", "ramfs"):
-            max_bytes = min(max_bytes, int(local_memory() * _MAX_MEMORY_SHARE))
-        return tempfile.TemporaryFile(dir=folder, buffering=0), max_bytes
-    except OSError:
-        return None, 0
+    folder = os.path.realpath(folder or tempfile.gettempdir())
+    os.makedirs(folder, exist_ok=True)
+    max_bytes = min(max_bytes, shutil.disk_usage(folder).free // 2)
+    if find_mount(folder).fstype in ("tmpfs", "ramfs"):
+        max_bytes = min(max_bytes, int(local_memory() * _MAX_MEMORY_SHARE))
+    return tempfile.TemporaryFile(dir=folder, buffering=0), max_bytes
 
 
 class RangeRequest(NamedTuple):
@@ -96,12 +90,7 @@ class _Slot:
 
     offset: int
     size: int | None = None
-    readers: int = 0
     download: Future[None] = field(default_factory=Future)
-
-    @property
-    def is_idle(self) -> bool:
-        return self.download.done() and not self.readers
 
 
 def _slot_bytes(piece: ByteRange) -> int:
@@ -112,16 +101,16 @@ def _slot_bytes(piece: ByteRange) -> int:
 class PieceCache:
     """The pieces of one store that one process holds. Several threads may use it at once."""
 
-    def __init__(self, location: Location, limits: CacheLimits) -> None:
+    def __init__(self, location: Location, limits: Limits) -> None:
         self.bytes_used, self.last_used = 0, time.monotonic()
         self.closed = threading.Event()
         self._location, self._request_bytes = location, limits.request_bytes
         self._lock = threading.Lock()
-        # The slots are grouped by their size, and within a group the oldest comes first.
-        self._slots: dict[int, dict[ByteRange, _Slot]] = defaultdict(dict)
+        self._slots: dict[ByteRange, _Slot] = {}  # The oldest comes first.
         self._pinned: dict[int, set[ByteRange]] = {}
         self._downloads = ThreadPoolExecutor(_DOWNLOAD_THREADS)
         self._file, self._max_bytes = _open_scratch_file(limits.total_bytes)
+        weakref.finalize(self, self._file.close)  # Threads may still use the file after `close`.
 
     def prefetch(self, pieces: Iterable[ByteRange], stream: int) -> None:
         """Start to fetch what a stream of reads needs next, and keep it until its next prefetch."""
@@ -133,22 +122,11 @@ class PieceCache:
         self, requests: Sequence[RangeRequest], buffers: Sequence[memoryview]
     ) -> list[int | None]:
         """Read like `Location.read_into`, but from the cached pieces where possible."""
-        pieces = {request.piece for request in requests}
         with self._lock:
-            self._fetch(pieces, may_evict=False)
-            slots = {p: slot for p in pieces if (slot := self._slots[_slot_bytes(p)].get(p))}
-            for slot in slots.values():
-                slot.readers += 1
-        try:
-            wait({slot.download for slot in slots.values()})
-            counts = [
-                self._read_slot(slots.get(request.piece), request, buffer)
-                for request, buffer in zip(requests, buffers, strict=True)
-            ]
-        finally:
-            with self._lock:
-                for slot in slots.values():
-                    slot.readers -= 1
+            self._fetch({request.piece for request in requests}, may_evict=False)
+            slots = [self._slots.get(request.piece) for request in requests]
+        wait({slot.download for slot in slots if slot})
+        counts = list(map(self._read_slot, slots, requests, buffers))
         # What a failed download missed is read directly too, so that the caller gets any error.
         if misses := [i for i, count in enumerate(counts) if count is None]:
             ranges, unfilled = [requests[i].wanted for i in misses], [buffers[i] for i in misses]
@@ -159,26 +137,25 @@ class PieceCache:
     def _read_slot(
         self, slot: _Slot | None, request: RangeRequest, buffer: memoryview
     ) -> int | None:
-        if slot is None or slot.size is None or self._file is None:
+        if slot is None or slot.size is None:
             return None
         skipped = request.wanted.offset - request.piece.offset
         available = buffer[: max(0, slot.size - skipped)]
-        return os.preadv(self._file.fileno(), [available], slot.offset + skipped)
+        count = os.preadv(self._file.fileno(), [available], slot.offset + skipped)
+        # If another thread has evicted the piece meanwhile, these bytes may be its successor's.
+        return count if self._slots.get(request.piece) is slot else None
 
     def _fetch(self, pieces: set[ByteRange], may_evict: bool) -> None:
         """Find slots for the pieces that are not cached, and start to download into them."""
         self.last_used = time.monotonic()
+        free = {size: self._free_offsets(size, may_evict) for size in set(map(_slot_bytes, pieces))}
         new: dict[ByteRange, _Slot] = {}
-        for size in set(map(_slot_bytes, pieces)):
-            slots, free_offsets = self._slots[size], self._free_offsets(size, may_evict)
-            wanted = sorted(piece for piece in pieces if _slot_bytes(piece) == size)
-            for piece in wanted:
-                if slot := slots.get(piece):
-                    if slot.size is None and slot.is_idle:  # Its download failed, so try again.
-                        new[piece] = _Slot(slot.offset)
-                elif (offset := next(free_offsets, None)) is not None:
-                    new[piece] = _Slot(offset)
-            slots.update({piece: new[piece] for piece in wanted if piece in new})
+        for piece in sorted(pieces):
+            if slot := self._slots.get(piece):
+                if slot.download.done() and slot.size is None:  # The download failed, so try again.
+                    new[piece] = slot
+            elif (offset := next(free[_slot_bytes(piece)], None)) is not None:
+                new[piece] = self._slots[piece] = _Slot(offset)
         for merged, members in coalesce(new, self._request_bytes):
             download = self._downloads.submit(self._download, merged, {p: new[p] for p in members})
             for piece in members:
@@ -186,10 +163,8 @@ class PieceCache:
 
     def _free_offsets(self, size: int, may_evict: bool) -> Iterator[int]:
         """Yield offsets for slots of this size: first by growing the file, then by evicting."""
-        limit: float = self._max_bytes
-        if limit and self._file:  # Other workers on this host may have taken space meanwhile.
-            disk = os.fstatvfs(self._file.fileno())
-            limit = min(limit, disk.f_bavail * disk.f_frsize)
+        disk = os.fstatvfs(self._file.fileno())  # Other workers may have taken space meanwhile.
+        limit: float = min(self._max_bytes, disk.f_bavail * disk.f_frsize)
         if size >= PIECE_BYTES:
             limit *= _MAX_LARGE_PIECE_SHARE
         others = sum(cache.bytes_used for cache in list(_caches.values()) if cache is not self)
@@ -197,33 +172,27 @@ class PieceCache:
             self.bytes_used += size
             yield self.bytes_used - size
         if may_evict:
-            slots, pinned = self._slots[size], set().union(*self._pinned.values())
-            for piece in reversed(list(slots)):
-                if piece not in pinned and slots[piece].is_idle:
-                    yield slots.pop(piece).offset
+            pinned = set().union(*self._pinned.values())
+            for piece, slot in reversed(list(self._slots.items())):
+                if piece not in pinned and _slot_bytes(piece) == size and slot.download.done():
+                    yield self._slots.pop(piece).offset
 
     def _download(self, merged: ByteRange, slots: dict[ByteRange, _Slot]) -> None:
         if self.closed.is_set():
             return
-        data = self._location.get(merged.key, merged.size, merged.offset)
-        if data is not None and self._file is not None:
+        if (data := self._location.get(merged.key, merged.size, merged.offset)) is not None:
             for piece, slot in slots.items():
                 part = memoryview(data)[piece.offset - merged.offset :][: piece.size]
                 if os.pwrite(self._file.fileno(), part, slot.offset) == len(part):
                     slot.size = len(part)
 
     def close(self) -> None:
-        """Drop all pieces and waiting downloads. The file stays open until no thread uses it."""
+        """Drop all pieces and waiting downloads."""
         with self._lock:
             self._max_bytes = 0
-            for slots in self._slots.values():
-                slots.clear()
+            self._slots.clear()
             self.closed.set()
             self._downloads.shutdown(wait=False)
-
-    def __del__(self) -> None:
-        if self._file:
-            self._file.close()
 
 
 # The tasks of a fit find their process's cache here, by the token of the fit's reader.
@@ -243,13 +212,13 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_reset_after_fork)
 
 
-def get_cache(token: str, location: Location, limits: CacheLimits) -> PieceCache | None:
-    """Return this process's cache for a fit, made at first use, or None once the fit has ended."""
-    with _registry_lock:
-        if token not in _caches and token not in _released_tokens:
+def for_fit(token: str, location: Location, limits: Limits) -> PieceCache | None:
+    """Return this process's cache for a fit, made at first use, unless the fit has ended."""
+    with _registry_lock, suppress(OSError):  # Without a scratch file there is no cache.
+        if token not in _caches and token not in _released_tokens and hasattr(os, "preadv"):
             cache = _caches[token] = PieceCache(location, limits)
             threading.Thread(target=_close_when_idle, args=(token, cache), daemon=True).start()
-        return _caches.get(token)
+    return _caches.get(token)
 
 
 def _close_when_idle(token: str, cache: PieceCache) -> None:
@@ -266,7 +235,7 @@ def _release_in_this_process(token: str) -> None:
             cache.close()
 
 
-def release_caches(token: str) -> None:
+def release(token: str) -> None:
     """Free a fit's cache here and on every worker, without waiting for the workers."""
     _release_in_this_process(token)
     if client := current_client():

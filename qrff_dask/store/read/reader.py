@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -20,30 +20,19 @@ from qrff_dask.engine.rows import LoadableRows
 from qrff_dask.errors import InputError, StoreError
 from qrff_dask.store.format.documents import digest_bytes
 from qrff_dask.store.format.manifest import Manifest, Run, StoreMismatchError, nth_digest
-from qrff_dask.store.format.shards import DamagedShardError, Receipt, Shard
+from qrff_dask.store.format.shards import DamagedShardError, Shard
 from qrff_dask.store.location.base import ByteRange, Location
-from qrff_dask.store.read.cache import (
-    PIECE_BYTES,
-    CacheLimits,
-    PieceCache,
-    RangeRequest,
-    get_cache,
-    release_caches,
-)
+from qrff_dask.store.read import cache
+from qrff_dask.store.read.cache import RangeRequest
 
-_MAX_REMEMBERED_SHARDS = 2**15
+_MAX_REMEMBERED_FILES = 2**16
 
+_Digests = list[tuple[int, int, str]]
+"""For each run in a shard's file: the start and stop of its rows, and its chunks' digests."""
 
-class _ShardMetadata(NamedTuple):
-    """What has been checked of a shard. Each receipt comes with the start and stop of its rows."""
-
-    receipts: list[tuple[int, int, Receipt]]
-    arrays_with_valid_index: set[str]
-
-
-# The keys are a reader's token and a shard's number. There is no lock, which a fork could leave
-# held. None is needed, because each single call on the dictionary is atomic.
-_remembered: OrderedDict[tuple[str, int], _ShardMetadata] = OrderedDict()
+# The keys are a reader's token, an array and a shard's number. There is no lock, which a fork could
+# leave held. None is needed, because each single call on the dictionary is atomic.
+_remembered: OrderedDict[tuple[str, str, int], _Digests] = OrderedDict()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,19 +47,19 @@ class StoreReader:
     manifest: Manifest
     only_run: Run | None = None
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
-    cache_limits: CacheLimits | None = None
+    cache_limits: cache.Limits | None = None
 
     @contextmanager
     def caching(self) -> Iterator[Self]:
         """Yield a reader for many passes, whose tasks cache a remote store until the block ends."""
-        if not self.location.is_remote or self.cache_limits:
+        if not self.location.is_remote:
             yield self
             return
-        reader = replace(self, token=uuid.uuid4().hex, cache_limits=CacheLimits.from_config())
+        reader = replace(self, token=uuid.uuid4().hex, cache_limits=cache.Limits.from_config())
         try:
             yield reader
         finally:
-            release_caches(reader.token)
+            cache.release(reader.token)
 
     def prefetch(self, arrays: Iterable[str], chunks: np.ndarray, stream: int) -> None:
         """Start to fetch the chunks that one sequence of reads needs next, if this reader caches.
@@ -78,12 +67,12 @@ class StoreReader:
         `stream` numbers that sequence. A store that does not fit the cache is cheap to read only
         if each stream prefetches its chunks, and goes on from them to their neighbours.
         """
-        if cache := self._cache():
-            known, pieces = self._recall_metadata(chunks), []
+        if piece_cache := self._cache():
+            pieces: list[ByteRange] = []
             for array in arrays:
                 pieces += [request.piece for request in self._chunk_requests(array, chunks)]
-                pieces += self._metadata_ranges(array, known)
-            cache.prefetch(pieces, stream)
+                pieces += self._metadata_ranges(array, self._recall(array, chunks))
+            piece_cache.prefetch(pieces, stream)
 
     def rows(self, array: str, start: int, stop: int) -> np.ndarray:
         """Return a range of rows of "codes" or "targets"."""
@@ -93,14 +82,13 @@ class StoreReader:
 
     def chunks(self, array: str, chunks: np.ndarray) -> np.ndarray:
         """Return the rows of the chunks with these ascending numbers. Labels come as text."""
-        manifest, known = self.manifest, self._recall_metadata(chunks)
+        manifest, known = self.manifest, self._recall(array, chunks)
         data = np.empty((len(chunks), manifest.chunk_rows, manifest.row_bytes(array)), np.uint8)
-        files = self._read(
-            self._chunk_requests(array, chunks), data, self._metadata_ranges(array, known)
-        )
+        metadata = self._metadata_ranges(array, known)
+        files = self._read(self._chunk_requests(array, chunks), data, metadata)
         try:
-            checked = {n: self._check_metadata(array, n, known[n], files) for n in known}
-            n_rows = self._check_chunks(array, chunks, data, checked)
+            digests = {n: known[n] or self._check_metadata(array, n, files) for n in known}
+            n_rows = self._check_chunks(array, chunks, data, digests)
         except DamagedShardError:
             if not self.only_run and self._store_was_replaced():
                 raise StoreMismatchError.from_replacement(self.location.url) from None
@@ -115,9 +103,9 @@ class StoreReader:
     def _n_rows(self) -> int:
         return max(self.manifest.rows, self.only_run.stop if self.only_run else 0)
 
-    def _cache(self) -> PieceCache | None:
+    def _cache(self) -> cache.PieceCache | None:
         limits = self.cache_limits
-        return get_cache(self.token, self.location, limits) if limits else None
+        return cache.for_fit(self.token, self.location, limits) if limits else None
 
     def _shard(self, number: int) -> Shard:
         return Shard(self.location, self.manifest, number)
@@ -132,15 +120,15 @@ class StoreReader:
         first = bisect.bisect_right(runs, number * manifest.shard_rows, key=lambda run: run.stop)
         return itertools.takewhile(lambda run: number in manifest.shards(run), runs[first:])
 
-    def _recall_metadata(self, chunks: np.ndarray) -> dict[int, _ShardMetadata | None]:
+    def _recall(self, array: str, chunks: np.ndarray) -> dict[int, _Digests | None]:
         """Return what is remembered, if anything, of each shard that holds one of the chunks."""
         numbers = np.unique(chunks // self.manifest.chunks_per_shard).tolist()
-        return {number: _remembered.get((self.token, number)) for number in numbers}
+        return {number: _remembered.get((self.token, array, number)) for number in numbers}
 
     def _chunk_requests(self, array: str, chunks: np.ndarray) -> list[RangeRequest]:
         """Return one request for each stretch of consecutive chunks within a piece of a shard."""
-        size = self.manifest.chunk_rows * self.manifest.row_bytes(array)
-        per_piece = max(1, PIECE_BYTES // size)
+        size = self.manifest.chunk_bytes(array)
+        per_piece = max(1, cache.PIECE_BYTES // size)
         shards, positions = np.divmod(chunks, self.manifest.chunks_per_shard)
         starts = np.flatnonzero((np.diff(chunks, prepend=-2) != 1) | (positions % per_piece == 0))
         lengths = np.diff(starts, append=len(chunks))
@@ -154,74 +142,57 @@ class StoreReader:
             requests.append(RangeRequest(wanted, piece))
         return requests
 
-    def _metadata_ranges(
-        self, array: str, known: dict[int, _ShardMetadata | None]
-    ) -> list[ByteRange]:
+    def _metadata_ranges(self, array: str, known: dict[int, _Digests | None]) -> list[ByteRange]:
         """Return the ranges of the receipts and indexes that have yet to be checked."""
         ranges: list[ByteRange] = []
-        for number, metadata in known.items():
-            if metadata and array in metadata.arrays_with_valid_index:
-                continue
-            shard = self._shard(number)
-            if not metadata:
-                ranges += map(shard.receipt_range, self._runs_in_shard(number))
-            ranges.append(shard.index_range(array, self._chunks_in_shard(number)))
+        for shard in (self._shard(number) for number in known if not known[number]):
+            ranges += map(shard.receipt_range, self._runs_in_shard(shard.number))
+            ranges.append(shard.index_range(array, self._chunks_in_shard(shard.number)))
         return ranges
 
     def _read(
         self, chunk_requests: list[RangeRequest], data: np.ndarray, metadata: list[ByteRange]
-    ) -> dict[str, bytes | None]:
-        """Read chunks into `data`, and return the `metadata` by key, from one batch of requests."""
+    ) -> dict[str, bytes]:
+        """Read chunks into `data`, and return those of the `metadata` that exist, by their keys."""
         edges = itertools.accumulate((request.wanted.size for request in chunk_requests), initial=0)
         flat = data.reshape(-1).data
         texts = [memoryview(bytearray(part.size)) for part in metadata]
         buffers = [flat[a:b] for a, b in itertools.pairwise(edges)] + texts
         requests = chunk_requests + [RangeRequest(part, part) for part in metadata]
-        if cache := self._cache():
-            counts = cache.read_into(requests, buffers)
+        if piece_cache := self._cache():
+            counts = piece_cache.read_into(requests, buffers)
         else:
             counts = self.location.read_into([request.wanted for request in requests], buffers)
-        return {
-            part.key: None if count is None else bytes(text[:count])
-            for part, text, count in zip(
-                metadata, texts, counts[len(chunk_requests) :], strict=True
-            )
-        }
+        found = zip(metadata, texts, counts[len(chunk_requests) :], strict=True)
+        return {part.key: bytes(text[:count]) for part, text, count in found if count is not None}
 
-    def _check_metadata(
-        self, array: str, number: int, known: _ShardMetadata | None, files: dict[str, bytes | None]
-    ) -> _ShardMetadata:
-        """Check and remember those of a shard's receipts and index that are not yet `known`."""
-        if known and array in known.arrays_with_valid_index:
-            return known
-        shard = self._shard(number)
-        if not known:
-            known = _ShardMetadata([], set())
-            for run in self._runs_in_shard(number):
-                receipt = shard.parse_receipt(run, files[shard.receipt_range(run).key])
-                known.receipts.append((*self.manifest.rows_in_shard(run, number), receipt))
-            _remembered[self.token, number] = known
-            if len(_remembered) > _MAX_REMEMBERED_SHARDS:
-                _remembered.popitem(last=False)
-        if files[shard.key(array)] != shard.index(array, self._chunks_in_shard(number)):
+    def _check_metadata(self, array: str, number: int, files: dict[str, bytes]) -> _Digests:
+        """Check a shard's receipts and index, and remember the digests of its chunks."""
+        shard, digests = self._shard(number), []
+        for run in self._runs_in_shard(number):
+            receipt = shard.parse_receipt(run, files.get(shard.receipt_range(run).key))
+            start, stop = self.manifest.rows_in_shard(run, number)
+            digests.append((start, stop, receipt[array]))
+        if files.get(shard.key(array)) != shard.index(array, self._chunks_in_shard(number)):
             # This need not be damage: an append since the manifest was read moves the index.
-            _, stop, _ = known.receipts[-1]
             shard.check_index(array, min_rows=stop - shard.first_row)
-        known.arrays_with_valid_index.add(array)
-        return known
+        _remembered[self.token, array, number] = digests
+        if len(_remembered) > _MAX_REMEMBERED_FILES:
+            _remembered.popitem(last=False)
+        return digests
 
     def _check_chunks(
-        self, array: str, chunks: np.ndarray, data: np.ndarray, known: dict[int, _ShardMetadata]
+        self, array: str, chunks: np.ndarray, data: np.ndarray, digests: dict[int, _Digests]
     ) -> int:
         """Check each chunk against its receipts. Return how many of the rows are not padding."""
         height, per_shard = self.manifest.chunk_rows, self.manifest.chunks_per_shard
         n_rows, end = len(chunks) * height, self._n_rows
         for chunk, rows in zip(chunks.tolist(), data, strict=True):
             top, number = chunk * height, chunk // per_shard
-            for start, stop, receipt in known[number].receipts:
+            for start, stop, expected in digests[number]:
                 if start < top + height and top < stop:
                     found = digest_bytes(rows[max(0, start - top) : stop - top].data)
-                    if found != nth_digest(receipt[array], chunk - start // height):
+                    if found != nth_digest(expected, chunk - start // height):
                         raise self._shard(number).damage_error(array, "has changed, or was swapped")
             if (padding := top + height - end) > 0:
                 n_rows -= padding

@@ -84,9 +84,9 @@ def verify(location: Location) -> Report:
 
 def _same_layout(found: bytes | None, expected: bytes, may_have_grown: bool) -> bool:
     """Compare two array documents. An append changes the shape just before it commits."""
-    names = ["data_type", "chunk_grid", "chunk_key_encoding"] + (
-        [] if may_have_grown else ["shape"]
-    )
+    names = ["data_type", "chunk_grid", "chunk_key_encoding"]
+    if not may_have_grown:
+        names.append("shape")
     try:
         return all(json.loads(found or b"")[name] == json.loads(expected)[name] for name in names)
     except (ValueError, KeyError, TypeError):

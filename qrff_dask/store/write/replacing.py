@@ -28,14 +28,14 @@ from qrff_dask.store.format.documents import (
 )
 from qrff_dask.store.format.manifest import StoreMismatchError
 from qrff_dask.store.format.ownership import (
+    OWN_KEYS,
     RECEIPTS,
     STORE_FOLDERS,
     is_vacant,
     mark_as_ours,
-    matching_keys,
-    remove_and_prune,
+    own_keys,
+    remove_own,
     store_folders,
-    store_keys,
 )
 from qrff_dask.store.location.base import CLAIMS, PARTIAL, AccessDeniedError, Location, Result
 from qrff_dask.store.write.activity import ACTIVITY
@@ -56,7 +56,7 @@ def replace_store(
 ) -> Result:
     """Replace a store by the one that `write` builds at a given location, and return its result."""
     old_folders = store_folders(leased)
-    if with_targets and "targets" not in old_folders and store_keys(leased, ["targets"]):
+    if with_targets and "targets" not in old_folders and own_keys(leased, ["targets"]):
         raise StoreError(
             f"{leased.address('targets')} is an array that is no part of the store, so it is left "
             "alone. Move it away, or choose another path."
@@ -67,15 +67,7 @@ def replace_store(
     leased.remove(probe)
 
     staging, result = _stage(leased, write)
-    new_folders = store_folders(staging)
-    swap_files(
-        leased,
-        staging,
-        kind=CODES,
-        folders={*old_folders, *new_folders},
-        old_keys=store_keys(leased, old_folders),
-        new_keys=store_keys(staging, new_folders),
-    )
+    swap_files(leased, staging, CODES, old_folders, store_folders(staging))
     remove_store(staging)
     return result
 
@@ -107,22 +99,25 @@ def _resume_or_restart(staging: Location, write: Callable[[Location], Result]) -
 def swap_files(
     target: Location,
     source: Location,
-    *,
     kind: str,
-    folders: Collection[str],
-    old_keys: Collection[str],
-    new_keys: Collection[str],
+    old_folders: Collection[str],
+    new_folders: Collection[str],
+    pattern: str = OWN_KEYS,
 ) -> None:
-    """Replace the `old_keys` of `target` by the `new_keys` of `source`, and then its root.
+    """Replace our own files in `target` by those in `source`, and then the root.
 
-    `folders` hold all those keys. The note in the root lists them, to tell a rerun what is ours.
+    The note in the root lists the folders of both, to tell a rerun what is ours.
     """
+    folders = sorted({*old_folders, *new_folders})
+    old_keys = own_keys(target, old_folders, pattern)
+    new_keys = own_keys(source, new_folders, pattern)
     root = source.get(ROOT)
     if root is None:
         raise StoreError(f"{source.url} was removed while it was being written. Run this again.")
-    note = {"attributes": {"format": kind, REPLACING: sorted(folders)}}
+    note = {"attributes": {"format": kind, REPLACING: folders}}
     target.put(ROOT, json.dumps(note).encode())
-    remove_and_prune(target, sorted(set(old_keys) - set(new_keys)), folders)
+    target.remove(*sorted(set(old_keys) - set(new_keys)))
+    target.prune(*folders)
     target.take_files(source, new_keys)
     target.put(ROOT, root)
 
@@ -131,7 +126,7 @@ def remove_store(location: Location) -> None:
     """Remove a store's own files, and its folder if that leaves it empty."""
     _remove_data(location, store_folders(location))
     # Jobs that were killed may have left claims, their progress and scratch files.
-    location.remove(*matching_keys(location, [CLAIMS], "[0-9a-f]{32}"), ACTIVITY)
+    location.remove(*own_keys(location, [CLAIMS]), ACTIVITY)
     replace(location, lease=None).remove_orphans()
     location.remove(MARKER)
     location.prune("ledger")
@@ -141,6 +136,6 @@ def remove_store(location: Location) -> None:
 
 def _remove_data(location: Location, folders: Collection[str]) -> None:
     """Empty a store, in an order that always leaves one that a rerun can finish or empty."""
-    remove_and_prune(location, store_keys(location, [RECEIPTS]), [RECEIPTS])
+    remove_own(location, [RECEIPTS])
     location.remove(ROOT)
-    remove_and_prune(location, store_keys(location, folders), folders)
+    remove_own(location, folders)

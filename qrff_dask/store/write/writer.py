@@ -13,7 +13,7 @@ Steps 2 to 4, taken on a run that is committed already, repair it.
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -38,21 +38,18 @@ from qrff_dask.native.hashing import Matrix
 from qrff_dask.native.tiles import scratch, tile_slices
 from qrff_dask.store.format.documents import digest_bytes
 from qrff_dask.store.format.manifest import Manifest, Run, StoreMismatchError, TargetFormat
-from qrff_dask.store.format.ownership import (
-    RECEIPT_NAME,
-    RECEIPTS,
-    matching_keys,
-    remove_and_prune,
-    store_keys,
-)
+from qrff_dask.store.format.ownership import RECEIPTS, own_keys, remove_own
 from qrff_dask.store.format.shards import DamagedShardError, Shard, shards_with_receipts
-from qrff_dask.store.location.base import Location, Result
+from qrff_dask.store.location.base import Location
 from qrff_dask.store.read.reader import StoreReader
 from qrff_dask.store.write.activity import publishing_progress
 
 _PART_BYTES = 2**21  # A shard is encoded in parts of this size, each while the last is written.
 _BOOLEANS = np.array([False, True])
 _TEXT_KINDS = "UOT"  # These are NumPy's kinds of dtype that can hold text.
+
+_Digests = tuple[str, str]
+"""The digest of a shard's input, and its receipt's seal, which is empty if it must be rewritten."""
 
 
 @dataclass(frozen=True)
@@ -81,13 +78,12 @@ def begin_run(location: Location, manifest: Manifest, run: Run) -> Manifest:
     if abandoned == run:
         return manifest
     if abandoned:
-        folders = [f"{RECEIPTS}/{abandoned.name}"]
-        remove_and_prune(location, matching_keys(location, folders, RECEIPT_NAME), folders)
+        remove_own(location, [f"{RECEIPTS}/{abandoned.name}"])
         shards = (Shard(location, manifest, number) for number in manifest.shards(abandoned))
         unused = [shard for shard in shards if shard.first_row >= manifest.rows]
         keys = {shard.key(array) for shard in unused for array in manifest.arrays}
-        existing = keys.intersection(store_keys(location, manifest.arrays))
-        remove_and_prune(location, existing, manifest.arrays)
+        location.remove(*keys.intersection(own_keys(location, manifest.arrays)))
+        location.prune(*manifest.arrays)
     manifest = replace(manifest, pending=run)
     manifest.write(location)
     return manifest
@@ -136,12 +132,12 @@ class _RunWriter:
     def map_shards(
         self,
         stage_name: str,
-        task: Callable[..., Result],
+        task: Callable[..., _Digests],
         data: RunInput,
         shards: list[int],
         *arguments: Argument,
         **metrics_per_row: float,
-    ) -> dict[int, Result]:
+    ) -> dict[int, _Digests]:
         """Compute `task(self, number, X, y, *arguments)` on each shard's rows of the input."""
         graph = graph_over(data.X, data.y)
         shared, tasks, n_rows = share_value(self), [], 0
@@ -167,63 +163,46 @@ class _RunWriter:
         return X, targets, digest(*arrays, *targets)
 
 
-class _ShardState(NamedTuple):
-    """The outcome of checking a shard that an earlier attempt wrote."""
-
-    input_digest: str
-    input_differs: bool  # Whether its receipt shows that it was written from other input.
-    seal: str | None  # This is None if the shard or its receipt is damaged.
-
-
-def _find_intact_shards(writer: _RunWriter, data: RunInput) -> dict[int, tuple[str, str]]:
-    """Return the input's digest and the seal of each shard that need not be written again."""
+def _find_intact_shards(writer: _RunWriter, data: RunInput) -> dict[int, _Digests]:
+    """Return the digests of each shard that need not be written again."""
     location, manifest, run = writer.location, writer.manifest, writer.run
     with_receipts = shards_with_receipts(location, run)
     numbers = [number for number in manifest.shards(run) if run.seals or number in with_receipts]
-    states = writer.map_shards("check", _check, data, numbers) if numbers else {}
-    differing = [number for number, state in states.items() if state.input_differs]
-    # An append that was never committed is no part of the store, so other rows may replace it.
-    is_uncommitted_append = run.start and not run.seals
-    if differing and not is_uncommitted_append:
-        start, stop = manifest.rows_in_shard(run, differing[0])
-        difference = f"the values in rows {start:,} to {stop - 1:,} differ"
-        raise StoreMismatchError.from_difference(location.url, difference)
+    found = writer.map_shards("check", _check, data, numbers) if numbers else {}
     # Receipts may be lost, but the root still knows the digest of a committed run's whole input.
-    if run.seals and digest([state.input_digest for state in states.values()]) != run.inputs:
+    if run.seals and digest([input_digest for input_digest, _ in found.values()]) != run.inputs:
         raise StoreMismatchError.from_difference(location.url, "the values differ")
-    return {
-        number: (state.input_digest, state.seal)
-        for number, state in states.items()
-        if state.seal and not state.input_differs
-    }
+    return {number: (input_digest, seal) for number, (input_digest, seal) in found.items() if seal}
 
 
-def _check(writer: _RunWriter, number: int, X: Matrix, y: np.ndarray) -> _ShardState:
+def _check(writer: _RunWriter, number: int, X: Matrix, y: np.ndarray) -> _Digests:
     """Compare a shard's receipt with the input, and its bytes with the receipt."""
     location, manifest, run = writer.location, writer.manifest, writer.run
     _, _, input_digest = writer.prepare(number, X, y)
-    shard, input_differs = Shard(location, manifest, number), False
+    shard, (start, stop) = Shard(location, manifest, number), manifest.rows_in_shard(run, number)
     receipt_range = shard.receipt_range(run)
     text = location.get(receipt_range.key, receipt_range.size)
     try:
-        input_differs = shard.parse_receipt(run, text)["input"] != input_digest
+        if shard.parse_receipt(run, text)["input"] != input_digest:
+            # An append that was never committed is no part of the store, so it may be replaced.
+            if run.start and not run.seals:
+                return input_digest, ""
+            difference = f"the values in rows {start:,} to {stop - 1:,} differ"
+            raise StoreMismatchError.from_difference(location.url, difference)
         # Other runs' rows in this shard are not checked, since they could not be repaired here.
-        reader = StoreReader(location, manifest, only_run=run)
         for array in manifest.arrays:
-            reader.rows(array, *manifest.rows_in_shard(run, number))
+            StoreReader(location, manifest, only_run=run).rows(array, start, stop)
     except DamagedShardError:
-        return _ShardState(input_digest, input_differs, seal=None)
-    return _ShardState(input_digest, input_differs, seal=digest_bytes(text or b""))
+        return input_digest, ""
+    return input_digest, digest_bytes(text or b"")
 
 
-def _encode(
-    writer: _RunWriter, number: int, X: Matrix, y: np.ndarray, coder: Coder
-) -> tuple[str, str]:
-    """Encode and write a shard. Return the digest of its input and the seal of its receipt."""
+def _encode(writer: _RunWriter, number: int, X: Matrix, y: np.ndarray, coder: Coder) -> _Digests:
+    """Encode a shard's rows, and write them with their targets and their receipt."""
     manifest, width = writer.manifest, coder.bytes_per_row
     X, targets, input_digest = writer.prepare(number, X, y)
     first_row, _ = manifest.rows_in_shard(writer.run, number)
-    part_rows = max(1, _PART_BYTES // (manifest.chunk_rows * width)) * manifest.chunk_rows
+    part_rows = max(1, _PART_BYTES // manifest.chunk_bytes("codes")) * manifest.chunk_rows
 
     def codes() -> Iterator[np.ndarray]:
         n = X.shape[0]

@@ -203,7 +203,8 @@ def _run_tuning(
 @kernel_options
 def tune(flags: Flags) -> "Tuning":
     """Choose γ, the quantizer and the penalty on a sample."""
-    encoder, data = flags.make_encoder(), flags.open_store() or flags.read_table(flags.inputs)
+    encoder = flags.make_encoder()
+    data = flags.open_store() or flags.read_table(flags.inputs)
     return _run_tuning(data, _choose_task(data, flags), encoder, flags)
 
 

@@ -23,7 +23,7 @@ from qrff_dask.store.location.base import CLAIMS, PARTIAL, Location
 RECEIPTS = "ledger/receipts"
 STORE_FOLDERS = (RECEIPTS, "codes", "targets", "encoder")
 MODEL_FOLDER = re.compile(r"(encoder|fit)-[0-9a-f]{16}")
-OWN_KEYS = (
+OWN_KEYS = (  # These are receipts, claims, sharded arrays, and groups of small arrays.
     rf"{RECEIPTS}/\w+/\d+\.json"
     rf"|{CLAIMS}/[0-9a-f]{{32}}"
     r"|(codes|targets)/(zarr\.json|c(/\d+)*)"

@@ -1,7 +1,7 @@
 """Reading the rows of a store inside tasks, with every byte checked against its receipt.
 
-The first read from a shard also fetches its receipts and its index, in the same batch of requests.
-The process remembers them once they are checked, so later reads fetch only their chunks.
+The first read from a shard's file also fetches its receipts and its index, in the same batch of
+requests. The process remembers what it has checked, so later reads fetch only their chunks.
 """
 
 import bisect
@@ -27,12 +27,12 @@ from qrff_dask.store.read.cache import RangeRequest
 
 _MAX_REMEMBERED_FILES = 2**16
 
-_Digests = list[tuple[int, int, str]]
+_ChunkDigests = list[tuple[int, int, str]]
 """For each run in a shard's file: the start and stop of its rows, and its chunks' digests."""
 
 # The keys are a reader's token, an array and a shard's number. There is no lock, which a fork could
 # leave held. None is needed, because each single call on the dictionary is atomic.
-_remembered: OrderedDict[tuple[str, str, int], _Digests] = OrderedDict()
+_remembered: OrderedDict[tuple[str, str, int], _ChunkDigests] = OrderedDict()
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +120,7 @@ class StoreReader:
         first = bisect.bisect_right(runs, number * manifest.shard_rows, key=lambda run: run.stop)
         return itertools.takewhile(lambda run: number in manifest.shards(run), runs[first:])
 
-    def _recall(self, array: str, chunks: np.ndarray) -> dict[int, _Digests | None]:
+    def _recall(self, array: str, chunks: np.ndarray) -> dict[int, _ChunkDigests | None]:
         """Return what is remembered, if anything, of each shard that holds one of the chunks."""
         numbers = np.unique(chunks // self.manifest.chunks_per_shard).tolist()
         return {number: _remembered.get((self.token, array, number)) for number in numbers}
@@ -142,7 +142,9 @@ class StoreReader:
             requests.append(RangeRequest(wanted, piece))
         return requests
 
-    def _metadata_ranges(self, array: str, known: dict[int, _Digests | None]) -> list[ByteRange]:
+    def _metadata_ranges(
+        self, array: str, known: dict[int, _ChunkDigests | None]
+    ) -> list[ByteRange]:
         """Return the ranges of the receipts and indexes that have yet to be checked."""
         ranges: list[ByteRange] = []
         for shard in (self._shard(number) for number in known if not known[number]):
@@ -166,7 +168,7 @@ class StoreReader:
         found = zip(metadata, texts, counts[len(chunk_requests) :], strict=True)
         return {part.key: bytes(text[:count]) for part, text, count in found if count is not None}
 
-    def _check_metadata(self, array: str, number: int, files: dict[str, bytes]) -> _Digests:
+    def _check_metadata(self, array: str, number: int, files: dict[str, bytes]) -> _ChunkDigests:
         """Check a shard's receipts and index, and remember the digests of its chunks."""
         shard, digests = self._shard(number), []
         for run in self._runs_in_shard(number):
@@ -182,7 +184,7 @@ class StoreReader:
         return digests
 
     def _check_chunks(
-        self, array: str, chunks: np.ndarray, data: np.ndarray, digests: dict[int, _Digests]
+        self, array: str, chunks: np.ndarray, data: np.ndarray, digests: dict[int, _ChunkDigests]
     ) -> int:
         """Check each chunk against its receipts. Return how many of the rows are not padding."""
         height, per_shard = self.manifest.chunk_rows, self.manifest.chunks_per_shard

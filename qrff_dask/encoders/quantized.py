@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -29,7 +30,7 @@ from qrff_dask.maps.quantizers.public import (
     scheme_of,
 )
 from qrff_dask.maps.random import bandwidth, kernels
-from qrff_dask.maps.random.kernels import FrequencySampler
+from qrff_dask.maps.random.kernels import FrequencySampler, Kernel
 from qrff_dask.maps.random.summary import SLOTS, Moments, RowSummary, column_tails
 from qrff_dask.maps.saving import coder_state
 from qrff_dask.native.hashing import seed_of
@@ -166,7 +167,7 @@ class _RandomRecipe(Recipe):
         gamma, m = bandwidth.checked_gamma(settings["gamma"], d), scheme.frequencies(p)
         standardize, seed = settings["standardize"], seed_of(self.random_state)
         if sampler:
-            kernel = kernels.custom_kernel(sampler, gamma=1.0)  # Its γ is not known yet.
+            kernel = Kernel(power=2, exact=None, draw_matrix=sampler)
         else:
             kernel = kernels.named_kernel(settings["kernel"], settings["nu"])
         name = kernels.choose_projection(settings["projection"], kernel, d, m, samples[0].X.sparse)
@@ -174,37 +175,27 @@ class _RandomRecipe(Recipe):
             warn(warning)
 
         # Read the rows for their centre, their scale and γ.
-        inputs, rule = [sample.X for sample in samples], gamma if isinstance(gamma, str) else None
-        parts = _summarize("fit", inputs, RowSummary.from_block, seed if rule == "median" else None)
-        summary = RowSummary(*parts)
+        median_seed = seed if settings["gamma"] == "median" else None
+        inputs = [sample.X for sample in samples]
+        first_pass = partial(RowSummary.from_block, median_seed=median_seed)
+        summary = RowSummary(*_summarize("fit", inputs, first_pass))
         moments = _moments_without_far_cells(inputs, summary, standardize)
         if earlier is not None:
             moments = moments_to_resume_with(earlier, summary.moments, moments)
+        summary = summary._replace(moments=moments)
         if isinstance(gamma, str):
-            gamma = bandwidth.gamma_by_rule(
-                moments, summary.median_sample, standardize, kernel.power
-            )
+            gamma = bandwidth.gamma_by_rule(summary, standardize, kernel.power)
         scale = bandwidth.column_scales(moments, standardize)
-        if sampler:
-            kernel = kernels.custom_kernel(sampler, gamma)
-        else:
+        if not sampler:  # A user's sampler applies γ itself.
             scale = scale * gamma ** (1 / kernel.power)
 
         # Draw the projection, and try the kernel on a few rows.
         rng = np.random.default_rng([seed, _RANDOM_STREAM])
         with one_blas_thread():
-            projection = kernels.draw_projection(name, kernel, d, m, rng)
-        warning = kernel.exact and bandwidth.blind_kernel_warning(
-            summary.trial_sample,
-            moments,
-            scale,
-            kernel.exact,
-            rule=rule,
-            standardized=standardize,
-            names=layout.schema.feature_names if layout.schema else layout.names,
-        )
-        if warning:
-            warn(warning, bandwidth.BlindKernelWarning)
+            projection = kernels.draw_projection(name, kernel, gamma, d, m, rng)
+        if kernel.exact:
+            names = layout.schema.feature_names if layout.schema else layout.names
+            bandwidth.warn_if_blind(summary, scale, kernel.exact, settings, names)
         columns = ColumnScaler(moments.mean, scale)
         coder = Coder(columns, projection, scheme, p, gain=self.quantizer.gain, seed=seed)
         resolved = {"settings": settings, "gamma": np.asarray(gamma).tolist(), "projection": name}
@@ -220,19 +211,19 @@ def _moments_without_far_cells(
     columns = np.flatnonzero(suspect_slots[np.arange(len(summary.moments.mean)) % SLOTS])
     if not len(columns):
         return summary.moments
-    tails = _summarize("far cells", inputs, column_tails, columns)
+    tails = _summarize("far cells", inputs, partial(column_tails, columns=columns))
     kept = zip(columns.tolist(), (one.without_outliers(widest) for one in tails), strict=True)
     return summary.moments.with_columns({column: cells for column, cells in kept if cells})
 
 
-def _summarize(name: str, inputs: Sequence[Rows], summarize: Callable, argument: object) -> list:
-    """Call `summarize(block, first_row, argument)` on every block, and merge the results.
+def _summarize(name: str, inputs: Sequence[Rows], summarize: Callable) -> list:
+    """Call `summarize(block, first_row)` on every block, and merge the results.
 
     A result is a sequence of parts, each of which has a `merged` method or is None.
     """
     d, counted = inputs[0].row_shape[0], all(rows.n for rows in inputs)
     calls = [
-        (block.size if counted else 1, (summarize, block.data, block.first_row, d, argument))
+        (block.size if counted else 1, (summarize, block.data, block.first_row, d))
         for rows in inputs
         for block in rows.blocks(block_height(rows.row_bytes, _BLOCK_BYTES))
     ]
@@ -245,11 +236,9 @@ def _summarize(name: str, inputs: Sequence[Rows], summarize: Callable, argument:
     return list(parts)
 
 
-def _summarize_block(
-    summarize: Callable, block: Data, first_row: int, d: int, argument: object
-) -> Sequence | None:
+def _summarize_block(summarize: Callable, block: Data, first_row: int, d: int) -> Sequence | None:
     X = shaped_block(block, first_row, d)
-    return summarize(X, first_row, argument) if X.shape[0] else None
+    return summarize(X, first_row) if X.shape[0] else None
 
 
 def _merge_summaries(a: Sequence | None, b: Sequence | None) -> Sequence | None:

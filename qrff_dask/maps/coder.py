@@ -13,9 +13,9 @@ import numpy as np
 
 from qrff_dask.data.checks import clean_block
 from qrff_dask.maps.projections import Projection
-from qrff_dask.maps.quantizers.scheme import Panels, Scheme
-from qrff_dask.native.arrays import Doubles2D, Floats, Floats2D, Out, UInt16s
-from qrff_dask.native.cosine import sum_cosines
+from qrff_dask.maps.quantizers.rounding import unquantized_scheme
+from qrff_dask.maps.quantizers.scheme import Scheme
+from qrff_dask.native.arrays import Bytes2D, Doubles2D, Floats, Floats2D, Ints, Out, UInt16s
 from qrff_dask.native.decoding import Codebook
 from qrff_dask.native.hashing import Matrix, row_keys
 from qrff_dask.native.jit import LANES, loop
@@ -53,32 +53,26 @@ class Decoder:
         """Decode `height` rows at a time, or by default as many as stay in the cache."""
         height = height or self._cached_tile_rows
         buffer = np.empty((min(height, len(codes)), self.n_components), np.float32)
-        for start in range(0, len(codes), height):
-            part = codes[start : start + height]
-            yield slice(start, start + len(part)), self.decode(part, buffer[: len(part)])
+        for rows in tile_slices(0, len(codes), height):
+            yield rows, self.decode(codes[rows], buffer[: rows.stop - rows.start])
 
     def large_tiles(self, codes: np.ndarray, first_row: int = 0) -> Tiles:
         """Decode tiles that are high enough for BLAS to multiply well. `first_row` is ignored."""
         return self.tiles(codes, max(64, _BLAS_TILE_FLOATS // self.n_components))
 
     def add_rows(
-        self,
-        codes: np.ndarray,
-        order: np.ndarray,
-        bins: np.ndarray,
-        sums: np.ndarray,
-        squares: bool,
+        self, codes: Bytes2D, order: Ints, bins: UInt16s, sums: Doubles2D, squares: bool
     ) -> float:
         """Add each decoded row to its bin's row of the float64 `sums`, in an `order` sorted by bin.
 
         Return the sum of the rows' squared lengths if `squares` is true, and otherwise 0.
         """
-        height = self._cached_tile_rows
-        buffer, total = np.empty((height + 1, self.n_components), np.float32), 0.0
+        height, run = self._cached_tile_rows, np.zeros(self.n_components, np.float32)
+        buffer, total = np.empty((height, self.n_components), np.float32), 0.0
         for start in range(0, len(order), height):
             rows = order[start : start + height]
             tile = self.decode(codes[rows], buffer[: len(rows)])
-            _add_to_bins(tile, bins[rows], buffer[-1], sums)
+            _add_to_bins(tile, bins[rows], run, sums)
             if squares:
                 total += np.einsum("ij,ij->i", tile, tile).sum(dtype=np.float64)
         return total
@@ -86,10 +80,8 @@ class Decoder:
 
 @loop
 def _add_to_bins(tile: Floats2D, bins: UInt16s, run: Out[Floats], sums: Out[Doubles2D]) -> None:
-    """Sum short runs of one bin's rows in float32, which is twice as fast, then add to `sums`."""
+    """Sum short runs of a bin's rows in float32, which is twice as fast. `run` starts at zero."""
     prefer_wide()
-    for c in range(run.size):
-        run[c] = 0
     for r in range(len(tile)):
         for c in range(run.size):
             run[c] += tile[r, c]
@@ -143,8 +135,8 @@ class Coder:
             used = slice(offset, offset + tile.shape[0])
             if self.scheme.needs_keys:
                 keys[used] = row_keys(tile, self.seed) >> np.uint64(32)
-            panels = self.projection.panels(tile, self.columns, offset, height)
-            out[rows] = self.scheme.encode_tile(panels, keys, self.bytes_per_row)[used]
+            angles = self.projection.panels(tile, self.columns, offset, height)
+            out[rows] = self.scheme.encode_tile(angles, keys, self.bytes_per_row)[used]
         return out
 
     def quantized_tiles(self, X: Matrix, first_row: int) -> Tiles:
@@ -153,23 +145,17 @@ class Coder:
 
     def exact_tiles(self, X: Matrix, first_row: int, factor: float) -> Tiles:
         """Yield the unquantized features that decoded rows approximate, times `factor`."""
+        X = clean_block(X, first_row, self.columns.count)
         factor *= np.sqrt(2 / self.n_components)
-        for rows, height, panels in self._angles(X, first_row):
-            tile = self.scheme.exact_tile(panels, height, self.n_components, factor)
-            yield rows, tile[: rows.stop - rows.start]
+        for rows in tile_slices(0, X.shape[0], self.projection.tile_rows):
+            count = rows.stop - rows.start
+            height = -(-count // LANES) * LANES  # The loops take whole vectors of rows.
+            angles = self.projection.panels(X[rows], self.columns, 0, height)
+            yield rows, self.scheme.exact_tile(angles, height, self.n_components, factor)[:count]
 
     def cosine_tiles(self, X: Matrix, first_row: int) -> Tiles:
         """Yield the plain cosine of every frequency."""
-        for rows, height, panels in self._angles(X, first_row):
-            tile = np.empty((len(self.projection.phases), height), np.float32)
-            for first, turns in panels:
-                sum_cosines(np.ones(1), turns, first, tile)
-            yield rows, np.clip(tile, -1, 1, out=tile).T[: rows.stop - rows.start]
-
-    def _angles(self, X: Matrix, first_row: int) -> Iterator[tuple[slice, int, Panels]]:
-        """Yield each tile's rows, its height once padded to whole vectors, and its angles."""
-        X = clean_block(X, first_row, self.columns.count)
-        for start in range(0, X.shape[0], self.projection.tile_rows):
-            rows = slice(start, min(start + self.projection.tile_rows, X.shape[0]))
-            height = -(-(rows.stop - start) // LANES) * LANES
-            yield rows, height, self.projection.panels(X[rows], self.columns, 0, height)
+        m = len(self.projection.phases)
+        plain = dataclasses.replace(self, scheme=unquantized_scheme(), n_components=m)
+        for rows, tile in plain.exact_tiles(X, first_row, np.sqrt(m / 2)):
+            yield rows, np.clip(tile, -1, 1, out=tile)

@@ -11,7 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from qrff_dask.maps.quantizers.scheme import Panels
+from qrff_dask.maps.quantizers.scheme import Angles
 from qrff_dask.native.arrays import Doubles, Floats2D, Ints, Out
 from qrff_dask.native.hadamard import first_round, later_rounds
 from qrff_dask.native.hashing import Matrix
@@ -43,7 +43,7 @@ class DenseProjection:
     def __getstate__(self) -> dict[str, np.ndarray]:
         return {"frequencies": self.frequencies, "phases": self.phases}
 
-    def panels(self, X: Matrix, columns: ColumnScaler | Warps, offset: int, height: int) -> Panels:
+    def panels(self, X: Matrix, columns: ColumnScaler | Warps, offset: int, height: int) -> Angles:
         """Yield the angles of a tile of `height` rows, in which X starts at row `offset`."""
         m, d = len(self.phases), len(self.frequencies)
         buffer = scratch("turns", _DENSE_PANEL, height)
@@ -62,17 +62,12 @@ class DenseProjection:
             return
         # Centring sparse rows would fill in their zeros, so the centre goes into the phases.
         phases = self.phases - columns.projected_center(self.frequencies)
-        csr = (
-            X.data * columns.scale[X.indices],
-            X.indices.astype(np.int64),
-            X.indptr.astype(np.int64),
-        )
+        data = X.data * columns.scale[X.indices]
+        csr = data, X.indices.astype(np.int64), X.indptr.astype(np.int64)
         for first in range(0, m, _DENSE_PANEL):
-            turns = buffer[: m - first]
+            turns, sums = buffer[: m - first], np.empty(min(_DENSE_PANEL, m - first))
             turns[:] = 0
-            _sparse_product(
-                *csr, self.frequencies, phases, first, offset, np.empty(len(turns)), turns
-            )
+            _sparse_product(csr, self.frequencies, phases, first, offset, sums, turns)
             yield first, turns
 
 
@@ -90,9 +85,7 @@ def _narrow_product(affine: Floats2D, tile: Floats2D, turns: Out[Floats2D]) -> N
 
 @loop
 def _sparse_product(
-    data: Doubles,
-    indices: Ints,
-    indptr: Ints,
+    csr: tuple[Doubles, Ints, Ints],
     frequencies: Floats2D,
     phases: Doubles,
     first: int,
@@ -105,6 +98,7 @@ def _sparse_product(
     Uncentred values can be far larger than the angles that remain, so a row is summed in float64,
     and its whole turns are dropped before it is rounded to float32.
     """
+    data, indices, indptr = csr
     for r in range(indptr.size - 1):
         for f in range(sums.size):
             sums[f] = phases[np.uint64(first + f)]
@@ -135,7 +129,7 @@ class HadamardProjection:
     phases: np.ndarray
     tile_rows: ClassVar[int] = 64
 
-    def panels(self, X: Matrix, columns: ColumnScaler | Warps, offset: int, height: int) -> Panels:
+    def panels(self, X: Matrix, columns: ColumnScaler | Warps, offset: int, height: int) -> Angles:
         """Yield the angles of a tile of `height` rows, in which X starts at row `offset`."""
         width, m = self.signs.shape[1], len(self.phases)
         panel = max(width, _MIN_HADAMARD_PANEL)

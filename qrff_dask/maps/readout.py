@@ -17,13 +17,13 @@ import scipy.sparse
 
 from qrff_dask.data.checks import clean_block
 from qrff_dask.maps.coder import Coder, Decoder, Tiles
-from qrff_dask.maps.projections import HadamardProjection
+from qrff_dask.maps.projections import DenseProjection, HadamardProjection
 from qrff_dask.native.arrays import Doubles2D, Floats, Floats2D, Floats3D, Out
 from qrff_dask.native.cosine import cosines, cosines_and_sines
 from qrff_dask.native.hadamard import finish_transform, hadamard_along
 from qrff_dask.native.hashing import Matrix
 from qrff_dask.native.jit import LANES, Loop, inline, loop
-from qrff_dask.native.tiles import ColumnScaler, aligned_empty, scratch
+from qrff_dask.native.tiles import ColumnScaler, aligned_empty, scratch, tile_slices
 from qrff_dask.native.vectors import (
     load,
     load_rows,
@@ -96,17 +96,14 @@ class CodeReadout(_Readout):
         if len(self.coef) > _MAX_OUTPUTS:
             yield from self._by_blas(self.decoder.large_tiles(codes))
             return
-        height = _tile_height(p)
-        for start in range(0, len(codes), _MAX_TILE_ROWS):
-            part = codes[start : start + _MAX_TILE_ROWS]
-            sums = np.zeros((len(part), len(self.coef)))
-            for top in range(0, len(part), height):
-                rows = part[top : top + height]
-                buffer = scratch("decoded", len(rows) * p + _SUM_LANES)
+        for rows in tile_slices(0, len(codes), _MAX_TILE_ROWS):
+            sums = np.zeros((rows.stop - rows.start, len(self.coef)))
+            for part in tile_slices(0, len(sums), _tile_height(p)):
+                buffer = scratch("decoded", (part.stop - part.start) * p + _SUM_LANES)
                 buffer[-_SUM_LANES:] = 0
-                decoded = self.decoder.decode(rows, buffer[:-_SUM_LANES].reshape(-1, p))
-                _add_decoded_outputs(decoded, self._weights, sums[top : top + height])
-            yield slice(start, start + len(part)), self._to_outputs(sums)
+                tile = self.decoder.decode(codes[rows][part], buffer[:-_SUM_LANES].reshape(-1, p))
+                _add_decoded_outputs(tile, self._weights, sums[part])
+            yield rows, self._to_outputs(sums)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,17 +131,14 @@ class RowReadout(_Readout):
             return True
         stays_sparse = scipy.sparse.issparse(X) and isinstance(self.coder.columns, ColumnScaler)
         limit = _MAX_SPARSE_COLUMNS if stays_sparse else _MAX_DENSE_COLUMNS
-        return (
-            not isinstance(projection, HadamardProjection) and len(projection.frequencies) > limit
-        )
+        return isinstance(projection, DenseProjection) and len(projection.frequencies) > limit
 
     def _by_fused_loop(self, X: Matrix) -> Tiles:
         add_outputs, width = self._fused_loop
         work_shape = 2, _GROUP, 2 * max(_PANEL, width) + _SPARE_FLOATS
         height = _tile_height(max(width, X.shape[1]) if isinstance(X, np.ndarray) else width)
-        for start in range(0, X.shape[0], height):
-            rows = slice(start, min(start + height, X.shape[0]))
-            tile = self.coder.columns.tile(X[rows], 0, rows.stop - start, width)
+        for rows in tile_slices(0, X.shape[0], height):
+            tile = self.coder.columns.tile(X[rows], 0, rows.stop - rows.start, width)
             sums = np.zeros((len(tile), len(self.coef)))
             add_outputs(tile, scratch("waves", *work_shape), sums)
             yield rows, self._to_outputs(sums)
@@ -299,9 +293,8 @@ def _transform_runs(
             values = load(source, i * step + c, _STRIP)
             signed = values * load(signs, (row + 2 * i) * width + c, _STRIP)
             store(out, i * width + c, hadamard_along(signed))
-    if width > _STRIP:
-        for i in range(runs):
-            finish_transform(out, i * width, width, np.int64(_STRIP))
+    for i in range(runs):
+        finish_transform(out, i * width, width, np.int64(_STRIP))
 
 
 @loop
@@ -330,14 +323,9 @@ def _add_hadamard_outputs(
                 # Round 0, which all runs share, is done in the row itself before the first panel.
                 # Round 1 takes that row to each run of `angles`, and round 2 is done in place.
                 for round_ in range(1 if first else 0, 3):
-                    _transform_runs(
-                        angles if round_ == 2 else row,
-                        width if round_ == 2 else 0,
-                        signs,
-                        2 * first // width + round_,
-                        -(-count // width) if round_ else 1,
-                        angles if round_ else row,
-                    )
+                    source, step = (angles, width) if round_ == 2 else (row, 0)
+                    target, runs = (angles, -(-count // width)) if round_ else (row, 1)
+                    _transform_runs(source, step, signs, 2 * first // width + round_, runs, target)
                 for c in range(0, count, _STRIP):
                     radii = load(affine, first + c, _STRIP)
                     phases = load(affine, m + first + c, _STRIP)
@@ -354,9 +342,7 @@ def _add_decoded_outputs(decoded: Floats2D, weights: Floats2D, out: Out[Doubles2
     `decoded`. They must be there, and be finite.
     """
     for r in range(0, len(decoded), _GROUP):
-        rows = min(_GROUP, len(decoded) - r)
+        rows, start = min(_GROUP, len(decoded) - r), r * decoded.shape[1]
         for first in range(0, weights.shape[1], 2 * _PANEL):
             count = min(2 * _PANEL, weights.shape[1] - first)
-            _add_products(
-                rows, decoded, r * decoded.shape[1] + first, count, weights, first, out, r
-            )
+            _add_products(rows, decoded, start + first, count, weights, first, out, r)

@@ -60,14 +60,9 @@ def coder_from_state(state: State, scheme: Scheme) -> Coder:
         projection = HadamardProjection(signs, saved_array(state, "radii", np.float32, m), phases)
     else:
         projection = DenseProjection(saved_array(state, "frequencies", np.float32, d, m), phases)
-    return Coder(
-        columns=columns,
-        projection=projection,
-        scheme=dataclasses.replace(scheme, codebook=Codebook(codebook.widths, table)),
-        n_components=p,
-        gain=real_number("gain", state["gain"], 0),
-        seed=whole_number("seed", state["seed"], 0),
-    )
+    scheme = dataclasses.replace(scheme, codebook=Codebook(codebook.widths, table))
+    gain, seed = real_number("gain", state["gain"], 0), whole_number("seed", state["seed"], 0)
+    return Coder(columns, projection, scheme, p, gain, seed)
 
 
 def _columns_state(columns: ColumnScaler | Warps) -> State:
@@ -86,9 +81,8 @@ def _columns_state(columns: ColumnScaler | Warps) -> State:
 def _columns_from_state(state: State) -> ColumnScaler | Warps:
     if "knots" not in state:
         d = len(state["center"])
-        return ColumnScaler(
-            *(saved_array(state, name, np.float64, d) for name in ("center", "scale"))
-        )
+        center, scale = (saved_array(state, name, np.float64, d) for name in ("center", "scale"))
+        return ColumnScaler(center, scale)
     count, knots = len(state["warp_columns"]), len(state["knots"])
     warps = Warps(
         count=whole_number("columns", state["columns"], 1, limits.COLUMNS),

@@ -76,8 +76,9 @@ def hadamard_along(value: NumbaType) -> Definition:
         rows = code.unpack(value)
         for span in _spans(len(lanes)):
             signs = rows[0].type([-1.0 if lane & span else 1.0 for lane in lanes])
-            pairs = [lane ^ span for lane in lanes]
-            rows = [code.math("fmuladd", row, signs, code.shuffle(row, row, pairs)) for row in rows]
+            for k, row in enumerate(rows):
+                partners = code.shuffle(row, row, [lane ^ span for lane in lanes])
+                rows[k] = code.math("fmuladd", row, signs, partners)
         return code.pack(rows)
 
     return value(value), emit

@@ -255,7 +255,7 @@ def _through_cache(function: Callable[..., None], compiler: Callable[..., Any]) 
     """
     dispatcher, pattern = numba.njit(cache=True)(function), f"*{function.__qualname__}*.nb[ci]"
     folder = Path(_attribute(dispatcher, "stats.cache_path"))
-    # The names are asked of numba. What is on disk proves nothing, as files may go at any time.
+    # numba is asked for the names, since another process may delete the files at any time.
     for name in ("_index_name", "_data_name_pattern"):
         if not fnmatch(_attribute(dispatcher, f"_cache._cache_file.{name}"), pattern):
             raise _incompatible(f"numba writes no cache files named {pattern}")

@@ -26,7 +26,7 @@ class Panel(NamedTuple):
     first: int  # The number of the panel's first frequency.
     keys: Out[Annotated[np.ndarray, "uint32", 1]]  # Each row's hash, for any random draws.
     pending: Out[Floats]
-    state: Out[Floats2D]  # For the loop's own use. It is (state_rows, rows).
+    state: Out[Floats2D]  # Some numbers for each row, which are for the loop's own use.
     words: Out[Annotated[np.ndarray, "uint32", 2]]
 
 

@@ -39,7 +39,8 @@ def scratch(role: str, *shape: int) -> np.ndarray:
 
 def tile_slices(first_row: int, count: int, height: int) -> Iterator[slice]:
     """Cut a block of `count` rows from row `first_row` on, at the multiples of `height`."""
-    return (slice(max(top, 0), top + height) for top in range(-(first_row % height), count, height))
+    for top in range(-(first_row % height), count, height):
+        yield slice(max(top, 0), min(top + height, count))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,5 @@
 """The public quantizer classes, which hold settings in scikit-learn's manner."""
 
-import functools
-
 import numpy as np
 from sklearn.base import BaseEstimator
 
@@ -15,8 +13,6 @@ _MAX_OVERLOADED_GAIN_ERROR = 0.05
 _MIN_GAIN = 0.6
 _MAX_GAIN = 1.5
 _MAX_NOISE = 1.1  # One-bit stochastic rounding, the paper's baseline, has a noise of exactly 1.
-
-_gain_and_noise = functools.lru_cache(maxsize=32)(Scheme.measure)
 
 
 class Quantizer(BaseEstimator):
@@ -37,12 +33,12 @@ class Quantizer(BaseEstimator):
     @property
     def gain(self) -> float:
         """E[decoded·exact] / E[exact²] under uniform phases."""
-        return _gain_and_noise(scheme_of(self))[0]
+        return scheme_of(self).gain_and_noise[0]
 
     @property
     def noise(self) -> float:
         """The noise-to-signal power under uniform phases, once the gain is divided out."""
-        return _gain_and_noise(scheme_of(self))[1]
+        return scheme_of(self).gain_and_noise[1]
 
 
 class Beta(Quantizer):
@@ -322,7 +318,7 @@ def scheme_of(quantizer: Quantizer) -> Scheme:
 def quantizer_warning(quantizer: Quantizer) -> str | None:
     """Return a warning if these settings give poor kernel estimates, and otherwise None."""
     scheme = scheme_of(quantizer)
-    gain, noise = _gain_and_noise(scheme)
+    gain, noise = scheme.gain_and_noise
     scaled = f"its gain is {gain:.2f}, so kernel estimates are scaled by about {gain**2:.2f}"
     if scheme.overloaded and abs(gain - 1) > _MAX_OVERLOADED_GAIN_ERROR:
         return (

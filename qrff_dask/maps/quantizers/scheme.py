@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from qrff_dask.native.decoding import Codebook
 from qrff_dask.native.packing import Panel
 from qrff_dask.native.tiles import scratch
 
-Panels = Iterable[tuple[int, np.ndarray]]
-"""A tile's angles in turns, in order, as (first frequency, float32 (frequencies, rows)) pairs."""
+Angles = Iterable[tuple[int, np.ndarray]]
+"""A tile's angles in turns, as panels in order: (first frequency, float32 (frequencies, rows))."""
 
 _MAX_BITS = 8
 
@@ -58,38 +59,39 @@ class Scheme:
         symbols = n_components // self.codebook.symbol_components
         return -(-symbols * self.codebook.symbol_bits // 8)
 
-    def encode_tile(self, panels: Panels, keys: np.ndarray, n_bytes: int) -> np.ndarray:
+    def encode_tile(self, angles: Angles, keys: np.ndarray, n_bytes: int) -> np.ndarray:
         """Return a tile's codes, uint8 (rows, n_bytes), in a buffer that the next call reuses."""
         rows, n_words = len(keys), -(-n_bytes // 4)
         pending = np.zeros(rows, np.float32)
         state = np.zeros((self.state_rows, rows), np.float32)
         # It has spare columns, since transposing at a stride of a power of two thrashes the cache.
         words = scratch("words", n_words, rows + 16).view(np.uint32)
-        for first, turns in panels:
+        for first, turns in angles:
             self.pack(Panel(turns, first, keys, pending, state, words))
         codes = scratch("codes", rows, n_words).view("<u4")
         codes[:] = words[:, :rows].T
         return codes.view(np.uint8)[:, :n_bytes]
 
-    def exact_tile(self, panels: Panels, rows: int, n_components: int, factor: float) -> np.ndarray:
+    def exact_tile(self, angles: Angles, rows: int, n_components: int, factor: float) -> np.ndarray:
         """Return a tile's unquantized components times `factor`, as float32 (rows, components)."""
         weights = self.weights * (factor / np.linalg.norm(self.weights))
         out = np.empty((n_components, rows), np.float32)
-        for first, turns in panels:
+        for first, turns in angles:
             if self.codebook.symbol_components == 2:
                 write_cosine_sine_pairs(factor, turns, first, out)
             else:
                 sum_cosines(weights, turns, first, out)
         return out.T
 
-    def measure(self) -> tuple[float, float]:
-        """Return the gain and the noise-to-signal power, on uniform angles from a fixed seed."""
+    @cached_property
+    def gain_and_noise(self) -> tuple[float, float]:
+        """The gain and the noise-to-signal power, measured on uniform angles from a fixed seed."""
         rows, n_components = 256, 2 * max(4, 512 // len(self.weights))
         rng = np.random.default_rng(0)
-        panels = [(0, rng.random((self.frequencies(n_components), rows), np.float32))]
+        angles = [(0, rng.random((self.frequencies(n_components), rows), np.float32))]
         keys = rng.integers(2**32, size=rows, dtype=np.uint32)
-        exact = self.exact_tile(panels, rows, n_components, 1.0).astype(np.float64)
-        codes = self.encode_tile(panels, keys, self.bytes_per_row(n_components))
+        exact = self.exact_tile(angles, rows, n_components, 1.0).astype(np.float64)
+        codes = self.encode_tile(angles, keys, self.bytes_per_row(n_components))
         decoded = self.codebook.decode_with_numpy(codes, n_components)
         power = np.mean(exact**2)
         gain = self.known_gain or float(np.mean(decoded * exact) / power)

@@ -1,14 +1,14 @@
 """Choosing γ from the rows, and noticing a γ under which the kernel cannot tell rows apart."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import scipy.sparse
 from sklearn.metrics import pairwise_distances
 
-from qrff_dask.aliases import Gamma
-from qrff_dask.errors import InputError, one_of, real_number
-from qrff_dask.maps.random.summary import Moments, RowSample
+from qrff_dask.aliases import Gamma, Json
+from qrff_dask.errors import InputError, one_of, real_number, warn
+from qrff_dask.maps.random.summary import Moments, RowSummary
 from qrff_dask.native.hashing import Matrix
 
 # The kernel is blind if at least these shares of the pairs of rows are nearly 1, or nearly 0.
@@ -44,20 +44,18 @@ def column_scales(moments: Moments, standardize: bool) -> np.ndarray:
     return 1 / np.where(standardize & (deviation > 0), deviation, 1)
 
 
-def gamma_by_rule(
-    moments: Moments, median_sample: RowSample | None, standardize: bool, power: int
-) -> float:
+def gamma_by_rule(summary: RowSummary, standardize: bool, power: int) -> float:
     """Return γ by the "median" rule if there is a sample for it, and otherwise by "scale".
 
     Distances are in the norm of the given power. Rows that are all alike give γ = 1.
     """
-    scale = column_scales(moments, standardize)
-    if median_sample is None:
+    moments, scale = summary.moments, column_scales(summary.moments, standardize)
+    if summary.median_sample is None:
         # This is the variance of all entries together, as scikit-learn takes it.
         variance = np.mean(moments.variance * scale**2) + (0 if standardize else moments.mean.var())
         typical = len(scale) * variance ** (power / 2)
     else:
-        rows = median_sample.rows
+        rows = summary.median_sample.rows
         dense = isinstance(rows, np.ndarray)
         scaled = (rows - moments.mean) * scale if dense else scipy.sparse.csr_matrix(rows * scale)
         distances = pairwise_distances(scaled, metric=f"l{power}") ** power
@@ -66,49 +64,48 @@ def gamma_by_rule(
     return float(1 / typical) if typical > 0 else 1.0
 
 
-def blind_kernel_warning(
-    sample: RowSample,
-    moments: Moments,
+def warn_if_blind(
+    summary: RowSummary,
     scale: np.ndarray,
     kernel: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    *,
-    rule: str | None,
-    standardized: bool,
+    settings: Mapping[str, Json],
     names: Sequence[str] | None,
-) -> str | None:
-    """Return a warning if the kernel is nearly 1, or nearly 0, for nearly all the sample's pairs.
+) -> None:
+    """Warn if the kernel is nearly 1, or nearly 0, for nearly all pairs of the trial rows.
 
-    `kernel` takes rows times `scale`. `rule` is the one that set γ, if any did.
+    `kernel` takes rows times `scale`. The encoder's `settings` help to name the cause.
     """
-    rows = _distinct_scaled_rows(sample.rows, moments.mean, scale)
+    moments = summary.moments
+    rows = _distinct_scaled_rows(summary.trial_sample.rows, moments.mean, scale)
     if len(rows) < _MIN_DISTINCT_ROWS:
-        return None
+        return
     pairs = kernel(rows, rows)[np.triu_indices(len(rows), 1)]
     too_wide = np.mean(pairs > _NEARLY_ONE) >= _MIN_SHARE_NEARLY_ONE
     if not (too_wide or np.mean(pairs < _NEARLY_ZERO) >= _MIN_SHARE_NEARLY_ZERO):
-        return None
+        return
 
     def named(column: np.intp) -> str:
         return f"column {names[int(column)]!r}" if names else f"column {column} (counting from 0)"
 
     widest = (moments.variance * scale**2).argmax()
     spread = f"{named(widest)}, with a standard deviation of {moments.variance[widest] ** 0.5:.3g}"
-    means_dominate = not standardized and moments.mean.var() > moments.variance.mean()
-    if too_wide and rule == "scale" and means_dominate:
+    means_dominate = not settings["standardize"] and moments.mean.var() > moments.variance.mean()
+    if too_wide and settings["gamma"] == "scale" and means_dominate:
         # The mean's own size counts too, since two columns are equally far from their median.
         culprit = (abs(moments.mean - np.median(moments.mean)) + abs(moments.mean)).argmax()
         cause = (
             f"{named(culprit)} has a mean of {moments.mean[culprit]:.4g}, and "
             'gamma="scale" counts the differences between the columns\' means as variance'
         )
-    elif too_wide and rule == "scale":
+    elif too_wide and settings["gamma"] == "scale":
         cause = f'gamma="scale" is set by a few large values in {spread}'
     else:
         cause = f"gamma is too {'small even' if too_wide else 'large'} for the widest, {spread}"
-    return (
+    warn(
         f"The kernel is nearly {int(too_wide)} for all sampled pairs of rows, so the features say "
         f'little about them: {cause}. Use an encoder with standardize=True and gamma="median" '
-        "(--standardize --gamma median)."
+        "(--standardize --gamma median).",
+        BlindKernelWarning,
     )
 
 

@@ -1,6 +1,7 @@
 """Shift-invariant kernels, and drawing a projection whose features estimate one of them.
 
-Each kernel is defined at γ = 1. Another γ multiplies the columns by γ^(1/power).
+A named kernel is defined at γ = 1, and another γ multiplies the columns by γ^(1/power). A user's
+kernel applies γ itself.
 """
 
 from collections.abc import Callable
@@ -34,7 +35,7 @@ class Kernel:
     power: int
     exact: Callable[[np.ndarray, np.ndarray], np.ndarray] | None
     draw_scales: Callable[[np.random.Generator, int], np.ndarray] | None = None
-    draw_matrix: Callable[[np.random.Generator, tuple[int, int]], np.ndarray] | None = None
+    draw_matrix: FrequencySampler | None = None
 
 
 def checked_nu(nu: object) -> float:
@@ -54,40 +55,23 @@ def named_kernel(name: object, nu: object) -> Kernel:
             return Kernel(
                 power=1,
                 exact=lambda a, b: np.exp(-cdist(a, b, "cityblock")),
-                draw_matrix=lambda rng, shape: rng.standard_cauchy(shape),
+                draw_matrix=lambda rng, shape, _: rng.standard_cauchy(shape),
             )
         case "cauchy":
             return Kernel(
                 power=2,
                 exact=lambda a, b: np.array([np.prod(1 / (1 + (x - b) ** 2), axis=1) for x in a]),
-                draw_matrix=lambda rng, shape: rng.laplace(size=shape),
+                draw_matrix=lambda rng, shape, _: rng.laplace(size=shape),
             )
         case _:
             from sklearn.gaussian_process.kernels import Matern
 
-            smoothness = checked_nu(nu)
+            dof = 2 * checked_nu(nu)  # The frequencies follow Student's t distribution.
             return Kernel(
                 power=2,
-                exact=Matern(np.sqrt(0.5), nu=smoothness),
-                draw_scales=lambda rng, m: np.sqrt(
-                    4 * smoothness / rng.chisquare(2 * smoothness, m)
-                ),
+                exact=Matern(np.sqrt(0.5), nu=dof / 2),
+                draw_scales=lambda rng, m: np.sqrt(2 * dof / rng.chisquare(dof, m)),
             )
-
-
-def custom_kernel(sampler: FrequencySampler, gamma: float | np.ndarray) -> Kernel:
-    """Return the kernel of a user's sampler, which applies γ itself."""
-
-    def draw_matrix(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
-        omega = np.asarray(sampler(rng, shape, gamma), np.float64)
-        if omega.shape != shape or not np.isfinite(omega).all():
-            raise InputError(
-                f"kernel(rng, shape, gamma) must return finite numbers of shape {shape}, got "
-                f"shape {omega.shape} with {np.sum(~np.isfinite(omega))} values that are not."
-            )
-        return omega
-
-    return Kernel(power=2, exact=None, draw_matrix=draw_matrix)
 
 
 def choose_projection(name: object, kernel: Kernel, d: int, m: int, sparse: bool) -> str:
@@ -109,7 +93,7 @@ def choose_projection(name: object, kernel: Kernel, d: int, m: int, sparse: bool
 
 
 def draw_projection(
-    name: str, kernel: Kernel, d: int, m: int, rng: np.random.Generator
+    name: str, kernel: Kernel, gamma: float | np.ndarray, d: int, m: int, rng: np.random.Generator
 ) -> Projection:
     """Draw m frequencies and phases for d columns. A seed's codes rest on the draws' order."""
     phases = rng.random(m, np.float32)
@@ -120,10 +104,15 @@ def draw_projection(
             limits.PROJECTION_BYTES,
             "Use fewer components or columns, or projection='hadamard'.",
         )
-    if kernel.draw_scales is None:
-        assert kernel.draw_matrix is not None
-        omega = kernel.draw_matrix(rng, (d, m))
+    if kernel.draw_matrix is not None:
+        omega = np.asarray(kernel.draw_matrix(rng, (d, m), gamma), np.float64)
+        if omega.shape != (d, m) or not np.isfinite(omega).all():
+            raise InputError(
+                f"kernel(rng, shape, gamma) must return finite numbers of shape {d, m}, got "
+                f"shape {omega.shape} with {np.sum(~np.isfinite(omega))} values that are not."
+            )
         return DenseProjection(np.ascontiguousarray(omega / (2 * np.pi), np.float32), phases)
+    assert kernel.draw_scales is not None
     scales = kernel.draw_scales(rng, m) / (2 * np.pi)
     if name == "hadamard":
         width = padded_width(d)

@@ -120,8 +120,7 @@ class Extremes(NamedTuple):
         strided = X[:: max(1, stride)]
         if not isinstance(X, np.ndarray):
             return cls._from_values(_sparse_extremes(X, 1), _sparse_extremes(strided, TAIL_DEPTH))
-        dtype = np.float32 if X.dtype == np.float32 else np.float64  # float32 sorts twice as fast.
-        values = np.vstack([bounds, strided], dtype=dtype)
+        values = np.vstack([bounds, strided], dtype=np.float64)
         if X.shape[1] > SLOTS:
             padding = [(0, 0), (0, -X.shape[1] % SLOTS)]
             values = np.pad(values, padding, constant_values=np.nan).reshape(-1, SLOTS)
@@ -140,7 +139,7 @@ class Extremes(NamedTuple):
 def _lowest_distinct(ordered: np.ndarray) -> np.ndarray:
     """Return the lowest distinct values of each sorted row, as a column. NaN is skipped."""
     found, slots = np.empty((TAIL_DEPTH, len(ordered))), np.arange(len(ordered))
-    last = np.full(len(ordered), -np.inf, ordered.dtype)
+    last = np.full(len(ordered), -np.inf)
     for depth in range(TAIL_DEPTH):
         following = ordered[slots, (ordered > last[:, None]).argmax(axis=1)]
         last = found[depth] = np.where(following > last, following, np.nan)

@@ -81,7 +81,7 @@ class Cells:
     @_cached
     def native_values(self) -> np.ndarray | None:
         """Return each row's number or seconds since 1970, or None for a column of text."""
-        values = _seconds(self.column) if self.is_temporal else _floats(self.column)
+        values = _native_values(self.column)
         if values is None or not self.notation.markers:
             return values
         return np.where(np.isin(values, self._native_markers()), np.nan, values)
@@ -167,16 +167,14 @@ class Cells:
         return str(self.native_values[row])
 
 
-def _seconds(column: ArrowColumn) -> np.ndarray:
-    if pa.types.is_date(column.type):
-        column = column.cast(pa.timestamp("ms"))
-    elif pa.types.is_time(column.type):
-        column = column.cast(pa.time64("ns"))
-    return np.asarray(column.cast(pa.int64()), np.float64) / _TICKS_PER_SECOND[column.type.unit]
-
-
-def _floats(column: ArrowColumn) -> np.ndarray | None:
+def _native_values(column: ArrowColumn) -> np.ndarray | None:
     kind = column.type
     if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind):
         return np.asarray(column if kind == pa.float64() else column.cast(pa.float64(), safe=False))
-    return None
+    if not pa.types.is_temporal(kind):
+        return None
+    if pa.types.is_date(kind):
+        column = column.cast(pa.timestamp("ms"))
+    elif pa.types.is_time(kind):
+        column = column.cast(pa.time64("ns"))
+    return np.asarray(column.cast(pa.int64()), np.float64) / _TICKS_PER_SECOND[column.type.unit]

@@ -109,9 +109,12 @@ def _unscaled_column(scanned: ScannedColumn) -> Column:
 
 
 def _report_missing_values(scan: Scan, columns: Sequence[Column]) -> None:
-    summaries = scan.totals.summaries
-    counts = {column.name: column.count_missing(summaries[column.name]) for column in columns}
-    if names := [name for name, count in counts.items() if count]:
+    counts = {}
+    for column in columns:
+        count = scan.totals.summaries[column.name].count
+        dashes = 0 if column.categories else count[CellTrait.DASH]
+        counts[column.name] = count[CellTrait.MISSING] + dashes
+    if names := [name for name in counts if counts[name]]:
         scan.notices.append(
             f"{FILLED_IN} {counted(sum(counts.values()), 'missing value')} in {listed(names)}: "
             "the training mean for numbers and dates, and no category for text."

@@ -18,7 +18,7 @@ from qrff_dask.io.text.delimited import Syntax
 
 
 def never(*_: object) -> bool:
-    """Stand in for a step that finds or counts something which release 1 did not look for."""
+    """Stand in for a step that release 1 lacked. Its callers take False for 0 or nothing found."""
     return False
 
 

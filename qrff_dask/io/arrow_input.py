@@ -145,7 +145,7 @@ def _columns_of_empty_field(
     return parts if parts and all(piece.null_count == len(piece) for piece in sample()) else []
 
 
-def column_from_values(values: Sequence[Any]) -> pa.Array:
+def as_column(values: Sequence[Any]) -> pa.Array:
     """Return Python values as an Arrow column of their type, or as text if their types differ."""
     kinds = {type(value) for value in values} - {type(None)}
     try:

@@ -18,7 +18,7 @@ from qrff_dask.io.text.libsvm import looks_like_libsvm, open_libsvm
 from qrff_dask.io.text.lines import TextInput, open_text
 
 _SIGNATURE_BYTES = 520  # HDF5's signature of 8 bytes may come after 512 others.
-_MAX_PACKING_DEPTH = 3
+_MAX_PACKINGS = 3
 _MAX_EXAMINED_LINES = 50
 
 _TEXT_OPENERS: dict[str, Callable[[TextInput, ReadRequest], TextInput]] = {
@@ -58,7 +58,7 @@ def _unpack(file: File, request: ReadRequest) -> tuple[File, str | None]:
     """Return the file inside any compression and archive, and its format, or None for text."""
     if file.is_zarr:
         return file, "zarr"
-    while len(file.filters) <= _MAX_PACKING_DEPTH:
+    while len(file.filters) <= _MAX_PACKINGS:
         kind = request.rules.run(detect_signature, file.read(_SIGNATURE_BYTES))
         if kind in ("gzip", "bz2", "xz", "zstd"):
             file = file.through(decompress, kind)
@@ -73,9 +73,7 @@ def _unpack(file: File, request: ReadRequest) -> tuple[File, str | None]:
             file = file.through(unzip, _only_member(file, kind, names))
         else:
             return file, kind
-    raise InputError(
-        f"{file} is packed more than {_MAX_PACKING_DEPTH} times over. Unpack it first."
-    )
+    raise InputError(f"{file} is packed more than {_MAX_PACKINGS} times over. Unpack it first.")
 
 
 def _only_member(file: File, kind: str, names: Sequence[str]) -> str:

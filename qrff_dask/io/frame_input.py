@@ -17,8 +17,7 @@ from qrff_dask.columns.messages import listed, option_hint
 from qrff_dask.columns.names import find_columns
 from qrff_dask.engine.inputs import frame_partitions
 from qrff_dask.engine.rows import split_range
-from qrff_dask.io import arrow_input
-from qrff_dask.io.arrow_input import ArrowInput, column_from_values, flattened, infer_layout
+from qrff_dask.io.arrow_input import ArrowInput, as_column, flattened, infer_layout, serialized
 from qrff_dask.io.frame_types import Frame, as_arrow, column_names, is_dask, is_pandas
 
 _CELL_BYTES = 8  # A cell takes this much as a typed column.
@@ -85,8 +84,10 @@ def open_frame(
         table = flattened(as_arrow(frame))
     input = InMemoryFrameInput(**_input_attributes(frame, table, request, label))
     height = max(1, inputs.CHUNK_BYTES // (_CELL_BYTES * max(1, len(input.names))))
-    pieces = ((start, table[start:stop]) for start, stop in split_range(0, len(table), height))
-    return SplitInput(input, [(start, _copied(rows) if copy else rows) for start, rows in pieces])
+    spans = [(start, table[start:stop]) for start, stop in split_range(0, len(table), height)]
+    if copy:  # A slice would also carry its whole parent to a worker.
+        spans = [(start, pa.ipc.open_stream(serialized(rows)).read_all()) for start, rows in spans]
+    return SplitInput(input, spans)
 
 
 def _input_attributes(
@@ -182,9 +183,4 @@ def _from_series(series: pd.Series) -> pa.Array:
         except (pa.ArrowException, TypeError, ValueError):
             pass
     cells = zip(series.tolist(), series.isna().tolist(), strict=True)
-    return column_from_values([None if null else value for value, null in cells])
-
-
-def _copied(table: pa.Table) -> pa.Table:
-    """Return a copy with buffers of its own. A slice would carry its whole parent to a worker."""
-    return pa.ipc.open_stream(arrow_input.serialized(table)).read_all()
+    return as_column([None if null else value for value, null in cells])

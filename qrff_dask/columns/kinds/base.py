@@ -11,7 +11,7 @@ import numpy as np
 
 from qrff_dask.aliases import Json
 from qrff_dask.columns.messages import counted, option_flag, option_hint, shown
-from qrff_dask.columns.summary import Cell, CellTrait, ColumnSummary, NumberSummary, ScannedColumn
+from qrff_dask.columns.summary import Cell, NumberSummary, ScannedColumn
 from qrff_dask.errors import InputError
 
 if TYPE_CHECKING:
@@ -52,10 +52,6 @@ class Column:
     def adapt(self, scanned: ScannedColumn) -> Self:
         """Check a later table's column against this one, and return the column to parse it with."""
         raise NotImplementedError
-
-    def count_missing(self, summary: ColumnSummary) -> int:
-        dashes = 0 if self.categories else summary.count[CellTrait.DASH]
-        return summary.count[CellTrait.MISSING] + dashes
 
     def parse(self, cells: Cells) -> np.ndarray:
         """Return the typed column: a float64 for each row, with NaN for a missing value."""

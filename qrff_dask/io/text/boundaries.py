@@ -119,9 +119,8 @@ def find_start(
 
     has_header = request.options.header
     if has_header is None:
-        has_header = fits and _is_header(
-            as_row, rows, request, text.name_line(text.start, top.start)
-        )
+        where = text.name_line(text.start, top.start)
+        has_header = fits and _is_header(as_row, rows, request, where)
         if not has_header and not request.targets_only:
             notices.append(
                 " has no header, so its columns go by position. If its first row holds names: "

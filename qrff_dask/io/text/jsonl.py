@@ -16,7 +16,7 @@ from qrff_dask.columns.inputs import LoadedSpan, LoadRequest, MisreadError, Read
 from qrff_dask.columns.messages import shown
 from qrff_dask.columns.parsing import ArrowColumn
 from qrff_dask.errors import InputError
-from qrff_dask.io.arrow_input import ArrowInput, column_from_values, flattened, infer_layout
+from qrff_dask.io.arrow_input import ArrowInput, as_column, flattened, infer_layout
 from qrff_dask.io.text.lines import TextInput
 
 _BLANKS = b" \t\r\n\x1a"
@@ -72,8 +72,7 @@ class JsonLinesInput(TextInput, ArrowInput):
             # Python is slower, but it accepts values of mixed types and can name a broken line.
             rows = list(self._parse_with_python(data, offset))
             keys = dict.fromkeys(key for row in rows for key in row)
-            columns = {key: column_from_values([row.get(key) for row in rows]) for key in keys}
-            return len(rows), columns
+            return len(rows), {key: as_column([row.get(key) for row in rows]) for key in keys}
         flat = flattened(table)
         return len(table), dict(zip(flat.column_names, flat.columns, strict=True))
 

@@ -103,9 +103,8 @@ def write_codes(
 def shard_layout(rows: Rows, bytes_per_row: int) -> tuple[int, int]:
     """Return the heights of a shard, which one task encodes, and of a chunk, which SGD draws."""
     shard_rows = block_height(rows.row_bytes + bytes_per_row, resources().block_bytes)
-    return shard_rows, min(
-        shard_rows, _MAX_CHUNK_ROWS, block_height(bytes_per_row, _MAX_CHUNK_BYTES)
-    )
+    chunk_rows = min(shard_rows, _MAX_CHUNK_ROWS, block_height(bytes_per_row, _MAX_CHUNK_BYTES))
+    return shard_rows, chunk_rows
 
 
 def _write(batch: RunInput, fitted: FeatureMap, recipe: Recipe, location: Location) -> FeatureMap:

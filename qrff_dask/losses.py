@@ -5,7 +5,7 @@ the class in `LOSSES`. `SquaredError` is the shortest example.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -20,7 +20,11 @@ _MIN_EXPONENT = -30.0
 
 
 class TargetScaler(NamedTuple):
-    """Training sees each target as (y − center) / scale, so that its units do not matter."""
+    """The units of training, in which the targets' own do not matter.
+
+    A finished model's score is center + scale × the score that was trained. With an identity link,
+    training so sees each target as (y − center) / scale.
+    """
 
     center: np.ndarray
     scale: np.ndarray
@@ -43,14 +47,22 @@ class TargetScaler(NamedTuple):
 class Loss:
     """A loss of a row's scores, of which there is one for each output.
 
-    It is made from an estimator's parameters, of which it keeps those that it needs.
+    It is made from an estimator's parameters, of which it keeps those that it needs. Progress is
+    judged by ratios of losses, so a loss must be 0 for a perfect fit, as a deviance is.
 
     Attributes
     ----------
+    row
+        A static function that evaluates one row. `@row_loss` compiles it, and replaces it by one
+        that returns its address. It takes `scores, targets, outputs, parameter, out`, where
+        `targets` holds a scaled number for each output, or the index of the row's class. It sets
+        each `out[k]` to four floats: the loss, its first and second derivative in the score k, and
+        the error that `measure` reports. Losses and errors are summed over the outputs.
     task
         "classify" or "regress".
     max_curvature
-        The largest second derivative in one score. SGD derives its step size from it.
+        The largest second derivative in one score. SGD's step size and the learning rate of a
+        map's head follow from it. If there is no bound, SGD can overshoot on skewed targets.
     max_row_step
         The longest step that one row may cause, as a multiple of its Newton step. A step of twice
         that cannot raise the residual of a quadratic.
@@ -58,7 +70,7 @@ class Loss:
         Whether the curvatures that `row` reports are true second derivatives.
     parameter
         The number that `row` is given beside the row.
-    outlier_loss
+    loss_cap
         The most that one output of one row counts when two models are compared.
     """
 
@@ -67,21 +79,11 @@ class Loss:
     max_row_step = 2.0
     is_smooth = True
     parameter = 0.0
-    outlier_loss = math.inf
+    loss_cap = math.inf
+    row: Callable[[], int]
 
     def __init__(self, **parameters: Any) -> None:
         pass
-
-    @staticmethod
-    def row() -> int:
-        """Evaluate the loss for one row. `@row_loss` compiles it, and leaves its address here.
-
-        The function takes `scores, targets, outputs, parameter, out`. `targets` holds a scaled
-        number for each output, or the index of the row's class. It sets each `out[k]` to four
-        floats: the loss, its first and second derivative in the score k, and the error that
-        `measure` reports. The losses and the errors are summed over the outputs.
-        """
-        raise NotImplementedError
 
     @property
     def for_map(self) -> "Loss":
@@ -97,7 +99,7 @@ class Loss:
         return TargetScaler.identity(outputs)
 
     def scaled_targets(self, y: np.ndarray, scaler: TargetScaler) -> np.ndarray:
-        """Return the float32 matrix whose rows are the `targets` of `row`."""
+        """Return the float32 `targets` of `row`. Every y passes here, so refuse a wrong one."""
         raise NotImplementedError
 
     def best_constant(self, y: np.ndarray, weights: np.ndarray, outputs: int) -> np.ndarray:
@@ -114,7 +116,7 @@ class Loss:
 
     def compiled(self, outputs: int) -> CompiledLoss:
         """Return the loss as an argument for a compiled loop, for use by one thread."""
-        return self.row(), float(self.parameter), self.outlier_loss, np.empty((outputs, 4))
+        return self.row(), float(self.parameter), self.loss_cap, np.empty((outputs, 4))
 
     def evaluate(
         self,
@@ -136,7 +138,7 @@ class Loss:
 
 
 class RegressionLoss(Loss):
-    """By default, targets are standardized and the score is the root mean squared error."""
+    """These methods suit the identity link. A loss with another link overrides them all."""
 
     task = "regress"
 
@@ -172,7 +174,7 @@ class Huber(RegressionLoss):
     def __init__(self, epsilon: float, **others: Any) -> None:
         self.parameter = epsilon
         # A residual is an outlier once it is four standard deviations into the linear part.
-        self.outlier_loss = epsilon * (epsilon / 2 + 4)
+        self.loss_cap = epsilon * (epsilon / 2 + 4)
 
     @staticmethod
     @row_loss
@@ -242,7 +244,7 @@ class LogLoss(ClassificationLoss):
 
     max_curvature = 0.25
     max_row_step = 4.0  # The gradient is bounded, so an overshoot cannot feed on itself.
-    outlier_loss = 10.0  # A few rows of a class that training lacked must not decide a comparison.
+    loss_cap = 10.0  # A few rows of a class that training lacked must not decide a comparison.
 
     @staticmethod
     @row_loss

@@ -77,7 +77,9 @@ _SGD_FLAGS = ("loss", "max_epochs", "checkpoint")
 @encoder_options
 def train(flags: Flags) -> Description:
     """Train a model on a store or on files."""
+    from qrff_dask.encoders.learned import learn_on
     from qrff_dask.estimators.tuning import new_model
+    from qrff_dask.losses import make_loss
     from qrff_dask.store.format.documents import MODEL
     from qrff_dask.store.format.ownership import require_ours
 
@@ -86,7 +88,7 @@ def train(flags: Flags) -> Description:
     _refuse_inapplicable_flags(flags, from_store=store is not None)
     encoder = flags.make_encoder()
     data = store or flags.read_table(flags.inputs)
-    task = _choose_task(data, flags)
+    task = _choose_task(data, flags, flags.loss)
     if task == "regress":
         flags.refuse(["balanced"], "the task is regress")
     if flags.tune:
@@ -105,10 +107,12 @@ def train(flags: Flags) -> Description:
         flags.refuse(_SGD_FLAGS, "tuning chose ridge (--solver sgd rules that out)")
     if flags.balanced:
         settings["class_weight"] = "balanced"
+    model.set_params(**settings)
+    if flags.learn:
+        learn_on(model.encoder, make_loss(task, model.get_params()))
     with _training_data(data, model.encoder, flags, uses_sgd) as rows:
         if isinstance(rows, qd.CodeStore):
-            settings["encoder"] = None  # A store brings its own.
-        model.set_params(**settings)
+            model.set_params(encoder=None)  # A store brings its own.
         model.fit(rows, **flags.given(["checkpoint"]))
         model.save(flags.output, storage_options=flags.storage_options)
     if store is None and not flags.learn:
@@ -169,21 +173,23 @@ def _training_data(
         remove_store(flags.locate(path))
 
 
-def _choose_task(data: "Table | qd.CodeStore", flags: Flags) -> str:
-    """Return "classify" or "regress": as `--task` says, as was saved, or as the targets suggest."""
+def _choose_task(data: "Table | qd.CodeStore", flags: Flags, loss: str | None = None) -> str:
+    """Return the task: as `--task` or the loss says, as was saved, or as the targets suggest."""
     from qrff_dask.data.targets import infer_task
     from qrff_dask.io.table import Table, contents_of
+    from qrff_dask.losses import LOSSES
     from qrff_dask.maps.feature_map import map_of
     from qrff_dask.store.handle import view_of
 
+    given = flags.task or (loss and loss in LOSSES and LOSSES[loss].task)
     if isinstance(data, Table):
         require_targets(data)
-        task = flags.task or contents_of(data).schema.task
+        task = given or contents_of(data).schema.task
     else:
         y, fitted = view_of(data).rows("targets"), map_of(data)
         saved = fitted.settings.get("task") or (fitted.schema and fitted.schema.task)
-        task = flags.task or saved or infer_task(y)
-    if not flags.task:
+        task = given or saved or infer_task(y)
+    if not given:
         notice(f"Task: {task}, inferred from the target (--task overrides it).")
     return str(task)
 

@@ -8,8 +8,8 @@ from qrff_dask.data.digests import digest
 from qrff_dask.engine.rows import graph_over, lazy_slices
 from qrff_dask.maps.saving import State
 from qrff_dask.native.hashing import mix
+from qrff_dask.solvers.data import TrainingData
 from qrff_dask.solvers.partitions import CodedRows, compute_quietly, concatenate
-from qrff_dask.solvers.training import TrainingData
 
 
 class Release1Checkpoint(NamedTuple):

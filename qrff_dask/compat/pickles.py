@@ -9,11 +9,23 @@ import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-# The modules and packages of release 2 that held a class which a pickle can contain.
-_FORMER_MODULES = (
-    *("coding", "feature_map", "learn", "planning", "tuning"),
-    *("stats.bins", "stats.columns.findings", "stats.columns.numbers"),
-)
+# Each package of release 2 that held a class which a pickle can contain, with those of its modules
+# that are gone.
+_FORMER_MODULES = {
+    "": "coding feature_map learn planning tuning",
+    "coding.": "quantizers",
+    "coding.quantizers.": "beta lloyd_max nearest phase sigma_delta stochastic unquantized",
+    "learn.": "held_out incremental pca ridge sgd",
+    "learn.sgd.": "estimators pilot preconditioner",
+    "stats.": "bins",
+    "stats.columns.": "findings numbers",
+    "tuning.": "search",
+}
+_FORMER_PATHS = {
+    f"qrff_dask.{package}{module}"
+    for package, modules in _FORMER_MODULES.items()
+    for module in modules.split()
+}
 
 # The present homes of the private classes. Public ones are found in `qrff_dask` itself.
 _PRIVATE_CLASSES = {
@@ -44,7 +56,7 @@ class FormerModules:
     """A finder and loader for `sys.meta_path`."""
 
     def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
-        if not f"{name}.".startswith(tuple(f"qrff_dask.{former}." for former in _FORMER_MODULES)):
+        if name not in _FORMER_PATHS:
             return None
         return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
 

@@ -12,6 +12,7 @@ from qrff_dask.encoders.base import Encoder, Recipe
 from qrff_dask.encoders.learning import LearningRecipe, importance_names
 from qrff_dask.engine.jobs import job
 from qrff_dask.errors import one_of, whole_number
+from qrff_dask.losses import Loss
 from qrff_dask.maps.feature_map import FeatureMap
 from qrff_dask.maps.learned.training import MAX_COMPONENTS
 from qrff_dask.maps.quantizers.public import Phase, Quantizer, quantizer_state
@@ -70,6 +71,7 @@ class LearnedRFF(Encoder):
     """
 
     _default_quantizer = Phase
+    _loss: Loss | None = None
 
     def __init__(
         self,
@@ -124,6 +126,7 @@ class LearnedRFF(Encoder):
             fitted=self._unchanged_map(),
             width=width,
             task=task,
+            loss=self._loss,
         )
 
     def _adopt(self, fitted: FeatureMap) -> Self:
@@ -142,3 +145,8 @@ class LearnedRFF(Encoder):
             "projection": self.projection_,
             "importances": dict(ranked),
         }
+
+
+def learn_on(encoder: LearnedRFF, loss: Loss) -> None:
+    """Have `write_codes` learn the encoder's map on the loss of the head that is to follow."""
+    encoder._loss = loss  # noqa: SLF001  (the loss is no public parameter)

@@ -48,12 +48,16 @@ _NAMED_IMPORTANCES = 100  # A store's root document lists so many of the largest
 
 @dataclass(frozen=True, kw_only=True)
 class LearningRecipe(Recipe):
-    """The parameters of `LearnedRFF`. `width` and `task` are None if the data decide them."""
+    """The parameters of `LearnedRFF`. `width` and `task` are None if the data decide them.
+
+    `loss` is the one to learn on if no estimator fits the encoder, or None for the task's default.
+    """
 
     kind: ClassVar[str] = LEARNED
     supervised: ClassVar[bool] = True
     width: int | None
     task: str | None
+    loss: Loss | None
 
     def choose_validation(self, data: Dataset) -> ValidationSet:
         size = min(len(data.X), sample_size(data.X))
@@ -64,12 +68,12 @@ class LearningRecipe(Recipe):
     def fit(self, samples: Sequence[Dataset], earlier: FeatureMap | None = None) -> FeatureMap:
         data, validation = samples[0], self.choose_validation(samples[0])
         if earlier is None or self.difference(earlier):
-            return self.fit_supervised(data, validation, None, None)
+            return self.fit_supervised(data, validation, None, self.loss)
         # With the earlier map's seed, the same input gives the same sample again.
         validation = replace(validation, seed=earlier.coder.seed)
         if earlier.layout == data.layout and self._was_learned_from(earlier, data, validation):
             return earlier
-        return self.fit_supervised(data, validation, None, None)
+        return self.fit_supervised(data, validation, None, self.loss)
 
     def fit_supervised(
         self, data: Dataset, validation: ValidationSet, task: str | None, loss: Loss | None

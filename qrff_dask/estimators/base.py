@@ -22,7 +22,7 @@ from qrff_dask.estimators.saved import predicts_exactly
 from qrff_dask.losses import Loss
 from qrff_dask.maps.feature_map import FeatureMap, map_of
 from qrff_dask.passes.features import Source, TileFunction, read_input, require_y
-from qrff_dask.solvers.training import TrainingData
+from qrff_dask.solvers.data import TrainingData
 from qrff_dask.store.handle import CodeStore
 from qrff_dask.store.read.summary import summarize_encoder
 
@@ -87,7 +87,7 @@ class KernelEstimator(MapEstimator):
             task = "classify" if is_classifier(self) else "regress" if is_regressor(self) else None
             feature_map = recipe.fit_supervised(data, validation, task, loss)
 
-        # 4. Encode the rows. The codes are made, or read from the store, in the solver's tasks.
+        # 4. Encode the rows, lazily: a solver's tasks ask `source` for the codes of their blocks.
         source = Source(feature_map, data.X, store)
 
         # 5. Fit the head. If the map was learned, every row but its validation rows has shaped it.

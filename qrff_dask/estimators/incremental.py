@@ -23,8 +23,8 @@ from qrff_dask.errors import InputError, whole_number
 from qrff_dask.estimators.base import Predictor
 from qrff_dask.maps.coder import Decoder
 from qrff_dask.native.hashing import seed_of
+from qrff_dask.solvers.data import TrainingData
 from qrff_dask.solvers.partitions import MIN_BUFFER_ROWS, Buffer, PartitionPlan, partitioned
-from qrff_dask.solvers.training import TrainingData
 
 Wrapped: TypeAlias = Any
 """An estimator of any library, so long as it has `partial_fit`."""

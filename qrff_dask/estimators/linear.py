@@ -19,7 +19,7 @@ from qrff_dask.estimators.saved import (
     predicts_exactly,
     saved_weights,
 )
-from qrff_dask.losses import make_loss
+from qrff_dask.losses import Loss, SquaredError, make_loss
 from qrff_dask.maps.feature_map import LEARNED, FeatureMap, map_of
 from qrff_dask.maps.readout import RowReadout
 from qrff_dask.maps.saving import State
@@ -140,6 +140,8 @@ class LinearClassifier(Predictor, ClassifierMixin, LinearModel):
 
 
 class LinearRegressor(Predictor, RegressorMixin, LinearModel):
+    _fitted_loss: Loss = SquaredError()  # It gives the link, whatever `loss` is set to later.
+
     def predict(self, X: Data) -> Array:
         """Predict the targets of each row.
 
@@ -152,8 +154,12 @@ class LinearRegressor(Predictor, RegressorMixin, LinearModel):
         y : float64 array of shape (rows,) or (rows, targets)
             Shaped like the y that was fitted. Lazy unless X is in memory.
         """
-        loss, flat = make_loss("regress", vars(self)), self._fitted().coef_.ndim == 1
-        return self._outputs(X, partial(predicted_quantities, loss, flat))
+        flat = self._fitted().coef_.ndim == 1
+        return self._outputs(X, partial(predicted_quantities, self._fitted_loss, flat))
+
+    def _set_map(self, feature_map: FeatureMap) -> Self:
+        self._fitted_loss = make_loss("regress", self.get_params(deep=False))
+        return super()._set_map(feature_map)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

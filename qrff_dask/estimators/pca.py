@@ -12,7 +12,7 @@ from qrff_dask.engine.jobs import job
 from qrff_dask.errors import whole_number
 from qrff_dask.estimators.linear import LinearModel
 from qrff_dask.passes.gram import gram_pass, require_room_for
-from qrff_dask.solvers.training import TrainingData
+from qrff_dask.solvers.data import TrainingData
 
 
 class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, LinearModel):

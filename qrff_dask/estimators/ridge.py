@@ -22,7 +22,7 @@ from qrff_dask.losses import SquaredError
 from qrff_dask.maps.scatter import Scatter
 from qrff_dask.passes.gram import gram_pass, require_room_for
 from qrff_dask.solvers import ridge
-from qrff_dask.solvers.training import TrainingData
+from qrff_dask.solvers.data import TrainingData
 
 
 class _Ridge(LinearModel):

@@ -17,7 +17,7 @@ from qrff_dask.estimators.saved import predicted_indices
 from qrff_dask.losses import Loss
 from qrff_dask.maps.coder import Tiles
 from qrff_dask.maps.random.bandwidth import BlindKernelWarning
-from qrff_dask.solvers.training import TrainingData
+from qrff_dask.solvers.data import TrainingData
 
 _SAMPLE_ROWS = 512
 _MIN_ROWS = 100
@@ -39,6 +39,8 @@ def warn_if_fitted_to_rounding(
     """
     source, targets = data.source, data.targets
     if score is None or targets is None or source.store is not None or data.learned_map:
+        return
+    if score.metric not in ("rmse", "accuracy"):  # Only these are computed below.
         return
     inputs = [rows for rows in (source.rows, data.y, data.weights) if rows]
     if len(data) < _MIN_ROWS or (any(map(is_lazy, inputs)) and len(data) > _MAX_LAZY_ROWS):

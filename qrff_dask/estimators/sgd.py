@@ -24,10 +24,10 @@ from qrff_dask.estimators.rounding import warn_if_fitted_to_rounding
 from qrff_dask.losses import LogLoss, Loss, TargetScaler, make_loss
 from qrff_dask.native.hashing import seed_of
 from qrff_dask.solvers.checkpoint import Checkpoint
+from qrff_dask.solvers.data import TrainingData
 from qrff_dask.solvers.head import FittedHead, HeadFit, SGDSettings
 from qrff_dask.solvers.partitions import MIN_BUFFER_ROWS
 from qrff_dask.solvers.preconditioner import SampleStatistics
-from qrff_dask.solvers.training import TrainingData
 from qrff_dask.store.handle import CodeStore, view_of
 from qrff_dask.store.location import locate
 

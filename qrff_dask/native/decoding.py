@@ -18,7 +18,7 @@ import numpy as np
 from numba import types
 
 from qrff_dask.native.arrays import Bytes2D, Floats2D, Ints, Out
-from qrff_dask.native.jit import LANES, inline, loop, read_only, widest_lanes
+from qrff_dask.native.jit import LANES, inline, loop, widest_lanes
 from qrff_dask.native.numba_internals import (
     CodeWriter,
     Definition,
@@ -51,10 +51,6 @@ class Lookup(NamedTuple):
     table: Out[Floats2D]
     fast_table: Out[Floats2D]
     lane_bits: Out[Floats2D]
-
-
-LOOKUP_ARGUMENTS = ("int64", read_only("int64"), *[read_only("float32", 2)] * 3)
-"""The types of a `Lookup`'s fields, for the loops that take them."""
 
 
 @dataclass(frozen=True, eq=False)

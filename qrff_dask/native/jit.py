@@ -13,7 +13,7 @@ import inspect
 import os
 import platform
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias, get_args, get_origin
@@ -57,34 +57,14 @@ if hasattr(os, "register_at_fork"):
     )
 
 
-def read_only(dtype: str, ndim: int = 1) -> NumbaType:
-    """Return the type of a C-ordered array that a loop only reads. Writable arrays match it too."""
-    return types.Array(getattr(types, dtype), ndim, "C", readonly=True)
-
-
-def writable(dtype: str, ndim: int = 1) -> NumbaType:
-    """Return the type of a C-ordered array that a loop writes to."""
-    return types.Array(getattr(types, dtype), ndim, "C")
-
-
-def pointer(dtype: str) -> NumbaType:
-    """Return the type of a bare address, which is indexed like an array of unknown length."""
-    return types.CPointer(getattr(types, dtype))
-
-
-def loop(function: Any, *more_types: Any) -> Any:
+def loop(function: Loop) -> Loop:
     """Compile a function at its first call, for the types that its parameters are annotated with.
 
     These may be `int`, `float`, `bool`, `np.float32`, the types in `arrays`, or a tuple or named
     tuple of them. The result is pickled by its name.
     """
-    if not inspect.isfunction(function):  # The types are listed, as in `@loop("int64", ...)`.
-        return functools.partial(_loop, argument_types=(function, *more_types))
     parameters = inspect.signature(function).parameters.values()
-    return _loop(function, tuple(_numba_type(parameter.annotation) for parameter in parameters))
-
-
-def _loop(function: Loop, argument_types: tuple) -> Loop:
+    argument_types = [_numba_type(parameter.annotation) for parameter in parameters]
     compiled = _compile_once(function, argument_types, for_c=False)
     return functools.wraps(function)(lambda *arguments: compiled()(*arguments))
 
@@ -102,7 +82,7 @@ def _numba_type(annotation: Any) -> NumbaType:
     return from_dtype(np.dtype(annotation))
 
 
-def callback(*argument_types: NumbaType | str) -> Callable[[Loop], Callable[[], int]]:
+def callback(*argument_types: NumbaType) -> Callable[[Loop], Callable[[], int]]:
     """Compile a function that loops call through `call_address`.
 
     Calling the result returns the address of the machine code in this process. A loop that takes
@@ -116,11 +96,11 @@ def callback(*argument_types: NumbaType | str) -> Callable[[Loop], Callable[[], 
     return decorate
 
 
-def _compile_once(function: Loop, argument_types: tuple, *, for_c: bool) -> Callable[[], Any]:
+def _compile_once(
+    function: Loop, argument_types: Sequence[NumbaType], *, for_c: bool
+) -> Callable[[], Any]:
     """Return a function that returns the compiled code, and compiles it the first time."""
-    signature = types.void(
-        *(getattr(types, t) if isinstance(t, str) else t for t in argument_types)
-    )
+    signature = types.void(*argument_types)
     compiled: list[Any] = []
 
     def get() -> Any:

@@ -7,33 +7,28 @@ take its address, so they are compiled once and know nothing of any particular l
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
-import numba
 import numpy as np
+from numba import types
 
+from qrff_dask.native.arrays import Doubles2D, Floats, Floats2D, Out
 from qrff_dask.native.jit import (
     address_of,
     call_address,
     callback,
     inline,
     loop,
-    pointer,
-    read_only,
-    writable,
 )
 
 Pointer: TypeAlias = Any
 """In compiled code, the address of one row's entries. It is indexed like an array."""
 
-_RESULTS = numba.types.CPointer(numba.types.UniTuple(numba.float64, 4))
-row_loss = callback(pointer("float32"), pointer("float32"), "int64", "float64", _RESULTS)
+_FLOATS = types.CPointer(types.float32)
+_RESULTS = types.CPointer(types.UniTuple(types.float64, 4))
+row_loss = callback(_FLOATS, _FLOATS, types.int64, types.float64, _RESULTS)
 """The decorator that compiles a loss's `row` function, which `Loss.row` describes."""
 
-CompiledLoss = tuple[int, float, float, np.ndarray]
-"""The address of a row function, its parameter, its `outlier_loss`, and room for its results."""
-
-COMPILED_LOSS = numba.types.Tuple(
-    (numba.int64, numba.float64, numba.float64, writable("float64", 2))
-)
+CompiledLoss = tuple[int, float, float, Out[Doubles2D]]
+"""The address of a row function, its parameter, its `loss_cap`, and room for its results."""
 
 # The rows of `LossTotals.sums`.
 _WEIGHT, _LOSS, _OUTLIER_LOSS, _ERROR, _CURVATURE = range(5)
@@ -64,7 +59,7 @@ class LossTotals:
 
     @property
     def robust_loss(self) -> float:
-        """The mean loss without what outliers add, which would drown its changes."""
+        """The mean loss up to `Loss.loss_cap`. What lies beyond it is the `outlier_loss`."""
         return float(self._means(_LOSS).sum())
 
     @property
@@ -96,7 +91,7 @@ def add_row_loss(
     sums: np.ndarray,
 ) -> None:
     """Add one row to the `sums` of a `LossTotals`. `row_gradient` then gives its gradient."""
-    address, parameter, outlier_loss, results = loss
+    address, parameter, cap, results = loss
     outputs = scores.shape[1]
     own_scores = address_of(scores, score_row * outputs)
     own_targets = address_of(targets, target_row * targets.shape[1])
@@ -104,8 +99,8 @@ def add_row_loss(
     sums[_WEIGHT, 0] += weight
     for k in range(outputs):
         value, curvature, error = results[k, 0], results[k, 2], results[k, 3]
-        sums[_LOSS, k] += weight * min(value, outlier_loss)
-        sums[_OUTLIER_LOSS, k] += weight * max(value - outlier_loss, 0.0)
+        sums[_LOSS, k] += weight * min(value, cap)
+        sums[_OUTLIER_LOSS, k] += weight * max(value - cap, 0.0)
         sums[_ERROR, k] += weight * error
         sums[_CURVATURE, k] += weight * curvature
 
@@ -116,18 +111,14 @@ def row_gradient(loss: CompiledLoss, k: int) -> float:
     return loss[3][k, 1]
 
 
-@loop(
-    COMPILED_LOSS,
-    *(read_only("float32", 2), read_only("float32", 2), read_only("float32")),
-    *(writable("float32", 2), writable("float64", 2)),
-)
+@loop
 def add_losses(
     loss: CompiledLoss,
-    scores: np.ndarray,
-    targets: np.ndarray,
-    weights: np.ndarray,
-    gradients: np.ndarray,
-    sums: np.ndarray,
+    scores: Floats2D,
+    targets: Floats2D,
+    weights: Floats,
+    gradients: Out[Floats2D],
+    sums: Out[Doubles2D],
 ) -> None:
     """Add all rows to `sums`, and write their weighted gradients unless `gradients` is empty.
 

@@ -18,6 +18,7 @@ from qrff_dask.errors import warn
 from qrff_dask.losses import Loss, TargetScaler
 from qrff_dask.maps.feature_map import LEARNED
 from qrff_dask.solvers.checkpoint import Checkpoint, Setup
+from qrff_dask.solvers.data import TrainingData
 from qrff_dask.solvers.lbfgs import LBFGS
 from qrff_dask.solvers.objective import Objective
 from qrff_dask.solvers.partitions import Buffer, CodedRows, PartitionPlan, Partitions, partitioned
@@ -30,7 +31,6 @@ from qrff_dask.solvers.preconditioner import (
 )
 from qrff_dask.solvers.problem import Evaluation, Problem
 from qrff_dask.solvers.trainer import SEARCH, Trainer, TrainerState, TrainingConfig, sgd_epochs
-from qrff_dask.solvers.training import TrainingData
 
 Result = TypeVar("Result")
 

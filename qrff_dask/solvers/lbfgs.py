@@ -74,7 +74,11 @@ class LBFGS:
         """Record the loss and gradient at `trial`, and return whether the step is accepted."""
         if self.gradient is not None:
             move = trial - self.weights
-            self._remember(move, gradient - self.gradient)
+            # For a quadratic, the mean of the two slopes gives the rise of the loss exactly. A far
+            # smaller rise shows that the curvature at `trial` is no guide to that nearby.
+            rise, expected = loss - self.loss, np.vdot(move, gradient + self.gradient) / 2
+            if rise <= self.loss or expected <= 2 * rise:
+                self._remember(move, gradient - self.gradient)
             slope = self._penalized(self.gradient, self.weights, alpha)
             promised = min(0.0, float(np.vdot(move, slope)))
             if not loss + self._penalty(trial, alpha) <= self.value(alpha) + _ARMIJO * promised:

@@ -12,10 +12,10 @@ import numpy as np
 from qrff_dask.losses import Loss
 from qrff_dask.maps.coder import Decoder
 from qrff_dask.native import thin
-from qrff_dask.native.decoding import LOOKUP_ARGUMENTS, decode_row, padded_codes
-from qrff_dask.native.jit import LANES, ZERO, inline, loop, read_only, writable
+from qrff_dask.native.arrays import Bytes2D, Doubles2D, Floats, Floats2D, Ints, Out
+from qrff_dask.native.decoding import Lookup, decode_row, padded_codes
+from qrff_dask.native.jit import LANES, ZERO, inline, loop
 from qrff_dask.native.losses import (
-    COMPILED_LOSS,
     CompiledLoss,
     LossTotals,
     add_row_loss,
@@ -95,7 +95,7 @@ class Objective:
         outputs = len(weights)
         height = thin.GROUP_ROWS if outputs == 1 else thin.TALL_TILE_ROWS
         _accumulate(
-            *self.decoder.codebook.lookup,
+            self.decoder.codebook.lookup,
             *(len(self.origin), self._padded_origin, self.loss.compiled(outputs), *limit),
             *(padded_codes(examples.codes), *examples[1:]),
             *(weights, scratch("step", height, self.width), scratch("scores", height, outputs)),
@@ -143,36 +143,25 @@ def _centre(tile: np.ndarray, r: int, p: int, origin: np.ndarray) -> float:
     return row_sums(sums)[0]
 
 
-@loop(
-    *LOOKUP_ARGUMENTS,
-    *("int64", read_only("float32"), COMPILED_LOSS, "float64", "float64"),
-    *(read_only("uint8", 2), read_only("int64"), read_only("float32", 2), read_only("float32")),
-    *(read_only("float32", 2), writable("float32", 2), writable("float32", 2), writable("float32")),
-    *(writable("float32", 2), writable("float64", 2)),
-)
+@loop
 def _accumulate(
-    method: int,
-    widths: np.ndarray,
-    table: np.ndarray,
-    shortcut: np.ndarray,
-    pattern: np.ndarray,
+    lookup: Lookup,
     p: int,
-    origin: np.ndarray,
+    origin: Floats,
     loss: CompiledLoss,
     limit_factor: float,
     limit_term: float,
-    codes: np.ndarray,
-    indices: np.ndarray,
-    targets: np.ndarray,
-    row_weights: np.ndarray,
-    weights: np.ndarray,
-    tile: np.ndarray,
-    scores: np.ndarray,
-    lengths: np.ndarray,
-    gradient: np.ndarray,
-    sums: np.ndarray,
+    codes: Bytes2D,
+    indices: Ints,
+    targets: Floats2D,
+    row_weights: Floats,
+    weights: Floats2D,
+    tile: Out[Floats2D],
+    scores: Out[Floats2D],
+    lengths: Out[Floats],
+    gradient: Out[Floats2D],
+    sums: Out[Doubles2D],
 ) -> None:
-    lookup = method, widths, table, shortcut, pattern
     for first in range(0, len(indices), len(tile)):
         rows = min(len(tile), len(indices) - first)
         for r in range(rows):

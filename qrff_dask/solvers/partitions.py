@@ -23,7 +23,7 @@ from qrff_dask.engine.graph import Graph, inline_task, share_value
 from qrff_dask.engine.rows import graph_over, lazy_slices, split_range
 from qrff_dask.engine.scheduler import resources
 from qrff_dask.native.hashing import mix
-from qrff_dask.solvers.training import TrainingData
+from qrff_dask.solvers.data import TrainingData
 from qrff_dask.store.read.reader import StoreReader
 from qrff_dask.store.write.activity import publishing_progress
 

@@ -11,10 +11,10 @@ from qrff_dask.data.validation import ValidationSet
 from qrff_dask.engine.graph import Graph, share_value
 from qrff_dask.losses import Loss, TargetScaler
 from qrff_dask.native.losses import LossTotals
+from qrff_dask.solvers.data import without_noise
 from qrff_dask.solvers.objective import Examples, Objective
 from qrff_dask.solvers.partitions import Buffer
 from qrff_dask.solvers.preconditioner import Covariance
-from qrff_dask.solvers.training import without_noise
 
 _FAN_IN = 8
 

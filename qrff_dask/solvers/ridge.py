@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 
 from qrff_dask.errors import InputError
 from qrff_dask.maps.scatter import Scatter, add_square
-from qrff_dask.solvers.training import without_noise
+from qrff_dask.solvers.data import without_noise
 
 _PATH_LENGTH = 60
 _MAX_ALPHA = 10.0  # This is a multiple of the trace.

@@ -45,3 +45,18 @@ def test_fixed_features_that_were_kept_are_not_called_learned(qrff, rng):
     facts = qrff("encode few.csv --target y --learn --components 32 -o few")
     assert qd.open_codes("few").encoder.projection_ != "learned"
     assert facts["kernel"].startswith("fixed")
+
+
+def test_a_map_is_learned_on_the_given_loss_also_through_a_store(qrff, rng):
+    """Four whole values look like classes, but the loss says that they are quantities."""
+    X = rng.normal(size=(3000, 2))
+    rows = np.c_[X, np.digitize(np.sin(3 * X[:, 0]), [-0.5, 0, 0.5])]
+    np.savetxt("rows.csv", rows, "%.4g", ",", header="a,b,y", comments="")
+
+    def features(flags):
+        qrff(f"train rows.csv --target y --learn --components 16 -o model {flags}")
+        return qd.load_model("model").encoder_.transform(pd.DataFrame(X[:20], columns=["a", "b"]))
+
+    huber = features("--loss huber")
+    assert np.array_equal(features("--loss huber --store codes"), huber)
+    assert not np.array_equal(features("--loss squared_error"), huber)

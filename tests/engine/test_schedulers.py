@@ -105,7 +105,7 @@ def test_a_forked_child_predicts_although_locks_were_held(data):
                     time.sleep(0.2)
 
             def work():
-                jit.loop("int64")(lambda n: None)(1)
+                jit.loop(lambda: None)()
                 return model.score(X, y), lazy.compute().tolist()
 
             threading.Thread(target=hold).start()

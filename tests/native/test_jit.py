@@ -89,10 +89,11 @@ def test_a_loop_takes_the_types_that_it_is_annotated_with():
 
 CALLBACK = """
 import numpy as np
+from numba import types
 from qrff_dask.native.arrays import Doubles2D, Out
-from qrff_dask.native.jit import address_of, call_address, callback, loop, pointer
+from qrff_dask.native.jit import address_of, call_address, callback, loop
 
-@callback(pointer("float64"), "float64")
+@callback(types.CPointer(types.float64), types.float64)
 def add(values, number):
     values[1] += number
 

@@ -1,14 +1,17 @@
 """The compiled parts of one step of learning, in the order forward, backward and update.
 
-Every array is C-ordered float32 unless its type says otherwise. The joined table of embeddings has
-`REACH` columns, so that one vector holds a row of it, whatever the variable's own width.
+The joined table of embeddings has `WARP_CHANNELS` columns, so that one vector holds a row of it,
+whatever the variable's own width.
 """
+
+from typing import Annotated
 
 import numpy as np
 
+from qrff_dask.native.arrays import Doubles2D, Floats, Floats2D, Ints, Out
 from qrff_dask.native.cosine import cosines_and_sines
-from qrff_dask.native.jit import LANES, ZERO, inline, loop, read_only, writable
-from qrff_dask.native.losses import COMPILED_LOSS, CompiledLoss, add_row_loss, row_gradient
+from qrff_dask.native.jit import LANES, ZERO, inline, loop
+from qrff_dask.native.losses import CompiledLoss, add_row_loss, row_gradient
 from qrff_dask.native.vectors import (
     load,
     load_rows,
@@ -32,14 +35,14 @@ PRODUCT_ROWS = 4
 PRODUCT_COLUMNS = 64
 _STRIP = PRODUCT_COLUMNS if LANES == 16 else 2 * LANES  # The registers hold so many sums.
 
+WEIGHTS, AVERAGE = 0, 3  # These are rows of Adam's state, and the two moments lie between them.
 _BETA_1 = 0.9
 _BETA_2 = 0.99
 _AVERAGING = 0.95  # This is the decay of the moving average of the weights.
 
 _TURN = 2 * np.pi
-_VECTOR, _MATRIX = read_only("float32"), read_only("float32", 2)
-_INDICES, _OUT = read_only("int64"), writable("float32", 2)
-_POSITIONS = read_only("uint16", 2), _VECTOR, _INDICES, _INDICES
+
+Positions = Annotated[np.ndarray, "uint16", 2]
 
 
 @inline
@@ -50,17 +53,17 @@ def _locate(position: np.uint16, step: np.float32, first: int) -> tuple[np.int64
     return (first + whole) * _ROW, row - np.float32(whole)
 
 
-@loop(*_POSITIONS, _MATRIX, _VECTOR, _OUT)
+@loop
 def look_up(
-    positions: np.ndarray,
-    steps: np.ndarray,
-    row_starts: np.ndarray,
-    channel_starts: np.ndarray,
-    table: np.ndarray,
-    noise: np.ndarray,
-    out: np.ndarray,
+    positions: Positions,
+    steps: Floats,
+    row_starts: Ints,
+    channel_starts: Ints,
+    table: Floats2D,
+    noise: Floats,
+    out: Out[Floats2D],
 ) -> None:
-    """Write each row's channels plus noise, and then a 1. `out` needs `REACH` spare columns."""
+    """Write each row's channels plus noise, and then a 1. `out` needs `_ROW` spare columns."""
     for r in range(len(positions)):
         for v in range(steps.size):
             at, share = _locate(positions[r, v], steps[v], row_starts[v])
@@ -70,14 +73,14 @@ def look_up(
         out[r, channel_starts[steps.size]] = 1
 
 
-@loop(*_POSITIONS, _MATRIX, _OUT)
+@loop
 def look_up_backward(
-    positions: np.ndarray,
-    steps: np.ndarray,
-    row_starts: np.ndarray,
-    channel_starts: np.ndarray,
-    grad: np.ndarray,
-    out: np.ndarray,
+    positions: Positions,
+    steps: Floats,
+    row_starts: Ints,
+    channel_starts: Ints,
+    grad: Floats2D,
+    out: Out[Floats2D],
 ) -> None:
     """Add the channels' gradient to the table's. Lanes past a variable's width get garbage."""
     for r in range(len(positions)):
@@ -89,13 +92,9 @@ def look_up_backward(
             store(out, at + _ROW, load(out, at + _ROW, _ROW) + upper)
 
 
-@loop(_MATRIX, _VECTOR, _VECTOR, _INDICES, _OUT)
+@loop
 def normalize(
-    embeddings: np.ndarray,
-    scales: np.ndarray,
-    shares: np.ndarray,
-    row_starts: np.ndarray,
-    out: np.ndarray,
+    embeddings: Floats2D, scales: Floats, shares: Floats, row_starts: Ints, out: Out[Floats2D]
 ) -> None:
     """Centre each variable's embeddings on the sample, and multiply them by exp(scale)."""
     for v in range(scales.size):
@@ -103,22 +102,18 @@ def normalize(
         for e in range(row_starts[v], row_starts[v + 1]):
             mean = multiply_add(load(embeddings, e * _ROW, _ROW), shares[e], mean)
         for e in range(row_starts[v], row_starts[v + 1]):
-            store(
-                out,
-                e * _ROW,
-                (load(embeddings, e * _ROW, _ROW) - mean) * factor,
-            )
+            store(out, e * _ROW, (load(embeddings, e * _ROW, _ROW) - mean) * factor)
 
 
-@loop(_MATRIX, _MATRIX, _VECTOR, _VECTOR, _INDICES, _OUT, writable("float32"))
+@loop
 def normalize_backward(
-    grad: np.ndarray,
-    table: np.ndarray,
-    scales: np.ndarray,
-    shares: np.ndarray,
-    row_starts: np.ndarray,
-    embeddings_grad: np.ndarray,
-    scales_grad: np.ndarray,
+    grad: Floats2D,
+    table: Floats2D,
+    scales: Floats,
+    shares: Floats,
+    row_starts: Ints,
+    embeddings_grad: Out[Floats2D],
+    scales_grad: Out[Floats],
 ) -> None:
     """Turn the gradient of `normalize`'s result into those of the embeddings and the scales."""
     for v in range(scales.size):
@@ -130,14 +125,14 @@ def normalize_backward(
         scales_grad[v] = row_sums(along)[0]
         for e in range(row_starts[v], row_starts[v + 1]):
             store(
-                embeddings_grad,
-                e * _ROW,
-                (load(grad, e * _ROW, _ROW) - total * shares[e]) * factor,
+                embeddings_grad, e * _ROW, (load(grad, e * _ROW, _ROW) - total * shares[e]) * factor
             )
 
 
-@loop(_MATRIX, "float32", "float32", _OUT)
-def smooth(links: np.ndarray, pull: float, max_move: float, embeddings: np.ndarray) -> None:
+@loop
+def smooth(
+    links: Floats2D, pull: np.float32, max_move: np.float32, embeddings: Out[Floats2D]
+) -> None:
     """Move linked neighbours together by `pull` times their gap. `max_move` lets jumps survive."""
     carried = zeros(1, _ROW)
     for e in range(len(embeddings) - 1):
@@ -148,8 +143,8 @@ def smooth(links: np.ndarray, pull: float, max_move: float, embeddings: np.ndarr
         carried = flow
 
 
-@loop(_MATRIX, "int64", "int64", _MATRIX, writable("float32", 2))
-def matmul(A: np.ndarray, down: int, along: int, B: np.ndarray, out: np.ndarray) -> None:
+@loop
+def matmul(A: Floats2D, down: int, along: int, B: Floats2D, out: Out[Floats2D]) -> None:
     """Set out = A @ B. The entry (i, k) of A is at i·down + k·along, so A may be transposed.
 
     The sums stay in registers. BLAS would spend as long packing such thin matrices as multiplying.
@@ -164,8 +159,8 @@ def matmul(A: np.ndarray, down: int, along: int, B: np.ndarray, out: np.ndarray)
             store_rows(out, i * m + f, m, sums)
 
 
-@loop(_MATRIX, _MATRIX, writable("float32", 2))
-def matmul_transposed(A: np.ndarray, B: np.ndarray, out: np.ndarray) -> None:
+@loop
+def matmul_transposed(A: Floats2D, B: Floats2D, out: Out[Floats2D]) -> None:
     """Set out[:, : len(B)] = A @ B.T."""
     m = B.shape[1]
     for left in range(0, len(B), PRODUCT_ROWS):
@@ -183,8 +178,8 @@ def matmul_transposed(A: np.ndarray, B: np.ndarray, out: np.ndarray) -> None:
                     out[i + r, j + k] = sums[k]
 
 
-@loop(_MATRIX, _OUT)
-def cos_sin(turns: np.ndarray, out: np.ndarray) -> None:
+@loop
+def cos_sin(turns: Floats2D, out: Out[Floats2D]) -> None:
     """Write each row's cosines and then its sines, for angles in turns."""
     m = turns.shape[1]
     for r in range(len(turns)):
@@ -194,8 +189,8 @@ def cos_sin(turns: np.ndarray, out: np.ndarray) -> None:
             store(out, 2 * r * m + m + f, sine)
 
 
-@loop(_MATRIX, _MATRIX, _OUT)
-def cos_sin_backward(features: np.ndarray, grad: np.ndarray, out: np.ndarray) -> None:
+@loop
+def cos_sin_backward(features: Floats2D, grad: Floats2D, out: Out[Floats2D]) -> None:
     """Turn the gradient of `cos_sin`'s result into that of the angles."""
     m = out.shape[1]
     for r in range(len(out)):
@@ -206,22 +201,19 @@ def cos_sin_backward(features: np.ndarray, grad: np.ndarray, out: np.ndarray) ->
             store(out, r * m + f, (forward - backward) * _TURN)
 
 
-@loop(
-    *(COMPILED_LOSS, _MATRIX, "float32", _MATRIX, _VECTOR),
-    *(_OUT, _OUT, _OUT, _OUT, writable("float32"), writable("float64", 2)),
-)
+@loop
 def single_output_head(
     loss: CompiledLoss,
-    head: np.ndarray,
-    intercept: float,
-    targets: np.ndarray,
-    weights: np.ndarray,
-    turns: np.ndarray,
-    row: np.ndarray,
-    score: np.ndarray,
-    head_grad: np.ndarray,
-    intercept_grad: np.ndarray,
-    sums: np.ndarray,
+    head: Floats2D,
+    intercept: np.float32,
+    targets: Floats2D,
+    weights: Floats,
+    turns: Out[Floats2D],
+    row: Out[Floats2D],
+    score: Out[Floats2D],
+    head_grad: Out[Floats2D],
+    intercept_grad: Out[Floats],
+    sums: Out[Doubles2D],
 ) -> None:
     """Go from the angles to the loss and back again, while each row is in cache.
 
@@ -249,19 +241,19 @@ def single_output_head(
             store(turns, r * m + f, along * _TURN)
 
 
-@loop(_VECTOR, _VECTOR, _VECTOR, "float32", "int64", _OUT)
+@loop
 def adam(
-    gradient: np.ndarray,
-    rates: np.ndarray,
-    decays: np.ndarray,
-    schedule: float,
+    gradient: Floats,
+    rates: Floats,
+    decays: Floats,
+    schedule: np.float32,
     step: int,
-    state: np.ndarray,
+    state: Out[Floats2D],
 ) -> None:
     """Take one step of AdamW. `state` has the weights, two moments and the averaged weights."""
     prefer_wide()
     f = np.float32
-    weights, mean, square, average = state[0], state[1], state[2], state[3]
+    weights, mean, square, average = state[WEIGHTS], state[1], state[2], state[AVERAGE]
     gain = f(schedule * np.sqrt(1 - _BETA_2**step) / (1 - _BETA_1**step))
     for i in range(gradient.size):
         g = gradient[i] + f(1e-17)  # This keeps idle moments from becoming denormal.

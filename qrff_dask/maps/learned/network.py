@@ -30,7 +30,7 @@ class Weights(NamedTuple):
     frequencies
         This is (channels + 1, m), in turns. The last row has the phases.
     embeddings
-        The tables of all variables, joined into (rows, `REACH`).
+        The tables of all variables, joined into (rows, `WARP_CHANNELS`).
     frequency_scales, embedding_scales
         The logarithm of a factor on each frequency, and on each variable's embeddings.
     head

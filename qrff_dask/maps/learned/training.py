@@ -13,6 +13,7 @@ import numpy as np
 
 from qrff_dask.maps.learned import loops
 from qrff_dask.maps.learned.initialization import Initialization
+from qrff_dask.maps.learned.loops import AVERAGE, WEIGHTS
 from qrff_dask.maps.learned.network import PART_ROWS, Network, Workspace, predict_scores
 from qrff_dask.maps.learned.sample import LearningSample
 from qrff_dask.maps.quantizers.scheme import Scheme
@@ -138,9 +139,9 @@ def advance(config: LearningConfig, before: LearningState, threads: int) -> Lear
     state = dataclasses.replace(before, adam=adam, evaluations=before.evaluations + 1)
     training = _take_steps(config, network, state, range(before.step, state.step), threads)
 
-    validation, best = _evaluate(network, adam[-1]), state.best
+    validation, best = _evaluate(network, adam[AVERAGE]), state.best
     if (metric := config.sample.loss.validation_metric(validation)) < best.metric:
-        best = BestWeights(state.n_components, adam[-1].copy(), metric)
+        best = BestWeights(state.n_components, adam[AVERAGE].copy(), metric)
     halfway = state.cycle == 0 and state.evaluations == _EVALUATIONS // 2
     state = dataclasses.replace(
         state,
@@ -170,16 +171,16 @@ def _begin_cycle(
     """Draw new frequencies, which have no weight in the head yet, beside the `best` so far."""
     network, loss = config.network(n_components), config.sample.loss
     adam = network.vectors(4)
-    weights = network.views(adam[0])
+    weights = network.views(adam[WEIGHTS])
     config.initialization.fill(network, weights, np.random.default_rng([config.seed, cycle]))
     if best:
         kept = config.network(best.n_components).views(best.vector)
         for old, new in zip(kept, weights, strict=True):
             new[..., : old.shape[-1]] = old
     else:
-        metric = loss.validation_metric(_evaluate(network, adam[0]))
-        best = BestWeights(n_components, adam[0].copy(), metric)
-    adam[-1] = adam[0]
+        metric = loss.validation_metric(_evaluate(network, adam[WEIGHTS]))
+        best = BestWeights(n_components, adam[WEIGHTS].copy(), metric)
+    adam[AVERAGE] = adam[WEIGHTS]
     max_steps = _MAX_EPOCHS * len(config.sample.training) / (_PARTS * PART_ROWS)
     return LearningState(
         cycle=cycle,
@@ -211,7 +212,7 @@ def _take_steps(
     assert state.adam is not None
     first, second = workspaces = Workspace(network), Workspace(network)
     gradient, layers = network.vectors(1)[0], network.empty_layers()
-    weights, grad = network.views(state.adam[0]), network.views(gradient)
+    weights, grad = network.views(state.adam[WEIGHTS]), network.views(gradient)
     rates, decays = config.initialization.rates(network, config.epoch_steps)
     batches = _batches(config, state.cycle, steps)
     row_weights = config.sample.weights[batches] / np.float32(batches[0].size)

@@ -77,6 +77,7 @@ def compact_columns(block: np.ndarray, schema: Schema) -> np.ndarray:
 
     Numbers and times are standardized as in X. A category is its code plus 1, or 0 for a gap.
     """
+    # Standardizing a code about a mean of −1 adds 1 to it, and fills its gaps with 0.
     columns = tuple(Number(c.name, mean=-1.0) if c.categories else c for c in schema.columns or ())
     return replace(schema, columns=columns, width=len(columns)).features(block)
 

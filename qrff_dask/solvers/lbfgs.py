@@ -18,6 +18,7 @@ from qrff_dask.solvers.problem import Problem, TaskSums, add_sums, broadcast, su
 _MAX_PAIRS = 12
 _MAX_PAIR_BYTES = 2**26
 _ARMIJO = 1e-4  # A step is accepted if it achieves this share of the decrease that it promised.
+_MAX_OVERSHOOT = 1e3  # Where the loss is so many times higher, its curvature is no guide.
 _TASK_BUFFERS = 16  # Longer tasks would report no progress, and lose more with their worker.
 
 # These are the smallest angle and product between a step and its effect that float32 resolves.
@@ -74,10 +75,7 @@ class LBFGS:
         """Record the loss and gradient at `trial`, and return whether the step is accepted."""
         if self.gradient is not None:
             move = trial - self.weights
-            # For a quadratic, the mean of the two slopes gives the rise of the loss exactly. A far
-            # smaller rise shows that the curvature at `trial` is no guide to that nearby.
-            rise, expected = loss - self.loss, np.vdot(move, gradient + self.gradient) / 2
-            if rise <= self.loss or expected <= 2 * rise:
+            if loss <= _MAX_OVERSHOOT * self.loss:
                 self._remember(move, gradient - self.gradient)
             slope = self._penalized(self.gradient, self.weights, alpha)
             promised = min(0.0, float(np.vdot(move, slope)))

@@ -61,8 +61,8 @@ class Loss:
     task
         "classify" or "regress".
     max_curvature
-        The largest second derivative in one score. SGD's step size and the learning rate of a
-        map's head follow from it. If there is no bound, SGD can overshoot on skewed targets.
+        The largest second derivative in one score, or a typical one if it has no bound. SGD's step
+        size and the learning rate of a map's head follow from it.
     max_row_step
         The longest step that one row may cause, as a multiple of its Newton step. A step of twice
         that cannot raise the residual of a quadratic.
@@ -265,8 +265,8 @@ class LogLoss(ClassificationLoss):
         for k in range(outputs):
             p = out[k][1] * (1 / total)
             out[k] = 0.0, p, p * (1 - p), 0.0
-        p, curvature = out[label][1], out[label][2]
-        out[label] = math.log(total) + (top - scores[label]), p - 1, curvature, error
+        out[label] = 0.0, out[label][1] - 1, out[label][2], 0.0
+        out[0] = math.log(total) + (top - scores[label]), out[0][1], out[0][2], error
 
     def inverse_link(self, scores: np.ndarray) -> np.ndarray:
         """Return the probability of every class, the first of two included."""

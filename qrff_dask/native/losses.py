@@ -89,20 +89,29 @@ def add_row_loss(
     target_row: int,
     weight: float,
     sums: np.ndarray,
-) -> None:
-    """Add one row to the `sums` of a `LossTotals`. `row_gradient` then gives its gradient."""
+) -> float:
+    """Add one row to the `sums` of a `LossTotals`, and return its largest second derivative.
+
+    `row_gradient` then gives its gradient.
+    """
     address, parameter, cap, results = loss
     outputs = scores.shape[1]
     own_scores = address_of(scores, score_row * outputs)
     own_targets = address_of(targets, target_row * targets.shape[1])
     call_address(address, (own_scores, own_targets, outputs, parameter, address_of(results, 0)))
-    sums[_WEIGHT, 0] += weight
+    capped = beyond = largest = 0.0
     for k in range(outputs):
         value, curvature, error = results[k, 0], results[k, 2], results[k, 3]
-        sums[_LOSS, k] += weight * min(value, cap)
-        sums[_OUTLIER_LOSS, k] += weight * max(value - cap, 0.0)
+        if value:  # A softmax has its whole loss in one output.
+            capped += min(value, cap)
+            beyond += max(value - cap, 0.0)
+        largest = max(largest, curvature)
         sums[_ERROR, k] += weight * error
         sums[_CURVATURE, k] += weight * curvature
+    sums[_WEIGHT, 0] += weight
+    sums[_LOSS, 0] += weight * capped
+    sums[_OUTLIER_LOSS, 0] += weight * beyond
+    return largest
 
 
 @inline

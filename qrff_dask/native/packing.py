@@ -6,7 +6,7 @@ across the rows and is vectorized. Each row's latest symbols are first added up 
 `pending`, which takes one multiply-add a symbol, and are flushed to the words together.
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,10 @@ class Panel(NamedTuple):
     pending: Out[Floats]
     state: Out[Floats2D]  # Some numbers for each row, which are for the loop's own use.
     words: Out[Annotated[np.ndarray, "uint32", 2]]
+
+
+PanelFields: Any = tuple[*Panel.__annotations__.values()]  # type: ignore[misc]
+"""Loops are given a plain tuple, since passing a named one slows encoding by a twentieth."""
 
 
 @inline

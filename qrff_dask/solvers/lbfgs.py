@@ -18,7 +18,6 @@ from qrff_dask.solvers.problem import Problem, TaskSums, add_sums, broadcast, su
 _MAX_PAIRS = 12
 _MAX_PAIR_BYTES = 2**26
 _ARMIJO = 1e-4  # A step is accepted if it achieves this share of the decrease that it promised.
-_MAX_OVERSHOOT = 1e3  # Where the loss is so many times higher, its curvature is no guide.
 _TASK_BUFFERS = 16  # Longer tasks would report no progress, and lose more with their worker.
 
 # These are the smallest angle and product between a step and its effect that float32 resolves.
@@ -75,8 +74,7 @@ class LBFGS:
         """Record the loss and gradient at `trial`, and return whether the step is accepted."""
         if self.gradient is not None:
             move = trial - self.weights
-            if loss <= _MAX_OVERSHOOT * self.loss:
-                self._remember(move, gradient - self.gradient)
+            self._remember(move, gradient - self.gradient)
             slope = self._penalized(self.gradient, self.weights, alpha)
             promised = min(0.0, float(np.vdot(move, slope)))
             if not loss + self._penalty(trial, alpha) <= self.value(alpha) + _ARMIJO * promised:

@@ -96,7 +96,8 @@ class Objective:
         height = thin.GROUP_ROWS if outputs == 1 else thin.TALL_TILE_ROWS
         _accumulate(
             self.decoder.codebook.lookup,
-            *(len(self.origin), self._padded_origin, self.loss.compiled(outputs), *limit),
+            *(len(self.origin), self._padded_origin, self.loss.compiled(outputs)),
+            *(self.loss.max_curvature, *limit),
             *(padded_codes(examples.codes), *examples[1:]),
             *(weights, scratch("step", height, self.width), scratch("scores", height, outputs)),
             *(scratch("lengths", height), gradient, totals.sums),
@@ -149,6 +150,7 @@ def _accumulate(
     p: int,
     origin: Floats,
     loss: CompiledLoss,
+    max_curvature: float,
     limit_factor: float,
     limit_term: float,
     codes: Bytes2D,
@@ -173,8 +175,10 @@ def _accumulate(
         thin.score_rows(as_read_only(tile), ZERO, rows, weights, scores)
         for r in range(rows):
             weight = row_weights[first + r]
-            add_row_loss(loss, scores, r, targets, first + r, weight, sums)
-            share = np.float32(weight / max(1, weight * (limit_factor * lengths[r] + limit_term)))
+            curvature = add_row_loss(loss, scores, r, targets, first + r, weight, sums)
+            step = weight * (limit_factor * lengths[r] + limit_term)
+            step *= max(1, curvature / max_curvature)  # An unbounded loss may curve more.
+            share = np.float32(weight / max(1, step))
             for k in range(len(weights)):  # The row's gradient takes the place of its scores.
                 scores[r, k] = share * row_gradient(loss, k)
         if len(gradient):

@@ -116,6 +116,19 @@ def test_a_limit_caps_the_weight_of_long_rows_only():
     np.testing.assert_allclose(gradient[0, :3], [0.5, 10 / 100, 1 + 1 / 100], rtol=1e-6)
 
 
+def test_a_limit_tightens_for_a_loss_that_curves_more_than_expected():
+    decoder = map_of(qd.QuantizedRFF(2, quantizer=qd.Unquantized()).fit(np.eye(2))).coder.decoder
+    loss, ones = make_loss("regress", {}), np.ones(1, np.float32)
+    loss.max_curvature = 0.125
+    objective = Objective(decoder, np.zeros(2), loss)
+    weights, gradient = np.zeros((2, 1, objective.width), np.float32)
+    examples = Examples(
+        np.array([[1, 0]], "<f4").view(np.uint8), np.arange(1), -ones[:, None], ones
+    )
+    objective.accumulate(examples, weights, gradient, LossTotals.zeros(1), limit=(0.5, 0.0))
+    assert gradient[0, 0] == pytest.approx(1 / 4)
+
+
 def results_at_this_width():
     cases = [(bits, outputs) for bits in (2, 3, 4) for outputs in (1, 6)]
     return np.concatenate([compare(qd.Phase(bits), 118, "log_loss", k) for bits, k in cases])

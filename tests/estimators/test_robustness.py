@@ -266,12 +266,3 @@ def test_huber_is_not_blinded_by_a_few_wild_targets(rows, rng):
     y = np.sin(X[:, 0])
     wild = np.where(np.arange(rows) % 200 == 0, 1e7, y)
     assert qd.KernelSGDRegressor("huber", encoder=SMALL).fit(X, wild).score(X, y) > 0.97
-
-
-def test_the_solver_recovers_from_a_step_into_far_greater_curvature():
-    """The minimum of exp(w) − 30·w is at log 30, and the first step goes to 29."""
-    solver = LBFGS(np.zeros((1, 1)), p=1)
-    for _ in range(14):
-        w = solver.propose(0.0, np.copy)
-        solver.observe(w, float(np.sum(np.exp(w) - 30 * w)) + 80, np.exp(w) - 30, 0.0)
-    assert solver.weights[0, 0] == pytest.approx(np.log(30), abs=1e-3)

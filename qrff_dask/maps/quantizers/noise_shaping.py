@@ -20,6 +20,7 @@ from qrff_dask.native.jit import loop
 from qrff_dask.native.packing import (
     MAX_PENDING_BITS,
     Panel,
+    PanelFields,
     flush,
     flush_if_due,
     round_with_feedback,
@@ -63,8 +64,9 @@ def beta_scheme(bits: int, beta: float, block: int, scale: float | str) -> Schem
 
 
 @loop
-def pack_levels(bits: int, block: int, beta: float, scale: float, panel: Panel) -> None:
+def pack_levels(bits: int, block: int, beta: float, scale: float, fields: PanelFields) -> None:
     """Store every level index, feeding β times each error forward within its block."""
+    panel = Panel(*fields)
     top, state = (1 << bits) - 1, panel.state[0]
     for f in range(len(panel.turns)):
         feedback = beta if (panel.first + f) % block else 0.0
@@ -107,9 +109,16 @@ def _rank_automaton(
 
 @loop
 def _pack_ranks(
-    width: int, transitions: Floats, starts: Ints, top: int, beta: float, scale: float, panel: Panel
+    width: int,
+    transitions: Floats,
+    starts: Ints,
+    top: int,
+    beta: float,
+    scale: float,
+    fields: PanelFields,
 ) -> None:
     """Store each block's rank in `width` bits. `pending` holds the state of `_rank_automaton`."""
+    panel = Panel(*fields)
     pending = panel.pending
     for f in range(len(panel.turns)):
         component, position = divmod(panel.first + f, starts.size)
@@ -192,7 +201,7 @@ def _pack_sums(
     taps: Doubles,
     reset: bool,
     dither: bool,
-    panel: Panel,
+    fields: PanelFields,
 ) -> None:
     """Store the weighted sum of each block's level indices, a whole number, in `width` bits.
 
@@ -200,6 +209,7 @@ def _pack_sums(
     one row is the feedback itself. At higher orders the feedback is first summed into the row that
     the new error will replace.
     """
+    panel = Panel(*fields)
     prefer_wide()
     state = panel.state
     ring_size, rows = state.shape

@@ -16,7 +16,7 @@ from qrff_dask.native.cosine import cosine, cosine_coefficients, sum_cosines
 from qrff_dask.native.decoding import Codebook
 from qrff_dask.native.hashing import uniform
 from qrff_dask.native.jit import loop
-from qrff_dask.native.packing import Panel, flush_if_due, level_index, shift_factor
+from qrff_dask.native.packing import Panel, PanelFields, flush_if_due, level_index, shift_factor
 from qrff_dask.native.vectors import prefer_wide
 
 # Up to this many bits, comparing with every edge beats a search, because it is vectorized.
@@ -32,8 +32,9 @@ def phase_scheme(bits: int) -> Scheme:
 
 
 @loop
-def _pack_phase(bits: int, panel: Panel) -> None:
+def _pack_phase(bits: int, fields: PanelFields) -> None:
     """Round each angle to a whole number of steps of the circle. No cosine is computed."""
+    panel = Panel(*fields)
     prefer_wide()
     turns, pending, steps = panel.turns, panel.pending, np.float32(1 << bits)
     for f in range(len(turns)):
@@ -62,8 +63,9 @@ def stochastic_scheme(bits: int) -> Scheme:
 
 
 @loop
-def _pack_stochastic(bits: int, panel: Panel) -> None:
+def _pack_stochastic(bits: int, fields: PanelFields) -> None:
     """Scale each cosine to the range of the level indices, add a uniform draw and round down."""
+    panel = Panel(*fields)
     prefer_wide()
     turns, pending, top = panel.turns, panel.pending, np.float32((1 << bits) - 1)
     coefficients = cosine_coefficients(top / 2, top / 2)
@@ -109,8 +111,9 @@ def _optimal_edges(n_levels: int) -> np.ndarray:
 
 
 @loop
-def _pack_lloyd_max(bits: int, edge_turns: Floats, panel: Panel) -> None:
+def _pack_lloyd_max(bits: int, edge_turns: Floats, fields: PanelFields) -> None:
     """Count the edges below each cosine by comparing angles, as the cosine falls with |angle|."""
+    panel = Panel(*fields)
     prefer_wide()
     turns, pending, angle = panel.turns, panel.pending, panel.state[0]
     for f in range(len(turns)):
@@ -134,5 +137,6 @@ def unquantized_scheme() -> Scheme:
     return Scheme(_pack_floats, Codebook((32,), np.empty((0, 1))), known_gain=1.0)
 
 
-def _pack_floats(panel: Panel) -> None:
+def _pack_floats(fields: PanelFields) -> None:
+    panel = Panel(*fields)
     sum_cosines(np.ones(1), panel.turns, panel.first, panel.words.view(np.float32))

@@ -9,7 +9,6 @@ import numpy as np
 from qrff_dask.errors import whole_number
 from qrff_dask.native.cosine import sum_cosines, write_cosine_sine_pairs
 from qrff_dask.native.decoding import Codebook
-from qrff_dask.native.packing import Panel
 from qrff_dask.native.tiles import scratch
 
 Angles = Iterable[tuple[int, np.ndarray]]
@@ -30,7 +29,7 @@ class Scheme:
     Attributes
     ----------
     pack
-        Is called for each panel of a tile. `pending` and `state` start at zero, and carry over.
+        Takes each `Panel` of a tile. `pending` and `state` start at zero, and carry over.
     codebook
         Decodes to components whose mean square is 1/2, like a cosine's.
     weights
@@ -43,7 +42,7 @@ class Scheme:
         Whether the input scale is above the largest that provably bounds the state.
     """
 
-    pack: Callable[[Panel], None]
+    pack: Callable[[tuple], None]
     codebook: Codebook
     weights: np.ndarray = field(default_factory=lambda: np.ones(1))
     known_gain: float | None = None
@@ -67,7 +66,7 @@ class Scheme:
         # It has spare columns, since transposing at a stride of a power of two thrashes the cache.
         words = scratch("words", n_words, rows + 16).view(np.uint32)
         for first, turns in angles:
-            self.pack(Panel(turns, first, keys, pending, state, words))
+            self.pack((turns, first, keys, pending, state, words))
         codes = scratch("codes", rows, n_words).view("<u4")
         codes[:] = words[:, :rows].T
         return codes.view(np.uint8)[:, :n_bytes]

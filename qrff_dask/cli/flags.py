@@ -127,7 +127,7 @@ encoder_options = option_group(
     ),
     Section.CODES.option("--bits", type=int, help="Bits for each cosine or angle, 1 to 8."),
     Section.QUANTIZER.option("--block", type=int, help="Cosines for each component."),
-    Section.QUANTIZER.option("--scale", callback=_number_or_word, help="Their scale, or stable."),
+    Section.QUANTIZER.option("--scale", callback=_number_or_word, help="Input scale, or stable."),
     Section.QUANTIZER.option("--beta", type=float, help="For beta: between 1 and 2."),
     Section.QUANTIZER.option("--order", type=int, help="For sigma-delta."),
     Section.QUANTIZER.option("--spacing", type=int, help="Of its feedback taps, from order 2."),

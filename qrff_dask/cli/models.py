@@ -127,7 +127,7 @@ def _held_out_summary(model: object, *, weighted: bool) -> Description:
     from qrff_dask.data.validation import validation_score
 
     if (result := validation_score(model)) is None:
-        notice("This fit held out no rows. Judge the model with `qrff evaluate` on other rows.")
+        notice("This fit held out no rows. Score the model with `qrff evaluate` on other rows.")
         return {}
     metric = f"weighted_{result.metric}" if weighted else result.metric
     return {f"held_out_{metric}": result.score, "baseline": result.baseline}

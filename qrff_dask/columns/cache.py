@@ -1,4 +1,4 @@
-"""A bounded cache for what this process has read lately."""
+"""A bounded cache for what this process has read recently."""
 
 import os
 import threading

@@ -19,7 +19,7 @@ from qrff_dask.columns.parsing import (
 )
 
 MISSING = ("", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "\\N")
-# These are fair categories and labels too, so they count as missing only among numbers and dates.
+# These can be real categories or labels, so they count as missing only among numbers and dates.
 DASHES = ("-", "--", "–", "—", ".", "None", "none", "na", "n.a.", "NAN", "Null")
 
 _TICKS_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
@@ -56,7 +56,7 @@ class Notation:
 
 
 class _cached(Generic[Value]):
-    """A cached property without a lock. Before Python 3.12, functools has one for all objects."""
+    """A cached property without a lock. Before Python 3.12, functools locks across instances."""
 
     def __init__(self, method: Callable[["Cells"], Value]) -> None:
         self._method, self.__doc__ = method, method.__doc__

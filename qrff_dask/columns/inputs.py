@@ -16,7 +16,7 @@ from qrff_dask.columns.rules import USUAL_RULES, ReadingRules
 from qrff_dask.columns.schema import Schema
 from qrff_dask.errors import InputError
 
-CHUNK_BYTES = 2**24  # This is the size that spans of binary inputs, and blocks of X, aim at.
+CHUNK_BYTES = 2**24  # Spans of binary inputs, and blocks of X, are about this large.
 MAX_TABLE_COLUMNS = 100_000
 MAX_FRACTIONAL_LABELS = 100  # A target with more distinct fractions than this keeps no labels.
 
@@ -187,7 +187,7 @@ class Input:
     def load(self, span: Span, wanted: LoadRequest) -> LoadedSpan:
         raise NotImplementedError
 
-    def place(self, span: Span, row: int) -> str:
+    def name_row(self, span: Span, row: int) -> str:
         """Return where a row of a span is, for a message. This may be slow."""
         return f"{self.origin}, row {span[0] + row + 1:,}"
 

@@ -49,7 +49,7 @@ class Part(NamedTuple):
     keep_matrix: bool = False
 
     def task_arguments(self) -> tuple["Part", Argument]:
-        """Return the part and its span apart, as a span may be large or another task's result."""
+        """Return the part and its span separately, as a span may be large or a task's result."""
         span = share_value(self.span) if self.input.in_memory else self.span
         return self._replace(span=None), span
 

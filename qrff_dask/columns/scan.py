@@ -27,7 +27,7 @@ _Specs = dict[str, SummarySpec]
 
 _NO_INDEX = 2**62  # This is past any index that a libsvm file can have.
 _MAX_INPUT_NOTICES = 6
-_MERGE_CHAINS = 256  # It is fixed, so that sums round alike on any scheduler.
+_MERGE_CHAINS = 256  # A fixed number of running totals makes sums round alike on any scheduler.
 
 
 @dataclass(kw_only=True)
@@ -94,7 +94,7 @@ class Scan:
 
     def _locate(self, cell: Cell) -> str:
         part = self.parts[cell.part]
-        return part.input.place(part.span, cell.row)
+        return part.input.name_row(part.span, cell.row)
 
 
 def scan_inputs(inputs: Sequence[SplitInput], request: ReadRequest) -> Scan:

@@ -120,7 +120,7 @@ class Schema:
     outcome
         The target, if there was one.
     dialect
-        The options, given or inferred, with which the file was read.
+        The options, given or inferred, with which the file was read. Its key on disk is "habits".
     """
 
     width: int
@@ -152,11 +152,11 @@ class Schema:
         """Return the float32 rows of X for a block of typed columns.
 
         The block is float64 (rows, len(columns)). It holds numbers in their own units, times as
-        seconds since 1970, and categories as their index in `column.categories`. A gap is NaN,
-        and a category that training never saw is -1 - the CRC-32 of its text.
+        seconds since 1970, and categories as their index in `column.categories`. A missing value is
+        NaN, and a category that training never saw is -1 - the CRC-32 of its text.
 
-        In X, numbers and times are standardized and categories are one-hot encoded. A gap or an
-        unseen category gives zeros.
+        In X, numbers and times are standardized and categories are one-hot encoded. A missing value
+        or an unseen category gives zeros.
         """
         return self.feature_view(block)
 

@@ -88,9 +88,8 @@ def _holds_text(scanned: ScannedColumn, counts: Counter[str] | None) -> bool:
     # A dash beside one or two numbers is a class, as in "-" and "1".
     dash_is_class = summary.count[CellTrait.DASH] and len(counts or ()) <= 3
     has_words = CellTrait.NOT_A_NUMBER in summary.first or dash_is_class
-    if infer_kind(summary, scanned.rules) is not Number or (
-        has_words and scanned.declared_categorical
-    ):
+    declared_text = has_words and scanned.declared_categorical
+    if declared_text or infer_kind(summary, scanned.rules) is not Number:
         return True
     return not _are_exact(summary.numbers) and counts is not None and all(map(str.isdigit, counts))
 

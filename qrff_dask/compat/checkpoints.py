@@ -1,4 +1,4 @@
-"""Checkpoints of release 1, whose solver was another. A fit goes on from their weights."""
+"""Checkpoints of release 1, which had a different solver. A fit resumes from their weights."""
 
 from typing import NamedTuple, Self
 
@@ -13,9 +13,9 @@ from qrff_dask.solvers.partitions import CodedRows, compute_quietly, concatenate
 
 
 class Release1Checkpoint(NamedTuple):
-    """`weights` are (outputs, p + 1), for standardized targets, after so many whole `epochs`.
+    """The state of a fit after a whole number of `epochs`.
 
-    Its `identity` depends on the number of `replicas`.
+    `weights` are (outputs, p + 1), for standardized targets. `identity` depends on `replicas`.
     """
 
     identity: str

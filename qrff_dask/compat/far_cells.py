@@ -10,7 +10,7 @@ from qrff_dask.maps.random.summary import Moments
 def moments_to_resume_with(
     earlier: FeatureMap, with_far_cells: Moments, without_far_cells: Moments
 ) -> Moments:
-    """Return the moments without far cells, unless only the others give the `earlier` map."""
+    """Return the moments without far cells (outliers), unless `earlier` was fitted with them."""
     if _was_fitted_to(earlier, with_far_cells) and not _was_fitted_to(earlier, without_far_cells):
         warn(
             "The store was begun with an encoder whose centre and bandwidth count far cells, and "

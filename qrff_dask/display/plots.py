@@ -1,6 +1,6 @@
-"""`plot`: the one natural picture of each kind of result.
+"""`plot`: one standard figure for each kind of result.
 
-A picture is a list of panels, each a function that draws on one matplotlib Axes. matplotlib is
+A figure is a list of panels, each a function that draws on one matplotlib Axes. matplotlib is
 optional, so it is imported only inside functions.
 """
 
@@ -12,9 +12,8 @@ import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
 
 from qrff_dask.aliases import Description
-from qrff_dask.columns.kinds.base import ScaledColumn
+from qrff_dask.columns.kinds.base import Column, ScaledColumn
 from qrff_dask.columns.kinds.date import Date
-from qrff_dask.columns.schema import Column
 from qrff_dask.display.text import LOSS_LABELS
 from qrff_dask.encoders.learned import LearnedRFF
 from qrff_dask.encoders.learning import importance_names
@@ -186,7 +185,7 @@ def _column_distributions(column: ColumnResult, ax: "Axes") -> None:
 def _share_bars(column: ColumnResult, ax: "Axes") -> None:
     """Draw a pair of bars for each value that occurs.
 
-    Of many categories, only those are drawn whose share has changed the most relative to its
+    Of many categories, it draws only those whose share has changed the most relative to its
     noise. They are sorted with the most frequent first.
     """
     categorical, shares = column.kind == CATEGORY, column.shares

@@ -63,9 +63,8 @@ def memory_text(worker: WorkerMemory) -> str:
 def details_text(stage: Progress) -> str:
     """Return the bytes written, the losses and the memory, as far as the stage has them."""
     metrics, axis, parts = stage.metrics, loss_axis(stage.metrics), [written_text(stage)]
-    if losses := [
-        f"{metrics[key]:.4g} {LOSS_LABELS[key]}" for key in LOSS_LABELS if key in metrics
-    ]:
+    losses = [f"{metrics[key]:.4g} {label}" for key, label in LOSS_LABELS.items() if key in metrics]
+    if losses:
         parts.append(f"{axis} {metrics.get(axis, 0):,g}, loss {', '.join(losses)}")
     if stage.workers and stage.state == "running":
         fullest = max(stage.workers, key=lambda worker: worker["memory"])

@@ -26,12 +26,12 @@ if TYPE_CHECKING:
 Annotations = Mapping[str, Any]
 
 _POLL_SECONDS = 0.5
-_VERSION_CHECK_SECONDS = 2.0  # How often to look for workers that have joined.
+_VERSION_CHECK_SECONDS = 2.0  # Workers that have joined are looked for this often.
 _CLOSING_SECONDS = 1.0  # A client learns that its cluster has closed a little after its calls fail.
 _MAX_NAMED_PROCESSES = 5
 _SCHEDULER = "the scheduler"
 
-# For each client, the processes of its cluster that are known to have the right version.
+# This maps each client to the processes of its cluster that are known to have the right version.
 _checked_processes: "weakref.WeakKeyDictionary[Client, set[str]]" = weakref.WeakKeyDictionary()
 
 

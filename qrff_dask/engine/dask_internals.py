@@ -211,7 +211,7 @@ class OrderRewriter:
 
     def __init__(self, stable_sorts: bool) -> None:
         self.stable_sorts = stable_sorts
-        self.sorts: set[str] = set()  # The names of the tasks that sort.
+        self.sorts: set[str] = set()  # These are the names of the tasks that sort.
         self.disk_keys: set[Key] = set()  # These tasks write, hold or wait for marked rows.
         self._keys: set[Key] = set()  # These include the keys inside fused tasks.
         self._write = self._read = None

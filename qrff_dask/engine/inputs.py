@@ -83,9 +83,8 @@ def aligned_rows(values: Values, n: int, name: str) -> Rows:
     if is_sparse(values) or (rows and rows.sparse):
         raise InputError(f"{name} must be dense, got a sparse matrix. Use {name}.toarray().")
     if rows is None:
-        array = np.asarray(
-            values.collect() if is_instance(values, "polars", "LazyFrame") else values
-        )
+        is_lazy_frame = is_instance(values, "polars", "LazyFrame")
+        array = np.asarray(values.collect() if is_lazy_frame else values)
         if array.ndim == 0:
             raise InputError(f"{name} must have a value for each row, got {values!r}.")
         rows = InMemoryRows.from_array(array)

@@ -18,7 +18,7 @@ from qrff_dask.errors import QrffError
 if TYPE_CHECKING:
     from distributed import Client, Worker
 
-_BLOCK_BYTES = 2**25  # The most that one task reads and produces, however much memory there is.
+_BLOCK_BYTES = 2**25  # No task reads and produces more than this, however much memory there is.
 _MIN_BLOCKS_IN_MEMORY = 16  # Blocks are made smaller until a thread's memory holds this many.
 
 CLUSTER_LOST = (

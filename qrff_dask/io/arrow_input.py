@@ -36,9 +36,9 @@ class ColumnSource(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class ArrowInput(Input):
-    """An input whose columns come from Arrow fields, with an entry of `leaves` for each."""
+    """An input whose columns come from Arrow fields, with an entry of `sources` for each."""
 
-    leaves: tuple[ColumnSource, ...]
+    sources: tuple[ColumnSource, ...]
 
     def columns_of(
         self, span: Span, positions: Collection[int], fields: Sequence | Mapping
@@ -46,31 +46,31 @@ class ArrowInput(Input):
         """Return the columns at these positions, given a span's fields by index."""
         columns, unpacked = {}, dict[int, np.ndarray]()
         for position in positions:
-            leaf = self.leaves[position]
-            if not leaf.length:
-                columns[position] = _as_simple_type(fields[leaf.field])
+            field, item, length = self.sources[position]
+            if not length:
+                columns[position] = _as_simple_type(fields[field])
                 continue
-            if leaf.field not in unpacked:
-                unpacked[leaf.field] = self._unpack_lists(span, fields[leaf.field], position)
-            columns[position] = pa.array(unpacked[leaf.field][leaf.item])
+            if field not in unpacked:
+                unpacked[field] = self._unpack_lists(span, fields[field], position)
+            columns[position] = pa.array(unpacked[field][item])
         return columns
 
     def _unpack_lists(self, span: Span, column: ArrowColumn, position: int) -> np.ndarray:
         """Return a column of lists as an array of shape (items, rows), with NaN for a null list."""
-        length, name = self.leaves[position].length, self.names[position].rpartition("[")[0]
+        length, name = self.sources[position].length, self.names[position].rpartition("[")[0]
         values = np.full((length, len(column)), np.nan)
         if column.null_count == len(column):
             return values
         valid, remedy = np.asarray(column.is_valid(), bool), f"or set {option_hint('drop', [name])}"
         if not _is_list_of_numbers(column.type):
             raise MisreadError(
-                f"{self.place(span, int(valid.argmax()))} or a later one, column {shown(name)}: "
+                f"{self.name_row(span, int(valid.argmax()))} or a later one, column {shown(name)}: "
                 f"this is no list of numbers, as the first is. Correct it, {remedy}."
             )
         lengths = np.asarray(pc.list_value_length(column).fill_null(length))
         if len(wrong := np.flatnonzero(lengths != length)):
             raise MisreadError(
-                f"{self.place(span, wrong[0])}, column {shown(name)}: the list has "
+                f"{self.name_row(span, wrong[0])}, column {shown(name)}: the list has "
                 f"{lengths[wrong[0]]:,} values where the first has {length:,}. Give every list the "
                 f"same length, {remedy}."
             )
@@ -105,12 +105,12 @@ def infer_layout(
     `sample` gives some of the values of the field with an index. `trained` has the names of the
     training table's columns, if this is a later table.
     """
-    names, leaves, ignored = list[str](), list[ColumnSource](), {}
+    names, sources, ignored = list[str](), list[ColumnSource](), {}
     for number, field in enumerate(fields):
         kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
         reason, unreadable = None, f"{UNREADABLE} {shown(str(kind))}"
         if parts := _columns_of_empty_field(field, partial(sample, number), trained or ()):
-            names, leaves = names + parts, leaves + [ColumnSource(number)] * len(parts)
+            names, sources = names + parts, sources + [ColumnSource(number)] * len(parts)
             continue
         if _is_list_of_numbers(kind):
             length, same_length = _list_length(sample(number))
@@ -118,7 +118,7 @@ def infer_layout(
                 total = len(names) + length
                 limits.within("columns", total, MAX_TABLE_COLUMNS, "Save them as Zarr.")
                 names += [f"{field.name}[{item}]" for item in range(length)]
-                leaves += [ColumnSource(number, item, length) for item in range(length)]
+                sources += [ColumnSource(number, item, length) for item in range(length)]
                 continue
             reason = unreadable if same_length else f"{unreadable}, with different lengths"
         elif re.fullmatch(SAVED_INDEX_PATTERN, field.name):
@@ -130,8 +130,8 @@ def infer_layout(
         if reason:
             ignored[len(names)] = reason
         names.append(field.name)
-        leaves.append(ColumnSource(number))
-    return {"names": unique_names(names), "leaves": tuple(leaves), "ignored": ignored}
+        sources.append(ColumnSource(number))
+    return {"names": unique_names(names), "sources": tuple(sources), "ignored": ignored}
 
 
 def _columns_of_empty_field(

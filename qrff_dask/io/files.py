@@ -147,7 +147,7 @@ class File(Origin):
                 spool = get_spool(self, lambda: _in_equal_segments(self._stream_contents()))
                 yield io.BufferedReader(_SpoolReader(spool), _SEGMENT_BYTES)
             elif self.is_local:
-                # This is far less work than fsspec's open, which counts with many small files.
+                # This is far less work than fsspec's open, which matters with many small files.
                 with open(self.path, "rb") as stream:
                     yield stream
             elif self.size <= _MAX_DOWNLOAD_BYTES:
@@ -168,7 +168,7 @@ class File(Origin):
             return stream.seek(0, io.SEEK_END)
 
     def probe_ranges(self) -> "File":
-        """Return this file with `serves_ranges` found out, since an HTTP server need not."""
+        """Return this file with `serves_ranges` found out, as HTTP servers may ignore ranges."""
         if self.size <= _MAX_DOWNLOAD_BYTES or not is_http(self.fs):
             return self
         if math.isfinite(self.size):

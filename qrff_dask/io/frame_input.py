@@ -36,7 +36,7 @@ class InMemoryFrameInput(ArrowInput):
     def load(self, span: Span, wanted: LoadRequest) -> LoadedSpan:
         return LoadedSpan(len(span[1]), self.columns_of(span, wanted.columns, span[1]))
 
-    def place(self, span: Span, row: int) -> str:
+    def name_row(self, span: Span, row: int) -> str:
         return f"{self.origin}, row {span[0] + row:,} (from 0)"
 
 
@@ -59,7 +59,7 @@ class DaskFrameInput(ArrowInput):
             fields = [found.get(name, pa.nulls(len(span))) for name in self.fields]
         return LoadedSpan(len(span), self.columns_of(span, wanted.columns, fields))
 
-    def place(self, span: Span, row: int) -> str:
+    def name_row(self, span: Span, row: int) -> str:
         where = "a partition" if is_pandas(span) else f"partition {span.key[-1]}"
         return f"{self.origin}, row {row:,} (from 0) of {where}"
 

@@ -91,7 +91,7 @@ def warn_of_notices(notices: Iterable[str]) -> None:
     from qrff_dask.columns.inference import FILLED_IN
 
     for notice in notices:
-        if not notice.startswith(FILLED_IN):  # That is no guess, and would come with every call.
+        if not notice.startswith(FILLED_IN):  # It is routine, and would warn on every call.
             warn(notice)
 
 

@@ -60,7 +60,7 @@ def read(
     drop : list of str or int
         Names or positions of columns to leave out.
     like : Table, or fitted encoder, store or model, optional
-        Read as its training table was read.
+        Read the input with the columns, scales and categories of this object's training table.
     targets : path or list of paths, optional
         Files that hold only the targets, a row for each row of `paths`.
     storage_options : dict, optional

@@ -101,7 +101,7 @@ class Table(Described):
         return f"<Table of {counted(len(self), 'row')} and {counted(self.X.shape[1], 'feature')}>"
 
     def _current_contents(self) -> TableContents:
-        """Allow for a caller who has replaced X or y, as in `table.y = table.y.persist()`."""
+        """Return the contents, updated if the caller has replaced X or y, say to persist them."""
         contents, (X, y) = self._contents, self._as_read
         if self.X is X and self.y is y:
             return contents

@@ -108,9 +108,8 @@ class BinPlan:
         n_shuffled, shuffled = n - len(self.reserved), ~np.isin(rows, self.reserved)
         reserved_before = np.searchsorted(self.reserved, rows)
         positions = n_shuffled + reserved_before
-        positions[shuffled] = shuffled_positions(
-            (rows - reserved_before)[shuffled], n_shuffled, seed
-        )
+        among_shuffled = (rows - reserved_before)[shuffled]
+        positions[shuffled] = shuffled_positions(among_shuffled, n_shuffled, seed)
         return positions
 
 

@@ -40,7 +40,7 @@ def gram(a: Data, b: Data = None) -> dask.array.Array:
     ----------
     a, b : CodeStore, array, frame or table
         At least one is a store, and `b` is by default `a`. Raw rows give the semi-quantized
-        estimate: their exact features against the other side's codes, over the quantizer's gain.
+        estimate: their exact features times the other side's decoded rows, divided by the gain.
 
     Returns
     -------

@@ -46,7 +46,7 @@ class MMDResult(Described):
     pvalue : float
         The p-value of all bandwidths together, and with `by_column` of the columns' tests too.
     threshold : float
-        With one bandwidth, the joint test rejects at `level` just when `statistic` exceeds this.
+        With one bandwidth, the joint test rejects at `level` exactly when `statistic` exceeds it.
     level : float
         The significance level.
     gamma : float or array

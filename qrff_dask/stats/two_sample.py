@@ -161,7 +161,7 @@ def mmd_test(
             )
 
     statistics = joint.statistics[joint.kernel]
-    n_rejected = int(level * len(statistics) + _TOLERANCE)  # So many of the largest would reject.
+    n_rejected = int(level * len(statistics) + _TOLERANCE)  # This many top ranks would reject.
     return MMDResult(
         statistic=float(statistics[0]),
         pvalue=pvalue,

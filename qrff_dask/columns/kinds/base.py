@@ -76,7 +76,7 @@ class ScaledColumn(Column):
 
     @classmethod
     def from_values(cls, values: NumberSummary, scanned: ScannedColumn) -> Self:
-        """Return the column with the mean and the scale of these values, outliers apart."""
+        """Return the column with the mean and the scale of these values, without outliers."""
         name = scanned.name
         if values.low == values.high:
             return cls(name, mean=values.low)

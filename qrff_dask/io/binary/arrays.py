@@ -227,11 +227,9 @@ def _list_hierarchy(file: File) -> dict[str, _FileArray]:
         else:
             root.visititems(nodes.__setitem__)
         return {
-            name: _HierarchyArray(
-                file, node.shape, node.dtype, name, chunk_rows=(node.chunks or (1,))[0]
-            )
-            for name, node in sorted(nodes.items())
-            if getattr(node, "shape", None)
+            name: _HierarchyArray(file, a.shape, a.dtype, name, chunk_rows=(a.chunks or (1,))[0])
+            for name, a in sorted(nodes.items())
+            if getattr(a, "shape", None)
         }
 
 

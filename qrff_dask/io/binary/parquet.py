@@ -41,7 +41,7 @@ class ParquetInput(ArrowInput):
     folder_values: tuple[str | None, ...]
 
     def load(self, span: _RowGroupSpan, wanted: LoadRequest) -> LoadedSpan:
-        indices = {self.leaves[position].field for position in wanted.columns}
+        indices = {self.sources[position].field for position in wanted.columns}
         names = sorted({self.parents[i] for i in indices if i < len(self.parents)})
         if span.batch_rows:
             # A row group can only be read from its start, so its batches are spooled.

@@ -370,7 +370,7 @@ class _FooterSearch:
             return not (_NOTE.match(row[0]) and _all_words(row) and self._value_columns)
         if _TOTAL.match(row[0]) and 0 in self._value_columns:
             return False
-        # The pattern finds the usual case at less cost, which counts with many small files.
+        # The pattern finds the usual case at less cost, which matters with many small files.
         if any(map(_PLAIN_NUMBER.fullmatch, row)) or _has_value(row):
             return True
         words = np.flatnonzero(_classify_row(row) == WORD).tolist()

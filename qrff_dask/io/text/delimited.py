@@ -272,7 +272,7 @@ class DelimitedInput(TextInput):
         for position in trailing:
             if not (blank := _is_blank_row(table.select([str(position)]))).all():
                 raise InputError(
-                    f"{self.place(span, int(blank.argmin()))} has a value in column {position}, "
+                    f"{self.name_row(span, int(blank.argmin()))} has a value in column {position}, "
                     "which has no name and begins empty. Name it in a header, or remove the value."
                 )
         columns = {position: table.column(str(position)) for position in wanted.columns}
@@ -280,7 +280,7 @@ class DelimitedInput(TextInput):
             self.to_utf8(stored, offset)  # This raises the error that locates the byte.
         return LoadedSpan(len(table), columns)
 
-    def place(self, span: Span, row: int) -> str:
+    def name_row(self, span: Span, row: int) -> str:
         offset, stored = self.read_span(span)
         records = enumerate(self.syntax.records(self._to_rows(stored, offset)))
         return self.name_line(offset, next((r.start for i, r in records if i == row), row))
@@ -371,7 +371,7 @@ class DelimitedInput(TextInput):
                 options += f" or {option_hint('skip_rows', 'N')}"
                 return MisreadError(
                     f"{self.name_line(offset, line)} has {counted(len(cells), 'cell')} where the "
-                    f"table has {len(self.names):,}: {shown(delimiter.join(cells))}. Mend or "
+                    f"table has {len(self.names):,}: {shown(delimiter.join(cells))}. Correct or "
                     f"remove the line, and quote cells that hold {delimiter!r}"
                     f"{options if is_early and self.format == 'csv' else ''}."
                 )

@@ -64,7 +64,7 @@ def open_delimited(text: TextInput, request: ReadRequest) -> DelimitedInput:
 def open_in_same_dialect(first: Input | None, text: TextInput) -> DelimitedInput | None:
     """Return the table in `text` if it begins as `first` does and parses alike, or else None.
 
-    This check takes far less time than detecting a dialect, which counts with many small files.
+    This check takes far less time than detecting a dialect, which matters with many small files.
     """
     if not isinstance(first, DelimitedInput) or first.preamble is None:
         return None

@@ -58,7 +58,7 @@ class JsonLinesInput(TextInput, ArrowInput):
         in_order = [fields[key] if key in fields else pa.nulls(n_rows) for key in self.keys]
         return LoadedSpan(n_rows, self.columns_of(span, wanted.columns, in_order))
 
-    def place(self, span: Span, row: int) -> str:
+    def name_row(self, span: Span, row: int) -> str:
         offset, stored = self.read_span(span)
         lines = [i for i, line in enumerate(stored.splitlines()) if line.strip(_BLANKS)]
         return self.name_line(offset, lines[min(row, len(lines) - 1)])
@@ -90,7 +90,7 @@ class JsonLinesInput(TextInput, ArrowInput):
 
 def open_jsonl(text: TextInput, request: ReadRequest) -> JsonLinesInput:
     """Return the table with the keys of the first lines. A later key raises `MisreadError`."""
-    empty = text.as_format(JsonLinesInput, format="jsonl", leaves=())
+    empty = text.as_format(JsonLinesInput, format="jsonl", sources=())
     return empty.with_layout_of(text.read_sample(), text.start, request)
 
 

@@ -39,7 +39,7 @@ class LibsvmInput(TextInput):
             raise self._broken_line_error(data.split(b"\n"), offset) from None
         return LoadedSpan(matrix.shape[0], {0: labels}, matrix)
 
-    def place(self, span: Span, row: int) -> str:
+    def name_row(self, span: Span, row: int) -> str:
         offset, data = self._read_lines(span)
         start = [word.start() for word in _FIRST_WORD.finditer(data)][row]
         return self.name_line(offset, data.count(b"\n", 0, start))

@@ -41,7 +41,7 @@ def own_columns(layout: Layout) -> tuple[Sequence[Name], Sequence[str]]:
 
 
 def cells_of(sample: Dataset, layout: Layout) -> Rows | None:
-    """Return a table's typed columns, with a hash for each category and NaN for a gap.
+    """Return a table's typed columns, with a hash for each category and NaN for a missing value.
 
     Return None for a matrix, whose own values are compared.
     """
@@ -87,7 +87,7 @@ def fit_features(cells: Sequence[Rows], chosen: np.ndarray, layout: Layout) -> C
 
 
 def with_medians(sample: Dataset, features: ColumnFeatures) -> Dataset:
-    """Return a matrix with medians in its gaps, to fit an encoder on. A table's X has no gaps."""
+    """Return the sample with medians in place of NaN, to fit an encoder. A table's X has no NaN."""
     if sample.layout.feature_view:
         return sample
     return replace(sample, X=_mapped(sample.X, partial(filled, values=features.quantiles.medians)))

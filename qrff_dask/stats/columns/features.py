@@ -33,7 +33,7 @@ Name = str | int
 _MAX_COMMON_CATEGORIES = 1000
 _N_HASH_BUCKETS = 16  # Rare categories are spread over several, so that a new one stands out.
 _N_EXTRA_INDICATORS = _N_HASH_BUCKETS + 2
-_MIN_BIN_LIMIT = 128  # However many features there are, so many bins are allowed.
+_MIN_BIN_LIMIT = 128  # However many features there are, this many bins are allowed.
 
 
 class Quantiles(NamedTuple):
@@ -63,7 +63,7 @@ class Quantiles(NamedTuple):
 
 
 def _bucket_edges(ordered: np.ndarray) -> np.ndarray:
-    """Return the quantiles of sorted values. A value that is several gets a bucket to itself."""
+    """Return the quantiles of sorted values. A value that spans several gets its own bucket."""
     quantiles = ordered[np.arange(1, N_BUCKETS) * len(ordered) // N_BUCKETS]
     distinct, counts = np.unique(quantiles, return_counts=True)
     return np.union1d(distinct, np.nextafter(distinct[counts > 1], np.inf))
@@ -203,6 +203,6 @@ class ColumnFeatures:
 
 
 def bin_limit(features: ColumnFeatures | None, max_entries: int, max_bins: int) -> int:
-    """Return a power of two up to `max_bins`: so many bins hold about `max_entries` sums."""
+    """Return how many bins hold about `max_entries` sums, as a power of two up to `max_bins`."""
     n_bins = max(_MIN_BIN_LIMIT, max_entries // features.width) if features else max_bins
     return min(max_bins, 1 << (n_bins.bit_length() - 1))

@@ -40,9 +40,8 @@ _NUMERIC_RANGES = [
 _N_PEAKS = 48
 _PEAK_WEIGHT = 1 / 200  # Each peak gets this part of its column's level.
 _PEAKS = np.zeros((N_FEATURES, _N_PEAKS))
-_PEAKS[2:-1] = np.cos(
-    np.pi * np.outer(np.arange(3, N_FEATURES), np.arange(0.5, _N_PEAKS) / _N_PEAKS)
-)
+_PEAK_RANKS = np.arange(0.5, _N_PEAKS) / _N_PEAKS
+_PEAKS[2:-1] = np.cos(np.pi * np.outer(np.arange(3, N_FEATURES), _PEAK_RANKS))
 
 
 class ColumnResult(NamedTuple):

@@ -26,7 +26,7 @@ from qrff_dask.store.format.documents import (
 )
 from qrff_dask.store.location.base import Location
 
-DIGEST_LENGTH = 16  # In hexadecimal digits. Several digests are stored end to end in one string.
+DIGEST_LENGTH = 16  # A digest has this many hexadecimal digits. Several are stored end to end.
 
 
 class StoreMismatchError(StoreError):

@@ -58,7 +58,7 @@ class Shard:
         )
 
     def index(self, array: str, n_chunks: int) -> bytes:
-        """Return the index, of offsets and sizes, that ends a file of so many chunks."""
+        """Return the index, of offsets and sizes, that ends a file of `n_chunks` chunks."""
         size = self.manifest.chunk_bytes(array)
         index = np.full((self.manifest.chunks_per_shard, 2), _NO_CHUNK, "<u8")
         index[:n_chunks, 0], index[:n_chunks, 1] = np.arange(n_chunks) * size, size

@@ -10,8 +10,8 @@ from typing import IO, ClassVar, NamedTuple, Self, TypeVar
 from qrff_dask.aliases import StorageOptions
 from qrff_dask.errors import QrffError, StoreError
 
-PARTIAL = "ledger/partial"  # The folder of files that are still being written.
-CLAIMS = "ledger/writers"  # The folder with one file for each lease.
+PARTIAL = "ledger/partial"  # This folder holds files that are still being written.
+CLAIMS = "ledger/writers"  # This folder has one file for each lease.
 ENDED = b'{"ended": true}'  # This replaces a finished job's file where deleting is not allowed.
 NO_FILE_ERRORS = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
@@ -74,8 +74,8 @@ class Location(ABC):
     options: StorageOptions = field(default_factory=dict, hash=False, repr=False)
     lease: Lease | None = None
 
-    is_remote: ClassVar[bool]  # Whether a request costs far more than its bytes.
-    delete_permission: ClassVar[str] = "the permission to delete there"  # Used in messages.
+    is_remote: ClassVar[bool]  # It is true if a request costs far more than its bytes.
+    delete_permission: ClassVar[str] = "the permission to delete there"  # Messages quote this.
 
     def below(self, key: str) -> Self:
         return replace(self, url=f"{self.url}/{key}")

@@ -51,7 +51,7 @@ def write_codes(
         One that is not fitted is fitted to X. The default is `QuantizedRFF()`.
     y : array-like, optional
         The targets, numbers or text. A table brings its own.
-    overwrite : bool, default False
+    overwrite : bool, default=False
         Replace a store. The old one stays until the new one is complete, and any other files in
         its folder are kept.
     storage_options : dict, optional
@@ -166,9 +166,9 @@ def _difference(stored: FeatureMap, wanted: FeatureMap, recipe: Recipe) -> str |
     same = stored.layout.count == wanted.layout.count
     same = same and np.allclose(a["center"], b["center"], 1e-13, 1e-15)
     # The scale from the median rule depends on the seed, so only the centre can then be compared.
-    if not same or not (
-        settings["gamma"] == "median" or np.allclose(a["scale"], b["scale"], 1e-12, 0)
-    ):
+    if same and settings["gamma"] != "median":
+        same = np.allclose(a["scale"], b["scale"], 1e-12, 0)
+    if not same:
         return "its encoder was fitted to other values"
     return "its encoder is another" if recipe.fitted or settings["kernel"] == "custom" else None
 

@@ -63,7 +63,7 @@ def write_lease(location: Location, kind: str) -> Iterator[Location]:
 
 @contextmanager
 def _claiming(lease: Lease) -> Iterator[Location]:
-    """Put up the lease's claim, and renew it until the block ends."""
+    """Write the lease's claim, and renew it until the block ends."""
     location, leased = lease.home, replace(lease.home, lease=lease)
 
     def renew() -> None:
@@ -83,7 +83,7 @@ def _claiming(lease: Lease) -> Iterator[Location]:
                     f"{location.address(CLAIMS)}, and a store cannot be overwritten."
                 )
         except StoreError:
-            pass  # In an outage the claim stays. We know that it is dead, and others see it silent.
+            pass  # In an outage the claim stays. Its heartbeat has stopped, so it will expire.
         finally:
             _leases_of_this_process.discard(lease.name)
 

@@ -32,18 +32,18 @@ class Plan(Described):
     Attributes
     ----------
     rows, columns, bytes_per_row, store_bytes : int
-        Where a learned width follows the data, the bytes are the most that it can come to.
+        If a `LearnedRFF` chooses its own width, the sizes are upper bounds.
     float32_bytes : int
-        The feature matrix, which codes replace. They can be larger than narrow input.
+        The size of the unquantized features, which codes replace. Narrow input can be smaller.
     input_bytes : int or None
-        The input as an array, unless it is sparse.
+        The size of the input as an array, or None if it is sparse.
     tasks, rows_per_task, threads : int
     worker_memory_bytes : int
-        A worker's peak while it learns a map, encodes, trains by SGD or tests.
+        A worker's peak memory while it learns a map, encodes, trains by SGD or tests.
     ridge_memory_bytes : int
-        Its peak in a Gram pass.
+        A worker's peak memory while it sums the Gram matrix for ridge.
     encode_seconds : float
-        At the rate measured on a worker, without reading the input or learning a map.
+        The time to encode, at a rate measured on a worker. It leaves out reading and learning.
     """
 
     rows: int
@@ -66,7 +66,7 @@ class Plan(Described):
 
 @job()
 def plan(X: Data, *, encoder: Encoder | None = None) -> Plan:
-    """Size up `write_codes(X, ..., encoder=encoder)` on the current scheduler.
+    """Estimate the cost of `write_codes(X, ..., encoder=encoder)` on the current scheduler.
 
     Only the first rows are read, unless the input's length is unknown.
 
@@ -93,9 +93,8 @@ def plan(X: Data, *, encoder: Encoder | None = None) -> Plan:
     n, available = len(rows), resources()
     with Stage("plan", 1, "steps") as stage:
         graph = Graph(rows.graph)
-        (first_rows,) = graph.compute(
-            [graph.add(stack_rows, rows.lazy_slice(0, min(n, _TIMED_ROWS)))], stage
-        )
+        loading = graph.add(stack_rows, rows.lazy_slice(0, min(n, _TIMED_ROWS)))
+        (first_rows,) = graph.compute([loading], stage)
         coder = recipe.stand_in(Dataset(matrix_rows(first_rows)), n)
         graph = Graph()
         timing = graph.add(_seconds_per_row, share_value(coder), share_value(first_rows), count=1)
@@ -109,9 +108,10 @@ def plan(X: Data, *, encoder: Encoder | None = None) -> Plan:
     fixed = _PROCESS_BYTES + 4 * sum(getattr(v, "nbytes", 0) for v in coder_state(coder).values())
     chunk = max(getattr(rows, "sizes", [0])) * rows.row_bytes // 8 * rows.dtype.itemsize
     working = 8 * min(available.block_bytes, n * (rows.row_bytes + 4 * p)) + 2 * chunk
-    if recipe.learns:  # The sample is held as drawn, as joined, and as positions.
+    if recipe.learns:  # The sample is held as drawn, as joined, and as bin positions.
         cells = min(n, sample_size(rows)) * rows.row_bytes // 8
         working = max(working, cells * (2 * rows.dtype.itemsize + 2) // threads)
+    ridge_working = max(working, scatter_bytes(p) + 4 * available.block_bytes)
     return Plan(
         rows=n,
         columns=rows.row_shape[0],
@@ -123,9 +123,7 @@ def plan(X: Data, *, encoder: Encoder | None = None) -> Plan:
         rows_per_task=min(n, height),
         threads=available.threads,
         worker_memory_bytes=int(fixed + threads * working),
-        ridge_memory_bytes=int(
-            fixed + threads * max(working, scatter_bytes(p) + 4 * available.block_bytes)
-        ),
+        ridge_memory_bytes=int(fixed + threads * ridge_working),
         encode_seconds=n * seconds / min(tasks, available.threads),
     )
 

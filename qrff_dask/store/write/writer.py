@@ -102,9 +102,8 @@ def write_run(
         digests = _find_intact_shards(writer, data)
         if missing := [number for number in manifest.shards(run) if number not in digests]:
             sizes = {"bytes_written": coder.bytes_per_row, "float32_bytes": 4 * coder.n_components}
-            digests |= writer.map_shards(
-                "encode", _encode, data, missing, share_value(coder), **sizes
-            )
+            shared_coder = share_value(coder)
+            digests |= writer.map_shards("encode", _encode, data, missing, shared_coder, **sizes)
 
     inputs, seals = zip(*(digests[number] for number in manifest.shards(run)), strict=True)
     sealed = replace(run, inputs=digest(inputs), seals="".join(seals))

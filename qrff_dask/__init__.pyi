@@ -9,10 +9,10 @@ from qrff_dask.errors import InputError as InputError
 from qrff_dask.errors import QrffError as QrffError
 from qrff_dask.errors import StoreError as StoreError
 from qrff_dask.estimators.incremental import Incremental as Incremental
+from qrff_dask.estimators.loading import load_model as load_model
 from qrff_dask.estimators.pca import KernelPCA as KernelPCA
 from qrff_dask.estimators.ridge import KernelRidge as KernelRidge
 from qrff_dask.estimators.ridge import KernelRidgeClassifier as KernelRidgeClassifier
-from qrff_dask.estimators.saved import load_model as load_model
 from qrff_dask.estimators.sgd import KernelSGDClassifier as KernelSGDClassifier
 from qrff_dask.estimators.sgd import KernelSGDRegressor as KernelSGDRegressor
 from qrff_dask.estimators.tuning import tune as tune

@@ -23,13 +23,10 @@ def label_totals(y: Rows, weights: Rows | None = None) -> pd.Series:
         totals = _block_totals(y.array, 0, weights.array if weights else None)
     else:
         graph = graph_over(y, weights)
-        calls = [
-            (
-                b.size,
-                (b.data, b.first_row, *lazy_slices(b.first_row, b.first_row + b.size, weights)),
-            )
-            for b in y.blocks(_BLOCK_ROWS)
-        ]
+        calls = []
+        for block in y.blocks(_BLOCK_ROWS):
+            start, stop = block.first_row, block.first_row + block.size
+            calls.append((block.size, (block.data, start, *lazy_slices(start, stop, weights))))
         with Stage("find labels", len(y)) as stage:
             (totals,) = graph.compute([graph.fold(_block_totals, calls, _add_totals)], stage)
     if len({isinstance(label, str) for label in totals.index}) > 1:
@@ -39,9 +36,8 @@ def label_totals(y: Rows, weights: Rows | None = None) -> pd.Series:
 
 def _block_totals(y: np.ndarray, first_row: int, weights: np.ndarray | None) -> pd.Series:
     require_present(y, first_row)
-    indices, labels = pd.factorize(
-        y.ravel() if y.dtype.kind == "i" and y.dtype.isnative else y.ravel().astype(object)
-    )
+    is_native_integer = y.dtype.kind == "i" and y.dtype.isnative
+    indices, labels = pd.factorize(y.ravel() if is_native_integer else y.ravel().astype(object))
     totals = np.bincount(indices, None if weights is None else as_numbers(weights, "sample_weight"))
     return _within_limit(pd.Series(totals, pd.Index(labels.tolist(), dtype=object), float))
 

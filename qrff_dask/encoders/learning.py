@@ -89,9 +89,8 @@ class LearningRecipe(Recipe):
         with Stage("learn", None, "steps") as stage:
             identity, few_rows = _run(stage, _summarize, sample)
             settings = loss, targets.outputs, self.quantizer, self.width, seed
-            config = _run(
-                stage, _configure, sample, share_value(typed_schema(data)), *settings, keep=True
-            )
+            schema = share_value(typed_schema(data))
+            config = _run(stage, _configure, sample, schema, *settings, keep=True)
             del sample  # The worker can now free it.
             parts = _train(config, stage)
             fixed = few_rows and self._fixed_rival(data, few_rows, targets, loss, parts, seed)
@@ -110,11 +109,8 @@ class LearningRecipe(Recipe):
         if self.fitted:
             return self.fitted.coder
         X, n = first_rows.X.gathered(), min(n, sample_size(first_rows.X))
-        p = (
-            self.n_components
-            if n <= _FEW_ROWS
-            else training.max_width(scheme_of(self.quantizer), n)
-        )
+        scheme = scheme_of(self.quantizer)
+        p = self.n_components if n <= _FEW_ROWS else training.max_width(scheme, n)
         ones = np.ones(X.shape[0])
         sample = RawSample(X, ones[:, None], ones, ones < 0, np.arange(len(ones)))
         config = _configure(sample, None, SquaredError(), 1, self.quantizer, self.width or p, 0)
@@ -185,9 +181,8 @@ class LearningRecipe(Recipe):
         head, labels = parts.head.copy(), None
         head[:, :-1] /= self.quantizer.gain
         if isinstance(targets, Classes):
-            head[:, -1] -= LogLoss.link(
-                rates
-            )  # Rare classes were drawn more often than they occur.
+            # Rare classes were drawn more often than they occur.
+            head[:, -1] -= LogLoss.link(rates)
             labels = plain_labels(targets.labels)
         return coder_state(self._coder(parts, validation.seed)) | {
             "gamma": None,

@@ -1,71 +1,23 @@
-"""Loading saved models, and predicting from one without importing scikit-learn."""
+"""Predicting from a saved model without importing scikit-learn."""
 
-import importlib
 from functools import partial
-from typing import TYPE_CHECKING, Self, TypeAlias, cast
+from typing import Self
 
 import numpy as np
 
-from qrff_dask.aliases import Array, Data, PathLike, StorageOptions
+from qrff_dask.aliases import Array, Data
 from qrff_dask.data.labels import restored_classes
-from qrff_dask.errors import StoreError, one_of
+from qrff_dask.errors import one_of
 from qrff_dask.losses import LogLoss, Loss, make_loss
 from qrff_dask.maps.feature_map import FeatureMap, HoldsMap
 from qrff_dask.maps.readout import RowReadout
 from qrff_dask.maps.saving import State, saved_array
 from qrff_dask.passes.features import Source, TileFunction
 from qrff_dask.store.format.documents import reporting_damage
-from qrff_dask.store.location import Location, locate
-from qrff_dask.store.models import load_groups, restore_model
+from qrff_dask.store.location import Location
+from qrff_dask.store.models import load_groups
 
-if TYPE_CHECKING:
-    from qrff_dask.estimators.pca import KernelPCA
-    from qrff_dask.estimators.ridge import KernelRidge, KernelRidgeClassifier
-    from qrff_dask.estimators.sgd import KernelSGDClassifier, KernelSGDRegressor
-    from qrff_dask.stats.reference import Reference
-
-Model: TypeAlias = (
-    "KernelSGDClassifier | KernelSGDRegressor | KernelRidge | KernelRidgeClassifier | KernelPCA"
-    " | Reference"
-)
-
-_PREDICTORS = ("KernelSGDClassifier", "KernelSGDRegressor", "KernelRidge", "KernelRidgeClassifier")
-_SAVEABLE = (*_PREDICTORS, "KernelPCA", "Reference")
-
-
-def load_model(path: PathLike, *, storage_options: StorageOptions | None = None) -> "Model":
-    """Load what `save` wrote. Nothing is unpickled, and every byte is checked.
-
-    Parameters
-    ----------
-    path : str or path-like
-        The model's folder or URL.
-    storage_options : dict, optional
-        For fsspec, such as S3's keys and endpoint.
-
-    Returns
-    -------
-    estimator or Reference
-        A fitted object of the class that was saved.
-
-    Examples
-    --------
-    >>> import numpy as np, qrff_dask as qd
-    >>> X = np.random.default_rng(0).normal(size=(50, 2))
-    >>> qd.KernelRidge(encoder=qd.QuantizedRFF(16)).fit(X, X[:, 0]).save("ridge.zarr")
-    >>> qd.load_model("ridge.zarr").predict(X).shape
-    (50,)
-    """
-    location = locate(path, storage_options)
-    name, groups = load_groups(location)
-    with reporting_damage(location, "The model"):
-        if name not in _SAVEABLE:
-            raise StoreError(
-                f"{location.url} holds a {name!r}, which is not a model that this release loads. "
-                "Check the path, or upgrade qrff_dask."
-            )
-        kind = getattr(importlib.import_module("qrff_dask"), name)
-        return cast("Model", restore_model(kind, groups))
+PREDICTORS = ("KernelSGDClassifier", "KernelSGDRegressor", "KernelRidge", "KernelRidgeClassifier")
 
 
 def predicts_exactly(predict_from: object) -> bool:
@@ -113,7 +65,7 @@ class SavedPredictor(HoldsMap):
     def at(cls, location: Location) -> Self | None:
         """Load the model, or return None if what is saved there does not predict."""
         kind, groups = load_groups(location)
-        if kind not in _PREDICTORS:
+        if kind not in PREDICTORS:
             return None
         with reporting_damage(location, "The model"):
             return cls(kind, FeatureMap.from_state(groups["encoder"]), groups["fit"])

@@ -72,11 +72,9 @@ class Source:
     def codes(self, start: int, stop: int) -> Argument:
         """Return a task argument that becomes the codes of these rows."""
         data = self.rows.lazy_slice(start, stop)
-        return (
-            data
-            if self.store is not None
-            else inline_task(Coder.encode, self._shared_coder, data, start)
-        )
+        if self.store is not None:
+            return data
+        return inline_task(Coder.encode, self._shared_coder, data, start)
 
     def block_height(self) -> int:
         """Return the height of blocks that fit a task and keep every thread busy."""

@@ -176,6 +176,11 @@ class Huber(RegressionLoss):
         # A residual is an outlier once it is four standard deviations into the linear part.
         self.loss_cap = epsilon * (epsilon / 2 + 4)
 
+    @property
+    def for_map(self) -> Loss:
+        """A map that is learned on clipped gradients underfits the tail of a skewed target."""
+        return SquaredError()
+
     @staticmethod
     @row_loss
     def row(scores: Pointer, targets: Pointer, outputs: int, delta: float, out: Pointer) -> None:

@@ -68,6 +68,12 @@ CHECKPOINTS = {
 }
 
 
+def fit_with_own_map(checkpoint):
+    """A fit that learns its map itself, which release 2 did not put into the checkpoint."""
+    rows, model = frame(), qd.KernelSGDClassifier(encoder=qd.LearnedRFF(32), n_jobs=1)
+    return model.fit(rows.iloc[:, :3], rows["sold"], checkpoint=checkpoint)
+
+
 def outputs(thing):
     """What a fitted object gives for the first rows of the input that it was fitted on."""
     if hasattr(thing, "pvalue"):
@@ -134,6 +140,7 @@ def _write(folder):
         expected[f"unbroken {phase}"] = outputs(make().fit(stores[store]))
         with contextlib.suppress(KeyboardInterrupt), _stop_at(epoch):
             make().fit(stores[store], checkpoint=folder / f"checkpoint-{phase}.zarr")
+    fit_with_own_map(folder / "checkpoint-own-map.zarr")
     models = {
         "regressor": qd.KernelSGDRegressor().fit(stores["arrays"]),
         "classifier": qd.KernelSGDClassifier().fit(stores["table"]),

@@ -77,3 +77,12 @@ def test_a_checkpoint_resumes_where_it_stopped(phase, tmp_path):
     trained = [event.done for event in events if event.stage == "train"][-1]
     assert trained == (model.n_iter_ - epoch + 1) * len(store)
     np.testing.assert_allclose(saved.outputs(model), EXPECTED[f"unbroken {phase}"], atol=2e-3)
+
+
+def test_a_checkpoint_that_lacks_its_learned_map_is_left_alone_with_a_warning(tmp_path):
+    path = shutil.copytree(FIXTURES / "checkpoint-own-map.zarr", tmp_path / "checkpoint")
+    before = files_of(path)
+    with pytest.warns(UserWarning, match="holds no learned map"):
+        model = saved.fit_with_own_map(path)
+    np.testing.assert_array_equal(model.coef_, saved.fit_with_own_map(None).coef_)
+    assert files_of(path) == before

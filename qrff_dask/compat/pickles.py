@@ -9,8 +9,8 @@ import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-# Each package of release 2 that held a class which a pickle can contain, with those of its modules
-# that are gone.
+# Each package of release 2 that held an estimator, a part of one or a result, with those of its
+# modules that are gone. Open stores, tables and lazy arrays are pickled only to reach a worker.
 _FORMER_MODULES = {
     "": "coding feature_map learn planning tuning",
     "coding.": "quantizers",

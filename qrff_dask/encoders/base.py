@@ -69,6 +69,10 @@ class Recipe:
         """Fit a new map for an estimator's task and loss, which a random map ignores."""
         return self.fit([data])
 
+    def has_learned(self, earlier: FeatureMap, data: Dataset, task: str | None) -> bool:
+        """Return whether `earlier` was learned from these rows and with these parameters."""
+        return False
+
     def map_for(self, *samples: Dataset) -> FeatureMap:
         """Return the fitted map, or else fit a new one."""
         return self.fitted or self.fit(samples)

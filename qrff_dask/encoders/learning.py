@@ -66,14 +66,27 @@ class LearningRecipe(Recipe):
         return ValidationSet(seed_of(self.random_state), fraction)
 
     def fit(self, samples: Sequence[Dataset], earlier: FeatureMap | None = None) -> FeatureMap:
-        data, validation = samples[0], self.choose_validation(samples[0])
-        if earlier is None or self.difference(earlier):
-            return self.fit_supervised(data, validation, None, self.loss)
-        # With the earlier map's seed, the same input gives the same sample again.
-        validation = replace(validation, seed=earlier.coder.seed)
-        if earlier.layout == data.layout and self._was_learned_from(earlier, data, validation):
+        data = samples[0]
+        if earlier and self.has_learned(earlier, data, None):
             return earlier
-        return self.fit_supervised(data, validation, None, self.loss)
+        return self.fit_supervised(data, self.choose_validation(data), None, self.loss)
+
+    def has_learned(self, earlier: FeatureMap, data: Dataset, task: str | None) -> bool:
+        """Draw the sample again, and compare its digest with the one that the map has recorded.
+
+        A map of a table may also have been learned from its X, in place of its typed columns.
+        """
+        if self.difference(earlier) or earlier.layout != data.layout:
+            return False
+        # With the earlier map's seed, the same input gives the same sample again.
+        validation = replace(self.choose_validation(data), seed=earlier.coder.seed)
+        targets, rates = self._targets_and_rates(data, task)
+        for form in [data, replace(data, columns=None)] if typed_schema(data) else [data]:
+            sample = draw_sample(form, targets, rates, validation)
+            with Stage("learn", None, "steps") as stage:
+                if _run(stage, RawSample.digest, sample) == earlier.state["sample"]:
+                    return True
+        return False
 
     def fit_supervised(
         self, data: Dataset, validation: ValidationSet, task: str | None, loss: Loss | None
@@ -130,21 +143,6 @@ class LearningRecipe(Recipe):
         counts = label_totals(data.y)
         require_classes(list(counts.index))
         return Classes(counts.index.to_numpy()), sampling_rates(data.X, counts.to_numpy())
-
-    def _was_learned_from(
-        self, earlier: FeatureMap, data: Dataset, validation: ValidationSet
-    ) -> bool:
-        """Draw the sample again, and compare its digest with the one that the map has recorded.
-
-        A map of a table may also have been learned from its X, in place of its typed columns.
-        """
-        targets, rates = self._targets_and_rates(data, None)
-        for form in [data, replace(data, columns=None)] if typed_schema(data) else [data]:
-            sample = draw_sample(form, targets, rates, validation)
-            with Stage("learn", None, "steps") as stage:
-                if _run(stage, RawSample.digest, sample) == earlier.state["sample"]:
-                    return True
-        return False
 
     def _fixed_rival(
         self,

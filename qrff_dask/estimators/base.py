@@ -50,6 +50,7 @@ class KernelEstimator(MapEstimator):
         needs_y: bool = True,
         loss: Loss | None = None,
         head_validation: ValidationSet = ValidationSet(),  # noqa: B008  (it is immutable)
+        earlier_map: FeatureMap | None = None,
         partial: bool = False,
     ) -> Self:
         """Run a whole fit. Every estimator's `fit` and `partial_fit` ends here.
@@ -64,6 +65,8 @@ class KernelEstimator(MapEstimator):
             The head's loss, on which a map is then learned too. By default it is the task's usual.
         head_validation
             The rows that the head would hold out, unless a learned map brings its own.
+        earlier_map
+            The map in a checkpoint. It is used if it was learned from these very rows.
         partial
             Whether to keep the map of the fit so far.
         """
@@ -78,13 +81,15 @@ class KernelEstimator(MapEstimator):
         if needs_y:
             require_y(data)
         targets = describe_targets(data) if describe_targets else None
+        task = "classify" if is_classifier(self) else "regress" if is_regressor(self) else None
+        if feature_map is None and earlier_map and recipe.has_learned(earlier_map, data, task):
+            feature_map = earlier_map
 
         # 2. Choose the validation rows. A learned map keeps its own, and a random map needs none.
         validation = feature_map.validation if feature_map else recipe.choose_validation(data)
 
-        # 3. Fit the map, unless the encoder or the store has brought one.
+        # 3. Fit the map, unless the encoder, the store or a checkpoint has brought one.
         if feature_map is None:
-            task = "classify" if is_classifier(self) else "regress" if is_regressor(self) else None
             feature_map = recipe.fit_supervised(data, validation, task, loss)
 
         # 4. Encode the rows, lazily: a solver's tasks ask `source` for the codes of their blocks.

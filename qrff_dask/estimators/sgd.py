@@ -12,6 +12,7 @@ from qrff_dask.data.dataset import Dataset
 from qrff_dask.data.targets import Classes, ClassWeight, Quantities, Targets
 from qrff_dask.data.validation import ValidationSet
 from qrff_dask.encoders.base import Encoder
+from qrff_dask.encoders.choice import recipe_of
 from qrff_dask.engine.jobs import job
 from qrff_dask.errors import InputError, real_number, whole_number
 from qrff_dask.estimators.linear import (
@@ -85,7 +86,8 @@ class _SGDModel(LinearModel):
         settings, checkpoint = self._checked_settings(), None
         if checkpoint_path is not None:
             options = view_of(X).location.options if isinstance(X, CodeStore) else None
-            checkpoint = Checkpoint(locate(checkpoint_path, options))
+            learns_map = recipe_of(self.encoder).learns and not isinstance(X, CodeStore)
+            checkpoint = Checkpoint(locate(checkpoint_path, options), keeps_map=learns_map)
             if checkpoint.seed is not None:
                 settings = settings._replace(seed=checkpoint.seed)
 
@@ -103,6 +105,7 @@ class _SGDModel(LinearModel):
             loss=settings.loss,
             head_validation=ValidationSet(settings.seed, float(self.validation_fraction)),
             fit_head=fit_head,
+            earlier_map=checkpoint.map if checkpoint else None,
         )
 
     def _fit_one_epoch(

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qrff_dask.compat.checkpoints import Release1Checkpoint
-from qrff_dask.errors import StoreError
+from qrff_dask.errors import StoreError, warn
 from qrff_dask.losses import TargetScaler
+from qrff_dask.maps.feature_map import FeatureMap
 from qrff_dask.maps.saving import State
 from qrff_dask.native.losses import LossTotals
 from qrff_dask.solvers.lbfgs import LBFGS
@@ -34,11 +35,16 @@ class Setup(NamedTuple):
 
 
 class Checkpoint:
-    """A path for checkpoints, with the `setup` and the `state` that were found there, if any."""
+    """A path for checkpoints, with the `map`, `setup` and `state` that were found there, if any.
 
-    def __init__(self, location: Location) -> None:
+    A fit that learns its own map sets `keeps_map`. The weights are useless without that map, and
+    another processor or release would learn a slightly different one.
+    """
+
+    def __init__(self, location: Location, *, keeps_map: bool) -> None:
         require_ours(location, MODEL)
-        self._location, self._next_save = location, 0.0
+        self._location, self._keeps_map, self._next_save = location, keeps_map, 0.0
+        self.map: FeatureMap | None = None
         self._identity: str | None = None
         self.seed: int | None = None
         self.setup: Setup | None = None
@@ -55,11 +61,25 @@ class Checkpoint:
             if self.release_1 is None:
                 self._identity = saved["identity"]
                 self.setup, self.state = _load_setup(saved), _load_state(saved)
+            if "encoder" in groups:
+                self.map = FeatureMap.from_state(groups["encoder"])
 
-    def claim(self, identity: str) -> None:
-        """Tie the checkpoint to the data and the settings of one fit."""
-        self.require(self._identity in (None, identity))
-        self._identity = identity
+    def claim(self, identity: str, feature_map: FeatureMap) -> bool:
+        """Tie the checkpoint to the data, the settings and the map of one fit.
+
+        Return False if it cannot be used, because it lacks the learned map that its weights need.
+        """
+        same_fit = self._identity in (None, identity)
+        if not same_fit and self._keeps_map and self.map is None:
+            warn(
+                f"The checkpoint {self._location.url} holds no learned map, and its weights are "
+                "not for the map that was learned now. It is left as it is, and this fit starts "
+                "afresh with no checkpoint. Remove it for progress to be saved there again."
+            )
+            return False
+        self.require(same_fit)
+        self._identity, self.map = identity, feature_map if self._keeps_map else None
+        return True
 
     def require(self, same_fit: bool) -> None:
         if not same_fit:
@@ -70,8 +90,10 @@ class Checkpoint:
 
     def save_if_due(self, setup: Setup, state: TrainerState) -> None:
         if (start := time.monotonic()) >= self._next_save or state.phase == DONE:
-            saved = {"identity": self._identity} | _flatten(setup, state)
-            save_groups(self._location, _KIND, {"fit": saved})
+            groups = {"fit": {"identity": self._identity} | _flatten(setup, state)}
+            if self.map:
+                groups["encoder"] = dict(self.map.state)
+            save_groups(self._location, _KIND, groups, self.map.format_version if self.map else 1)
             self._next_save = start + _WORK_PER_SAVE * (time.monotonic() - start)
 
 

@@ -83,23 +83,28 @@ class HeadFit:
 
     def run(self, checkpoint: Checkpoint | None, parameters: Json) -> FittedHead:
         """Train to the end. A checkpoint is tied to the rows and the estimator's `parameters`."""
-        data, saved_setup = self.data, checkpoint and checkpoint.setup
-        plan = saved_setup.plan if saved_setup else self._plan()
-        with partitioned(data, plan) as partitions:
-            if checkpoint:
-                self._claim(checkpoint, partitions, parameters)
-            seed, decoder = self.settings.seed, data.source.decoder
-            statistics = sample_statistics(partitions, decoder, seed, self._sketch_size())
-            setup = saved_setup or self._setup(statistics, seed, plan, self._config())
-            problem = self._problem(statistics, setup, data.validation)
-            state = checkpoint and checkpoint.state
-            state = state or self._first_state(partitions, problem, setup.config, checkpoint)
+        plan = checkpoint.setup.plan if checkpoint and checkpoint.setup else self._plan()
+        with partitioned(self.data, plan) as partitions:
+            if checkpoint is None or self._claim(checkpoint, partitions, parameters):
+                return self._train(partitions, plan, checkpoint)
+        return self.run(None, parameters)
 
-            save = partial(checkpoint.save_if_due, setup) if checkpoint else None
-            Trainer(partitions, problem, setup.config, state).run(save)
+    def _train(
+        self, partitions: Partitions, plan: PartitionPlan, checkpoint: Checkpoint | None
+    ) -> FittedHead:
+        seed, decoder = self.settings.seed, self.data.source.decoder
+        statistics = sample_statistics(partitions, decoder, seed, self._sketch_size())
+        setup = checkpoint and checkpoint.setup
+        setup = setup or self._setup(statistics, seed, plan, self._config())
+        problem = self._problem(statistics, setup, self.data.validation)
+        state = checkpoint and checkpoint.state
+        state = state or self._first_state(partitions, problem, setup.config, checkpoint)
 
-            weights = state.solver.weights
-            self._warn_if_constant(state.stopping.latest or _try_out(partitions, problem, weights))
+        save = partial(checkpoint.save_if_due, setup) if checkpoint else None
+        Trainer(partitions, problem, setup.config, state).run(save)
+
+        weights = state.solver.weights
+        self._warn_if_constant(state.stopping.latest or _try_out(partitions, problem, weights))
         return self._result(problem, state, statistics)
 
     def run_one_epoch(self, before: FittedHead | None, rows_seen: int) -> FittedHead:
@@ -127,7 +132,7 @@ class HeadFit:
     def _plan(self) -> PartitionPlan:
         return PartitionPlan.for_data(self.data, self.settings.n_jobs, self.settings.buffer_rows)
 
-    def _claim(self, checkpoint: Checkpoint, partitions: Partitions, parameters: Json) -> None:
+    def _claim(self, checkpoint: Checkpoint, partitions: Partitions, parameters: Json) -> bool:
         store = self.data.source.store
         identify = partial(digest, parameters, self.data.source.map.fingerprint)
         if old := checkpoint.release_1:
@@ -135,7 +140,7 @@ class HeadFit:
         stored: list[Json] = []
         if store is not None:
             stored = [[run.seals for run in store.manifest.runs], store.span.start, store.span.stop]
-        checkpoint.claim(identify(stored, partitions.digest()))
+        return checkpoint.claim(identify(stored, partitions.digest()), self.data.source.map)
 
     def _config(self) -> TrainingConfig:
         settings, data = self.settings, self.data

@@ -47,8 +47,9 @@ def test_fixed_features_that_were_kept_are_not_called_learned(qrff, rng):
     assert facts["kernel"].startswith("fixed")
 
 
-def test_a_map_is_learned_on_the_given_loss_also_through_a_store(qrff, rng):
+def test_a_map_is_learned_on_the_given_loss_also_through_a_store(qrff, rng, monkeypatch):
     """Four whole values look like classes, but the loss says that they are quantities."""
+    monkeypatch.delattr("qrff_dask.losses.Huber.for_map")
     X = rng.normal(size=(3000, 2))
     rows = np.c_[X, np.digitize(np.sin(3 * X[:, 0]), [-0.5, 0, 0.5])]
     np.savetxt("rows.csv", rows, "%.4g", ",", header="a,b,y", comments="")

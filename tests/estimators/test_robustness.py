@@ -8,6 +8,7 @@ from pathlib import Path
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
@@ -184,6 +185,29 @@ def test_a_fit_resumes_to_the_unbroken_result_in_every_phase(killed_at, rng, tmp
     with pytest.raises(KeyboardInterrupt), qd.progress(stop):
         model.fit(X, y, checkpoint=tmp_path / "c")
     assert np.array_equal(model.fit(X, y, checkpoint=tmp_path / "c").coef_, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rows", [300, 3000])
+@pytest.mark.parametrize("as_frame", [False, True])
+@pytest.mark.parametrize("kind", [qd.KernelSGDClassifier, qd.KernelSGDRegressor])
+def test_a_checkpoint_brings_the_map_that_its_fit_learned(kind, as_frame, rows, rng, tmp_path):
+    """With no seed, learning again would give another map, as another processor would."""
+    X = rng.normal(size=(rows, 2))
+    y = np.digitize(np.sin(2 * X[:, 0]) + X[:, 1], [-0.5, 0.5])
+    if as_frame:
+        X = pd.DataFrame(X, columns=["a", "b"]).assign(town=rng.choice(["Ulm", "Kiel", None], rows))
+
+    def fit(y, components=16):
+        model = kind(encoder=qd.LearnedRFF(components, random_state=None))
+        return model.fit(X, y, checkpoint=tmp_path / "c")
+
+    first, again = fit(y), fit(y)
+    np.testing.assert_array_equal(again.coef_, first.coef_)
+    np.testing.assert_array_equal(again.predict(X), first.predict(X))
+    for other in [(2 - y,), (y, 32)]:
+        with pytest.raises(qd.StoreError, match="other data or settings"):
+            fit(*other)
 
 
 def test_a_checkpoint_of_release_1_is_taken_up_by_its_own_fit_only(tmp_path):

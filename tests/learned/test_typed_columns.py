@@ -46,7 +46,17 @@ def test_a_level_that_the_sample_lacks_counts_as_a_gap(rng):
 
 
 @pytest.mark.slow
-def test_a_map_for_huber_is_not_led_astray_by_wild_targets(rng):
+def test_a_map_for_huber_follows_a_skewed_target_into_its_tail(rng):
+    X = rng.normal(size=(6000, 3))
+    y = (np.sin(2 * X[:, 0]) + X[:, 1]) ** 3
+    model = qd.KernelSGDRegressor("huber", encoder=qd.LearnedRFF()).fit(X[:3000], y[:3000])
+    assert np.mean(np.abs(model.predict(X[3000:]) - y[3000:])) < 0.26
+
+
+@pytest.mark.slow
+def test_a_loss_that_names_no_other_for_its_map_shapes_the_map_itself(rng, monkeypatch):
+    """Wild targets would lead a map astray if it were learned on squared error."""
+    monkeypatch.delattr("qrff_dask.losses.Huber.for_map")
     X = rng.normal(size=(8000, 8))
     y = np.sin(3 * X[:, 0]) + X[:, 1] * X[:, 2] / 2
     wild = np.where(np.arange(8000) % 50 == 0, 1e5, y)

@@ -284,7 +284,10 @@ class _Search:
             alphas = (0.3 / len(self.y), 0.03 / len(self.y), "auto")
             finalists = [clone(model).set_params(loss=f, alpha=a) for a in alphas for f in losses]
         if "ridge" in solvers and has_room(model.encoder.n_components):
-            finalists.append(new_model(task, "ridge", encoder=model.encoder))
+            ridge = new_model(task, "ridge", encoder=model.encoder)
+            # Least squares may want a narrower kernel than SGD did. Ridge is slow to fit, so it
+            # gets a search of its own only if it is the one choice.
+            finalists.append(ridge if finalists else self.climb_gamma(ridge, 2))
         for finalist in finalists:
             self.score(finalist)
         return finalists

@@ -62,7 +62,7 @@ class KernelEstimator(MapEstimator):
         describe_targets
             Finds the classes, or the shape of the quantities, that y holds.
         loss
-            The head's loss, on which a map is then learned too. By default it is the task's usual.
+            The head's loss, by default the task's usual. A map is learned on its `for_map`.
         head_validation
             The rows that the head would hold out, unless a learned map brings its own.
         earlier_map

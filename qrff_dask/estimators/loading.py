@@ -4,9 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, TypeAlias, cast
 
 from qrff_dask.aliases import PathLike, StorageOptions
-from qrff_dask.errors import StoreError
 from qrff_dask.estimators.saved import PREDICTORS
-from qrff_dask.store.format.documents import reporting_damage
+from qrff_dask.store.format.documents import not_a_model, reporting_damage
 from qrff_dask.store.location import locate
 from qrff_dask.store.models import load_groups, restore_model
 
@@ -51,9 +50,6 @@ def load_model(path: PathLike, *, storage_options: StorageOptions | None = None)
     name, groups = load_groups(location)
     with reporting_damage(location, "The model"):
         if name not in _SAVEABLE:
-            raise StoreError(
-                f"{location.url} holds a {name!r}, which is not a model that this release loads. "
-                "Check the path, or upgrade qrff_dask."
-            )
+            raise not_a_model(location, name)
         kind = getattr(importlib.import_module("qrff_dask"), name)
         return cast("Model", restore_model(kind, groups))

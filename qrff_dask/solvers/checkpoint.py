@@ -15,12 +15,11 @@ from qrff_dask.solvers.lbfgs import LBFGS
 from qrff_dask.solvers.partitions import PartitionPlan
 from qrff_dask.solvers.problem import Evaluation
 from qrff_dask.solvers.trainer import DONE, EarlyStopping, TrainerState, TrainingConfig
-from qrff_dask.store.format.documents import MODEL, reporting_damage
+from qrff_dask.store.format.documents import CHECKPOINT, MODEL, reporting_damage
 from qrff_dask.store.format.ownership import require_ours
 from qrff_dask.store.location import Location
 from qrff_dask.store.models import load_groups, save_groups
 
-_KIND = "checkpoint"
 _WORK_PER_SAVE = 20  # Saving takes at most one part in so many of the time.
 
 
@@ -53,7 +52,7 @@ class Checkpoint:
         if location.size("zarr.json") is None:
             return
         kind, groups = load_groups(location)
-        if kind != _KIND:
+        if kind != CHECKPOINT:
             raise StoreError(f"{location.url} is a saved model. Give the checkpoint its own path.")
         with reporting_damage(location, "The checkpoint"):
             saved = groups["fit"]
@@ -93,12 +92,16 @@ class Checkpoint:
             groups = {"fit": {"identity": self._identity} | _flatten(setup, state)}
             if self.map:
                 groups["encoder"] = dict(self.map.state)
-            save_groups(self._location, _KIND, groups, self.map.format_version if self.map else 1)
+            version = self.map.format_version if self.map else 1
+            save_groups(self._location, CHECKPOINT, groups, version)
             self._next_save = start + _WORK_PER_SAVE * (time.monotonic() - start)
 
 
 def _flatten(setup: Setup, state: TrainerState) -> State:
-    """Return everything under the keys that it has on disk, where each part has a prefix."""
+    """Return everything under the keys that it has on disk, where each part has a prefix.
+
+    The format fixes those keys: "referee" is the early stopping, and a "tally" is a `LossTotals`.
+    """
     own = dict(vars(state))
     parts = {
         "solver": vars(own.pop("solver")),

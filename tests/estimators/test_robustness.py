@@ -19,6 +19,8 @@ from qrff_dask.data.validation import validation_score
 from qrff_dask.maps.feature_map import map_of
 from qrff_dask.solvers import trainer
 from qrff_dask.solvers.lbfgs import LBFGS
+from qrff_dask.store.location import locate
+from qrff_dask.store.read.summary import summarize
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/format-1"
 SMALL = qd.QuantizedRFF(128, quantizer=qd.Phase(8))
@@ -205,6 +207,9 @@ def test_a_checkpoint_brings_the_map_that_its_fit_learned(kind, as_frame, rows, 
     first, again = fit(y), fit(y)
     np.testing.assert_array_equal(again.coef_, first.coef_)
     np.testing.assert_array_equal(again.predict(X), first.predict(X))
+    for read in (qd.load_model, lambda path: summarize(locate(path, None))):
+        with pytest.raises(qd.StoreError, match="holds a 'checkpoint', which is not a model"):
+            read(tmp_path / "c")
     for other in [(2 - y,), (y, 32)]:
         with pytest.raises(qd.StoreError, match="other data or settings"):
             fit(*other)

@@ -35,6 +35,8 @@ Attributes = dict[str, Json]
 GroupDescription = dict[str, Json]
 """A group's `folder`, its JSON `values`, and the type, shape and digest of its `arrays`."""
 
+CHECKPOINT = "checkpoint"  # It stands where a model has the name of its class.
+
 
 @contextmanager
 def reporting_damage(location: Location, what: str) -> Iterator[None]:
@@ -213,3 +215,11 @@ def _chunk_key(folder: str, name: str, ndim: int) -> str:
 def digest_bytes(data: Bytes) -> str:
     """Return the digest of some bytes, as 16 hexadecimal digits."""
     return xxhash.xxh3_64_hexdigest(data)
+
+
+def not_a_model(location: Location, name: str) -> StoreError:
+    """Return the error for a checkpoint, or for a class that only a later release has."""
+    return StoreError(
+        f"{location.url} holds a {name!r}, which is not a model that this release loads. "
+        "Check the path, or upgrade qrff_dask."
+    )

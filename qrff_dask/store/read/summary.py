@@ -7,11 +7,12 @@ command should answer at once.
 from collections.abc import Mapping
 
 from qrff_dask.aliases import Description, Json
-from qrff_dask.errors import StoreError
 from qrff_dask.store.format.documents import (
+    CHECKPOINT,
     MODEL,
     ROOT,
     GroupDescription,
+    not_a_model,
     read_kind,
     read_root,
     reporting_damage,
@@ -28,11 +29,8 @@ def summarize(location: Location) -> Description:
     root = read_root(location, MODEL)
     with reporting_damage(location, "The model"):
         name, groups = root["class"], root["groups"]
-        if "encoder" not in groups:
-            raise StoreError(
-                f"{location.url} holds a {name!r}, which is not a model that this release loads. "
-                "Check the path, or upgrade qrff_dask."
-            )
+        if name == CHECKPOINT or "encoder" not in groups:
+            raise not_a_model(location, name)
         return _summarize_model(name, groups["encoder"], groups["fit"]["values"])
 
 

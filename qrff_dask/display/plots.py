@@ -21,7 +21,8 @@ from qrff_dask.errors import InputError
 from qrff_dask.estimators.tuning import Tuning
 from qrff_dask.formatting import printable
 from qrff_dask.maps.feature_map import FeatureMap, map_of
-from qrff_dask.native.warps import WARP_CHANNELS, Warps
+from qrff_dask.native.levels import CHANNELS
+from qrff_dask.native.warps import Warps
 from qrff_dask.stats.columns.features import CATEGORY, DATE
 from qrff_dask.stats.columns.testing import ColumnResult
 from qrff_dask.stats.diagnostics import Diagnosis
@@ -251,13 +252,13 @@ def _learned_kernel_panels(fitted: FeatureMap) -> list[Panel]:
     columns = fitted.schema.columns if fitted.schema else None
     starts = np.cumsum([0, *(column.width for column in columns)]) if columns else range(len(names))
     # A channel times the typical size of its frequencies is an angle, which can be compared.
-    sizes = np.pad(np.sqrt(np.mean(fitted.state["frequencies"] ** 2, axis=1)), (0, WARP_CHANNELS))
+    sizes = np.pad(np.sqrt(np.mean(fitted.state["frequencies"] ** 2, axis=1)), (0, CHANNELS))
     for index in order:
         for warp in np.flatnonzero(warps.used == starts[index]):
             span = slice(*warps.starts[warp : warp + 2])
             if len(knots := warps.knots[span]) > 2:
                 knots = _in_original_units(knots, columns[index]) if columns else knots
-                angles = warps.values[span] * sizes[warps.channels[warp] :][:WARP_CHANNELS]
+                angles = warps.values[span] * sizes[warps.channels[warp] :][:CHANNELS]
                 panels.append(partial(_warp, names[index], knots, angles))
     return panels
 

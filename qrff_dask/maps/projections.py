@@ -4,6 +4,7 @@ The angles come in panels of (frequencies, rows), each small enough to stay in t
 frequency's rows are adjacent in memory, so the quantizers' loops are vectorized across rows.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,6 +27,9 @@ _STRIP_ROWS = 8 * LANES  # The sums of this many rows stay in registers.
 # With fewer columns, BLAS spends as long clearing and reloading the result as multiplying.
 _MIN_BLAS_COLUMNS = 32
 
+MEMBER_FREQUENCIES = 64
+"""Members are multiplied one by one if each has a multiple of this many frequencies."""
+
 
 @dataclass(frozen=True, eq=False)
 class DenseProjection:
@@ -36,9 +40,22 @@ class DenseProjection:
     tile_rows: ClassVar[int] = 256
 
     @cached_property
-    def _affine(self) -> np.ndarray:
-        """The matrix (m, columns + 1) whose last column, the phases, meets a column of ones."""
-        return np.ascontiguousarray(np.vstack([self.frequencies, self.phases]).T)
+    def members(self) -> np.ndarray:
+        """Each member's own block of the matrix, as (members, frequencies, columns + 1).
+
+        A learned map may join several members, each of whose frequencies read only its own
+        channels. The matrix is then block diagonal, and its zeros need not be multiplied. Any other
+        matrix is a single block. The last column has the phases, and meets a column of ones.
+        """
+        d, m = self.frequencies.shape
+        strips = 1 if m % MEMBER_FREQUENCIES or self.frequencies[0, -1] else m // MEMBER_FREQUENCIES
+        for count in range(math.gcd(d, strips), 0, -1):
+            if d % count == 0 == strips % count:
+                blocks = self.frequencies.reshape(count, d // count, count, -1).swapaxes(1, 2)
+                if not blocks[~np.eye(count, dtype=bool)].any():
+                    break
+        own, phases = blocks.diagonal().T, self.phases.reshape(count, -1, 1)
+        return np.ascontiguousarray(np.concatenate([own, phases], axis=2))
 
     def __getstate__(self) -> dict[str, np.ndarray]:
         return {"frequencies": self.frequencies, "phases": self.phases}
@@ -49,16 +66,14 @@ class DenseProjection:
         buffer = scratch("turns", _DENSE_PANEL, height)
         if isinstance(columns, Warps) or isinstance(X, np.ndarray):
             tile = columns.tile(X, offset, height, d + 1)
-            tile[:, -1] = 1
-            product: Callable[..., object] = np.matmul
-            operand = tile.T
-            if d < _MIN_BLAS_COLUMNS and height % _STRIP_ROWS == 0:
-                product, operand = _narrow_product, scratch("columns", d, height)
-                operand[:] = tile.T[:-1]
-            for first in range(0, m, _DENSE_PANEL):
-                turns = buffer[: m - first]
-                product(self._affine[first : first + _DENSE_PANEL], operand, turns)
-                yield first, turns
+            own_m, own_d = m // len(self.members), d // len(self.members)
+            for member, affine in enumerate(self.members):
+                # The ones borrow the place of the next member's first channel.
+                own = tile[:, member * own_d : (member + 1) * own_d + 1]
+                borrowed, own[:, -1] = own[:, -1].copy(), 1
+                for first, turns in _dense_panels(affine, own.T, buffer):
+                    yield member * own_m + first, turns
+                own[:, -1] = borrowed
             return
         # Centring sparse rows would fill in their zeros, so the centre goes into the phases.
         phases = self.phases - columns.projected_center(self.frequencies)
@@ -69,6 +84,19 @@ class DenseProjection:
             turns[:] = 0
             _sparse_product(csr, self.frequencies, phases, first, offset, sums, turns)
             yield first, turns
+
+
+def _dense_panels(affine: np.ndarray, operand: np.ndarray, buffer: np.ndarray) -> Angles:
+    """Yield affine @ operand in panels. The operand's last row is all ones."""
+    product: Callable[..., object] = np.matmul
+    d, height = len(operand) - 1, operand.shape[1]
+    if d < _MIN_BLAS_COLUMNS and height % _STRIP_ROWS == 0:
+        product, columns, operand = _narrow_product, operand[:-1], scratch("columns", d, height)
+        operand[:] = columns
+    for first in range(0, len(affine), _DENSE_PANEL):
+        turns = buffer[: len(affine) - first]
+        product(affine[first : first + _DENSE_PANEL], operand, turns)
+        yield first, turns
 
 
 @loop

@@ -131,7 +131,7 @@ class RowReadout(_Readout):
             return True
         stays_sparse = scipy.sparse.issparse(X) and isinstance(self.coder.columns, ColumnScaler)
         limit = _MAX_SPARSE_COLUMNS if stays_sparse else _MAX_DENSE_COLUMNS
-        return isinstance(projection, DenseProjection) and len(projection.frequencies) > limit
+        return isinstance(projection, DenseProjection) and projection.members.shape[2] - 1 > limit
 
     def _by_fused_loop(self, X: Matrix) -> Tiles:
         add_outputs, width = self._fused_loop
@@ -150,10 +150,11 @@ class RowReadout(_Readout):
         if isinstance(projection, HadamardProjection):
             signs, affine = _padded(projection.signs), _padded(np.stack([projection.radii, phases]))
             return partial(_add_hadamard_outputs, signs, affine, paired, weights), signs.shape[1]
-        width = len(projection.frequencies)
-        matrix = _padded(np.vstack([projection.frequencies, phases]))
-        strips = _padded(matrix.reshape(width + 1, -1, _STRIP).swapaxes(0, 1))
-        return partial(_add_dense_outputs, strips, paired, weights), width
+        members = projection.members
+        matrix = _padded(np.vstack([np.concatenate(members).T[:-1], phases]))
+        strips = _padded(matrix.reshape(len(matrix), -1, _STRIP).swapaxes(0, 1))
+        loop = partial(_add_dense_outputs, strips, len(strips) // len(members), paired, weights)
+        return loop, len(projection.frequencies)
 
     def _fold_weights(self) -> tuple[np.ndarray, bool, np.ndarray]:
         """Return the phases, whether sines are paired with the cosines, and the waves' weights."""
@@ -240,14 +241,14 @@ def _write_waves(rows: int, count: int, paired: bool, turns: Floats2D, waves: Fl
 
 @inline
 def _write_angles(
-    rows: int, tile: Floats2D, r: int, strip: Floats2D, turns: Floats2D, to: int
+    rows: int, tile: Floats2D, start: int, strip: Floats2D, turns: Floats2D, to: int
 ) -> None:
-    """Write the angles of the rows from `r` on, for one strip of frequencies, from index `to`."""
-    d = tile.shape[1]
+    """Write the angles of one strip, for the tile from flat index `start`, from index `to`."""
+    d = len(strip) - 1
     for lane in range(0, _STRIP, _PRODUCT_LANES):
         sums = zeros(rows, _PRODUCT_LANES) + load(strip, d * _STRIP + lane, _PRODUCT_LANES)
         for c in range(d):
-            column = load_rows(tile, r * d + c, d, rows, 1)
+            column = load_rows(tile, start + c, tile.shape[1], rows, 1)
             sums = multiply_add(column, load(strip, c * _STRIP + lane, _PRODUCT_LANES), sums)
         store_rows(turns, to + lane, turns.shape[1], sums)
 
@@ -255,6 +256,7 @@ def _write_angles(
 @loop
 def _add_dense_outputs(
     strips: Floats3D,
+    member_strips: int,
     paired: bool,
     weights: Floats2D,
     tile: Floats2D,
@@ -263,8 +265,8 @@ def _add_dense_outputs(
 ) -> None:
     """Add the outputs of a tile's rows under a dense projection.
 
-    `strips` is (m / _STRIP, columns + 1, _STRIP): the frequencies with the phases below them, in
-    the order in which they are read. `work` is (2, _GROUP, at least 2·_PANEL).
+    `strips` is (m / _STRIP, a member's columns + 1, _STRIP): the frequencies with the phases below
+    them, in the order in which they are read. `work` is (2, _GROUP, at least 2·_PANEL).
     """
     turns, waves, m, per_angle = work[0], work[1], len(strips) * _STRIP, 1 + paired
     for first in range(0, m, _PANEL):
@@ -272,12 +274,15 @@ def _add_dense_outputs(
         for r in range(0, len(tile), _GROUP):
             rows = min(_GROUP, len(tile) - r)
             for c in range(0, count, _STRIP):
-                strip = strips[np.uint64((first + c) // _STRIP)]
+                index = (first + c) // _STRIP
+                strip = strips[np.uint64(index)]
+                start = r * tile.shape[1] + index // member_strips * (len(strip) - 1)
                 if rows == _GROUP:
-                    _write_angles(_GROUP, tile, r, strip, turns, c)
+                    _write_angles(_GROUP, tile, start, strip, turns, c)
                 else:
                     for i in range(rows):
-                        _write_angles(1, tile, r + i, strip, turns, i * turns.shape[1] + c)
+                        at = start + i * tile.shape[1]
+                        _write_angles(1, tile, at, strip, turns, i * turns.shape[1] + c)
             _write_waves(rows, count, paired, turns, waves)
             _add_products(rows, waves, 0, per_angle * count, weights, per_angle * first, out, r)
 

@@ -14,8 +14,9 @@ from qrff_dask.maps.coder import Coder
 from qrff_dask.maps.projections import DenseProjection, HadamardProjection, Projection, padded_width
 from qrff_dask.maps.quantizers.scheme import Scheme
 from qrff_dask.native.decoding import Codebook
+from qrff_dask.native.levels import CHANNELS, Levels
 from qrff_dask.native.tiles import ColumnScaler
-from qrff_dask.native.warps import WARP_CHANNELS, Warps
+from qrff_dask.native.warps import Warps
 
 State = dict[str, Any]
 """A mapping from names to numeric NumPy arrays, or to values that JSON can hold."""
@@ -68,7 +69,7 @@ def coder_from_state(state: State, scheme: Scheme) -> Coder:
 def _columns_state(columns: ColumnScaler | Warps) -> State:
     if isinstance(columns, ColumnScaler):
         return {"center": columns.center, "scale": columns.scale}
-    return {
+    state = {
         "columns": columns.count,
         "warp_columns": columns.used,
         "warp_channels": columns.channels,
@@ -76,6 +77,14 @@ def _columns_state(columns: ColumnScaler | Warps) -> State:
         "knots": columns.knots,
         "knot_values": columns.values,
     }
+    if columns.gaps is not None:
+        state["gap_values"] = columns.gaps
+    if len(columns.times):
+        state["times"] = columns.times
+    if columns.levels:
+        for field in dataclasses.fields(columns.levels):
+            state[f"level_{field.name}"] = getattr(columns.levels, field.name)
+    return state
 
 
 def _columns_from_state(state: State) -> ColumnScaler | Warps:
@@ -91,7 +100,28 @@ def _columns_from_state(state: State) -> ColumnScaler | Warps:
         channels=saved_array(state, "warp_channels", np.int64, count),
         starts=saved_array(state, "warp_starts", np.int64, count + 1),
         knots=saved_array(state, "knots", np.float64, knots),
-        values=saved_array(state, "knot_values", np.float32, knots, WARP_CHANNELS),
+        values=saved_array(state, "knot_values", np.float32, knots, CHANNELS),
     )
+    if "gap_values" in state:
+        gaps = saved_array(state, "gap_values", np.float32, count, CHANNELS)
+        warps = dataclasses.replace(warps, gaps=gaps)
+    if "times" in state:
+        times = saved_array(state, "times", np.int64, len(state["times"]))
+        warps = dataclasses.replace(warps, times=times)
+    if "level_keys" in state:
+        warps = dataclasses.replace(warps, levels=_levels_from_state(state))
     warps.check()
     return warps
+
+
+def _levels_from_state(state: State) -> Levels:
+    (tables, members), rows = np.shape(state["level_channels"]), len(state["level_keys"])
+    categories = len(state["level_columns"])
+    return Levels(
+        columns=saved_array(state, "level_columns", np.int64, categories),
+        pairs=saved_array(state, "level_pairs", np.int64, tables - categories, 4),
+        starts=saved_array(state, "level_starts", np.int64, tables + 1),
+        keys=saved_array(state, "level_keys", np.float64, rows),
+        values=saved_array(state, "level_values", np.float32, rows, members, CHANNELS),
+        channels=saved_array(state, "level_channels", np.int64, tables, members),
+    )

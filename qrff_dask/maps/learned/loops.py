@@ -1,6 +1,6 @@
 """The compiled parts of one step of learning, in the order forward, backward and update.
 
-The joined table of embeddings has `WARP_CHANNELS` columns, so that one vector holds a row of it,
+The joined table of embeddings has `CHANNELS` columns, so that one vector holds a row of it,
 whatever the variable's own width.
 """
 
@@ -11,6 +11,7 @@ import numpy as np
 from qrff_dask.native.arrays import Doubles2D, Floats, Floats2D, Ints, Out
 from qrff_dask.native.cosine import cosines_and_sines
 from qrff_dask.native.jit import LANES, ZERO, inline, loop
+from qrff_dask.native.levels import CHANNELS
 from qrff_dask.native.losses import CompiledLoss, add_row_loss, row_gradient
 from qrff_dask.native.vectors import (
     load,
@@ -24,9 +25,8 @@ from qrff_dask.native.vectors import (
     store_rows,
     zeros,
 )
-from qrff_dask.native.warps import WARP_CHANNELS
 
-_ROW = WARP_CHANNELS  # This is the length of a row of the table.
+_ROW = CHANNELS  # This is the length of a row of the table.
 GROUP = 16  # So many frequencies are taken at once on any processor, so that sums have one order.
 
 # The result of a matrix product has at least so many rows and columns, the last few of which may be

@@ -15,9 +15,9 @@ import numpy as np
 from qrff_dask.maps.learned import loops
 from qrff_dask.maps.learned.sample import LearningSample
 from qrff_dask.maps.quantizers.scheme import Scheme
+from qrff_dask.native.levels import CHANNELS
 from qrff_dask.native.losses import LossTotals
 from qrff_dask.native.tiles import aligned_empty
-from qrff_dask.native.warps import WARP_CHANNELS
 
 PART_ROWS = 128  # So many rows go through the network at once, and their angles stay in cache.
 
@@ -30,7 +30,7 @@ class Weights(NamedTuple):
     frequencies
         This is (channels + 1, m), in turns. The last row has the phases.
     embeddings
-        The tables of all variables, joined into (rows, `WARP_CHANNELS`).
+        The tables of all variables, joined into (rows, `CHANNELS`).
     frequency_scales, embedding_scales
         The logarithm of a factor on each frequency, and on each variable's embeddings.
     head
@@ -96,7 +96,7 @@ class Network:
     def _shapes(self) -> list[tuple[int, ...]]:
         variables, outputs = self.sample.variables, self.sample.outputs
         head = (outputs, 2, self.m) if self.paired else (outputs, 1, self.n_components)
-        table, count = (int(variables.row_starts[-1]), WARP_CHANNELS), len(variables.each)
+        table, count = (int(variables.row_starts[-1]), CHANNELS), len(variables.each)
         return [(self.width + 1, self.m), (self.m,), table, head, (count,), (outputs,)]
 
     @cached_property
@@ -174,7 +174,7 @@ class Workspace:
         variables, m = self.sample.variables, network.m
         self._layout = variables.steps, variables.row_starts, variables.channel_starts
         self.channels, self._channels_grad, self._no_noise = zeros(
-            3, PART_ROWS, network.width + WARP_CHANNELS
+            3, PART_ROWS, network.width + CHANNELS
         )
         self._turns, self._score = aligned_empty(PART_ROWS, m), aligned_empty(1, 1)
         self._features, self._features_grad = aligned_empty(2, PART_ROWS, 2 * m)

@@ -19,7 +19,8 @@ from qrff_dask.columns.kinds.number import Number
 from qrff_dask.columns.schema import Schema
 from qrff_dask.maps.learned.loops import PRODUCT_ROWS
 from qrff_dask.native.hashing import Matrix
-from qrff_dask.native.warps import WARP_CHANNELS, Warps
+from qrff_dask.native.levels import CHANNELS
+from qrff_dask.native.warps import Warps
 
 MAX_COLUMNS = 2048
 _KNOT_SAMPLE_ROWS = 2**14
@@ -120,7 +121,7 @@ class Variables:
         for variable in found:
             if variable.column not in few:
                 each.append(variable)
-                widths.append(min(WARP_CHANNELS, 1 + int(np.sqrt(len(variable.features) + 2))))
+                widths.append(min(CHANNELS, 1 + int(np.sqrt(len(variable.features) + 2))))
                 continue
             values = few[variable.column]
             if values.min() == values.max():  # Only rare rows differ.
@@ -156,7 +157,7 @@ class Variables:
         """Return where each row falls in each variable's table, as uint16 (rows, variables)."""
         # Looking up a table that holds its own positions gives them, in one compiled loop.
         sizes, count = np.diff(self.row_starts), len(self.each)
-        table = np.zeros((self.row_starts[-1], WARP_CHANNELS), np.float32)
+        table = np.zeros((self.row_starts[-1], CHANNELS), np.float32)
         table[:, 0] = np.concatenate(list(map(np.arange, sizes))) / np.repeat(self.steps, sizes)
         warps = self._warps(table, np.arange(count + 1), of_sample=True)
         positions = np.empty((sample.shape[0], count), np.uint16)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import qrff_dask as qd
+from qrff_dask.columns.messages import FeatureNotice
 from qrff_dask.columns.options import Options
 from qrff_dask.errors import InputError
 from qrff_dask.formatting import printable
@@ -108,6 +109,9 @@ learn_options = option_group(
     Section.COMMON.switch(
         "--learn", "Fit the kernel to the target: usually more accurate, from fewer bytes."
     ),
+    Section.COMMON.option(
+        "--effort", type=float, metavar="F", help="For --learn: scales its time.  [default: 1]"
+    ),
     task_option,
 )
 kernel_options = option_group(
@@ -140,7 +144,7 @@ FILE_FLAGS = ("target", "targets", "drop", *(field.name for field in dataclasses
 _NOISE_SHAPING_FLAGS = ("block", "scale", "beta", "order", "spacing", "reset", "dither")
 QUANTIZER_FLAGS = ("quantizer", "bits", *_NOISE_SHAPING_FLAGS)
 _KERNEL_FLAGS = ("kernel", "gamma", "nu", "projection", "standardize")
-ENCODER_FLAGS = ("learn", "components", *QUANTIZER_FLAGS, *_KERNEL_FLAGS)
+ENCODER_FLAGS = ("learn", "effort", "components", *QUANTIZER_FLAGS, *_KERNEL_FLAGS)
 
 
 def notice(text: object) -> None:
@@ -178,7 +182,9 @@ class Flags(SimpleNamespace):
         if self.learn:
             self.refuse(_KERNEL_FLAGS, "--learn fits the kernel to the target")
             encoder = qd.LearnedRFF(quantizer=self._make_quantizer("phase"), task=self.task)
+            encoder.set_params(**self.given(["effort"]))
         else:
+            self.refuse(["effort"], "it is for --learn")
             if self.components == "auto":
                 raise InputError("--components auto needs --learn. Add that, or give a number.")
             if self.kernel != "matern":
@@ -234,9 +240,10 @@ class Flags(SimpleNamespace):
     ) -> "Table":
         """Read files as the flags say, and print the table's notices.
 
+        Those about X wait for `report_features` if a kernel is yet to be learned.
         Without `target`, every row is kept, and `--target` only names a column to leave out.
         """
-        from qrff_dask.io.table import unused_options
+        from qrff_dask.io.table import contents_of, unused_options
 
         settings: dict[str, Any] = {
             name: list(value) if isinstance(value, tuple) else value
@@ -248,9 +255,26 @@ class Flags(SimpleNamespace):
         table = qd.read(list(paths), like=like, storage_options=self.storage_options, **settings)
         for name, reason in unused_options(table).items():
             self.refuse([name], reason)
+        if not self.learn and (refusal := contents_of(table).refusal):
+            raise InputError(refusal)
+        about_X_too = not (self.learn or (like is not None and _reads_typed_columns(like)))
         for text in table.notices:
-            notice(text)
+            if about_X_too or not isinstance(text, FeatureNotice):
+                notice(text)
         return table
+
+    def report_features(self, table: "Table", fitted: "HoldsMap") -> None:
+        """Print the notices about X if `--learn` has ended with a map that reads it."""
+        if self.learn and not _reads_typed_columns(fitted):
+            for text in table.notices:
+                if isinstance(text, FeatureNotice):
+                    notice(text)
+
+
+def _reads_typed_columns(fitted: "HoldsMap") -> bool:
+    from qrff_dask.maps.feature_map import map_of
+
+    return map_of(fitted).layout.typed
 
 
 def _target_to_drop(named: str | None, like: "HoldsMap | None") -> list[str]:

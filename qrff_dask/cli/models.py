@@ -115,6 +115,8 @@ def train(flags: Flags) -> Description:
             model.set_params(encoder=None)  # A store brings its own.
         model.fit(rows, **flags.given(["checkpoint"]))
         model.save(flags.output, storage_options=flags.storage_options)
+    if not isinstance(data, qd.CodeStore):
+        flags.report_features(data, model)
     if store is None and not flags.learn:
         hint = "Try --learn: a kernel fitted to the target is usually more accurate."
         click.get_current_context().call_on_close(lambda: notice(hint))  # It follows the result.

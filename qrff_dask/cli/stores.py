@@ -52,9 +52,11 @@ def encode(flags: Flags) -> "qd.CodeStore":
         raise InputError(f"--like takes a store or a model, and {like} is neither.")
     else:
         encoder, table = encoder_for(map_of(saved)), flags.read_table(flags.inputs, saved)
-    return qd.write_codes(
+    store = qd.write_codes(
         table, output, encoder=encoder, overwrite=flags.overwrite, storage_options=options
     )
+    flags.report_features(table, store)
+    return store
 
 
 def _make_encoder_and_read(flags: Flags) -> tuple["Encoder", "Table"]:

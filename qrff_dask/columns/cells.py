@@ -7,7 +7,9 @@ from typing import Generic, TypeVar
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from qrff_dask.columns.options import MISSING
 from qrff_dask.columns.parsing import (
     NUMBER_HINT,
     ArrowColumn,
@@ -18,7 +20,6 @@ from qrff_dask.columns.parsing import (
     parse_numbers,
 )
 
-MISSING = ("", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "\\N")
 # These can be real categories or labels, so they count as missing only among numbers and dates.
 DASHES = ("-", "--", "–", "—", ".", "None", "none", "na", "n.a.", "NAN", "Null")
 
@@ -106,6 +107,16 @@ class Cells:
     @property
     def index(self) -> np.ndarray:
         return self._encoded[1]
+
+    def exact_texts(self) -> Texts:
+        """Return `texts`, with all the digits of whole floats that Arrow writes as in 1e+10."""
+        if not pa.types.is_floating(self.column.type):
+            return self.texts
+        values = np.zeros(len(self.texts))
+        values[self.index] = self.native_values
+        whole = (np.floor(values) == values) & (np.abs(values) < 2.0**63)
+        digits = pa.array(np.where(whole, values, 0).astype(np.int64)).cast(pa.string())
+        return Texts(pc.if_else(whole, digits, self.texts.array))
 
     @_cached
     def _parsed(self) -> np.ndarray:

@@ -9,9 +9,10 @@ from qrff_dask import limits
 from qrff_dask.columns.inputs import ReadRequest, SplitInput
 from qrff_dask.columns.kinds import infer_kind
 from qrff_dask.columns.kinds.base import Column, NotAFeature
-from qrff_dask.columns.kinds.category import Category
-from qrff_dask.columns.kinds.number import Number, require_numbers
-from qrff_dask.columns.messages import counted, listed, option_hint, shown
+from qrff_dask.columns.kinds.category import Category, is_too_varied
+from qrff_dask.columns.kinds.number import Number, check_numbers
+from qrff_dask.columns.kinds.wide import WideCategory
+from qrff_dask.columns.messages import FeatureNotice, counted, listed, option_hint, shown
 from qrff_dask.columns.options import Options
 from qrff_dask.columns.parts import PartParser
 from qrff_dask.columns.scan import Scan, index_base, scan_inputs
@@ -35,7 +36,7 @@ class Reading(NamedTuple):
 def read_inputs(inputs: Sequence[SplitInput], request: ReadRequest) -> Reading:
     """Scan the inputs, and return their schema with a parser for their parts."""
     scan = scan_inputs(inputs, request)
-    scanned = scan.columns()
+    scanned, target_name = scan.columns(), scan.selection.target
     if request.targets_only:
         schema, parser = Schema(0), PartParser(width=0, dtype="float32", columns=())
     elif scan.first.kind == "table":
@@ -43,9 +44,11 @@ def read_inputs(inputs: Sequence[SplitInput], request: ReadRequest) -> Reading:
     else:
         schema, parser = _infer_matrix(scan)
     limits.within("features", schema.width, limits.COLUMNS, "Select or hash them first.")
-    schema = request.trained or schema
-    if name := scan.selection.target:
-        outcome, target = infer_target(scanned[name], schema.outcome, scan.parts[0].input.decimal)
+    if request.trained:
+        schema = request.trained.keeping_wide(scan.selection.positions[0].keys() - {target_name})
+    if target_name:
+        decimal = scan.parts[0].input.decimal
+        outcome, target = infer_target(scanned[target_name], schema.outcome, decimal)
         schema = dataclasses.replace(schema, outcome=schema.outcome or outcome)
         parser = dataclasses.replace(parser, target=target)
     return Reading(scan, schema, parser)
@@ -63,24 +66,29 @@ def _new_schema(scan: Scan, width: int, **inferred: int | bool | None) -> Schema
 def _infer_table(scan: Scan, scanned: dict[str, ScannedColumn]) -> tuple[Schema, PartParser]:
     first, trained, dtype = scan.first, scan.request.trained, "float32"
     candidates = [column for name, column in scanned.items() if name != scan.selection.target]
-    if trained and trained.columns:
-        columns = [column.adapt(scanned[column.name]) for column in trained.columns]
+    if trained and trained.typed_columns:
+        columns = [column.adapt(scanned[column.name]) for column in trained.columns or ()]
+        wide = trained.wide
     elif trained:
         _require_training_width(scan, len(candidates))
-        columns, dtype = list(map(_unscaled_column, candidates)), "float64"
+        columns, wide, dtype = list(map(_unscaled_column, candidates)), (), "float64"
     else:
-        columns = list(filter(None, map(_fit_column, candidates)))
+        fitted = list(filter(None, map(_fit_column, candidates)))
+        columns, wide = [c for c in fitted if c.width], tuple(c for c in fitted if not c.width)
     if not columns:
         hint = f"If those were split wrongly, set {option_hint('delimiter', 'CHAR')}. "
-        raise InputError(
+        scan.refusals.append(
             f"{first.origin} has no column that can be a feature, among {listed(first.names)}. "
             f"{hint if 'delimiter' in first.dialect else ''}{' '.join(scan.notices[:3])}".strip()
         )
-    _report_missing_values(scan, columns)
+        if not (wide and (trained or any(_may_repeat(scanned[c.name]) for c in wide))):
+            raise InputError(scan.refusals[-1])
+    if dtype == "float32":  # Nothing is filled in for a model that was trained on a matrix.
+        _report_missing_values(scan, columns)
     _report_row_of_totals(scan, scanned, columns)
     width = sum(column.width for column in columns)
     schema = _new_schema(scan, width, header=first.named)
-    schema = dataclasses.replace(schema, columns=tuple(columns), names=first.real_names)
+    schema = dataclasses.replace(schema, columns=tuple(columns), wide=wide, names=first.real_names)
     return schema, PartParser(width=width, dtype=dtype, columns=columns)
 
 
@@ -90,18 +98,23 @@ def _fit_column(scanned: ScannedColumn) -> Column | None:
     try:
         if not scanned.summary.filled:
             raise NotAFeature("it is empty")
-        return kind.fit(scanned)
+        return (WideCategory if kind is Category and is_too_varied(scanned) else kind).fit(scanned)
     except NotAFeature as reason:
         scanned.notices.append(f"Left out column {shown(scanned.name)}: {reason}.")
         return None
 
 
+def _may_repeat(scanned: ScannedColumn) -> bool:
+    texts = scanned.summary.texts
+    return texts is None or len(texts) < scanned.summary.filled
+
+
 def _unscaled_column(scanned: ScannedColumn) -> Column:
     """Return a column of numbers to be taken as they are, for a model trained on a matrix."""
-    require_numbers(scanned, ["drop"])
+    check_numbers(scanned, ["drop"])
     first = scanned.summary.first
     if cell := first.get(CellTrait.MISSING) or first.get(CellTrait.DASH):
-        raise InputError(
+        scanned.refusals.append(
             f"{scanned.describe(cell)} is missing, and a model trained on a matrix has no mean "
             "to fill in. Fill it in, or remove the row."
         )
@@ -116,8 +129,10 @@ def _report_missing_values(scan: Scan, columns: Sequence[Column]) -> None:
         counts[column.name] = count[CellTrait.MISSING] + dashes
     if names := [name for name in counts if counts[name]]:
         scan.notices.append(
-            f"{FILLED_IN} {counted(sum(counts.values()), 'missing value')} in {listed(names)}: "
-            "the training mean for numbers and dates, and no category for text."
+            FeatureNotice(
+                f"{FILLED_IN} {counted(sum(counts.values()), 'missing value')} in {listed(names)}: "
+                "the training mean for numbers and dates, and no category for text."
+            )
         )
 
 

@@ -135,6 +135,8 @@ class Input:
     numeric, continuous, categorical
         The columns worth trying to load as numbers, those among them with too many fractions to be
         classes, and those that the input itself declares to be categories.
+    categorical_dtypes
+        The columns of a frame whose type is categorical. Their cells decide how they are read.
     ignored
         The reason why each of some columns cannot be a feature.
     others
@@ -159,6 +161,7 @@ class Input:
     numeric: frozenset[int] = frozenset()
     continuous: frozenset[int] = frozenset()
     categorical: frozenset[int] = frozenset()
+    categorical_dtypes: frozenset[int] = frozenset()
     ignored: Mapping[int, str] = field(default_factory=dict)
     others: tuple[str, ...] = ()
     decimal: str | None = "."

@@ -6,6 +6,10 @@ _MAX_CHARACTERS = 60
 _MAX_LISTED = 12
 
 
+class FeatureNotice(str):
+    """A notice that is true of X, and not of the typed columns that a learned map may read."""
+
+
 def shown(value: object) -> str:
     """Return the repr of a value, cut short if it is a long text."""
     if isinstance(value, str) and len(value) > _MAX_CHARACTERS:

@@ -15,6 +15,8 @@ from qrff_dask.errors import InputError, whole_number
 ARRAY_FORMATS = ("npy", "npz", "zarr", "hdf5", "idx")
 FORMATS = ("csv", "arff", "libsvm", "jsonl", "excel", "parquet", *ARRAY_FORMATS)
 TABLE_FORMATS = ("csv", "arff", "jsonl", "excel", "parquet", "frame")
+# These are the markers of missing values, unless the option `missing` gives others.
+MISSING = ("", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "\\N")
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 # The formats that use each option. Every format either uses or refuses the other options.

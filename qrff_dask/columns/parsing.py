@@ -76,6 +76,21 @@ class Texts:
     def replaced(self, pattern: str, replacement: str) -> "Texts":
         return Texts(pc.replace_substring_regex(self.array, pattern, replacement))
 
+    def lowered_among(self, words: Collection[str]) -> "Texts":
+        """Return the texts, with those in lower case that are one of these words in any case."""
+        lower = Texts(pc.ascii_lower(self.array))
+        return Texts(pc.if_else(lower.among(words), lower.array, self.array))
+
+    def hashes(self) -> np.ndarray:
+        """Return the 52-bit hash of each text, as float64."""
+        from qrff_dask.native.text_hashes import hash_texts  # This imports numba.
+
+        array, out = self.array.cast(pa.large_string()), np.empty(len(self))
+        _, offsets, data = array.buffers()
+        starts = np.frombuffer(offsets, np.int64)[array.offset :]
+        hash_texts(np.frombuffer(data or b"", np.uint8), starts, out)
+        return out
+
     def floats(self) -> np.ndarray | None:
         """Return the texts as float64, or None unless each is a number as programs write it."""
         try:

@@ -57,7 +57,10 @@ class ScanTotals:
 
 @dataclass
 class Scan:
-    """The scanned inputs, their parts, what was learned from them, and the notices so far."""
+    """The scanned inputs, their parts, what was learned from them, and the notices so far.
+
+    `refusals` are the errors for whoever needs X. A learned map can still use the input.
+    """
 
     inputs: Sequence[SplitInput]
     request: ReadRequest
@@ -65,6 +68,7 @@ class Scan:
     parts: list[Part]
     totals: ScanTotals
     notices: list[str]
+    refusals: list[str] = field(default_factory=list)
 
     @property
     def first(self) -> Input:
@@ -74,11 +78,18 @@ class Scan:
         """Return each column that was read, in the form that the kinds of column take."""
         summaries, formats = self.totals.summaries, {split.input.format for split in self.inputs}
         traits = {trait for summary in summaries.values() for trait in summary.first}
+        coded = {
+            name
+            for split, positions in zip(self.inputs, self.selection.positions, strict=True)
+            for name, position in positions.items()
+            if position in split.input.categorical_dtypes
+        }
         return {
             name: ScannedColumn(
                 name=name,
                 summary=summary,
                 declared_categorical=name in self.selection.categorical,
+                has_categorical_dtype=name in coded,
                 is_first=name in self.first.names[:1],
                 is_training=not self.request.trained,
                 pools_frames=len(self.inputs) > 1 and "frame" in formats,
@@ -88,6 +99,7 @@ class Scan:
                 table_traits=traits,
                 locate=self._locate,
                 notices=self.notices,
+                refusals=self.refusals,
             )
             for name, summary in summaries.items()
         }
@@ -139,8 +151,12 @@ def _summary_specs(
     known = {column.name: column.categories for column in (trained and trained.columns) or ()}
     has_text_labels = bool(trained and trained.outcome and trained.outcome.text)
     continuous = next((input.continuous for input, spans, _ in inputs if spans), ())
+    # Any text is a value of a wide column, so a later table's need no check.
+    wide = {column.name for column in trained.wide} if trained else set()
     specs = {}
     for name, position in selection.positions[0].items():
+        if name in wide and name != selection.target:
+            continue
         if name in selection.categorical:
             specs[name] = SummarySpec(limits.CLASSES, as_text=True)
         elif name == selection.target:

@@ -4,7 +4,7 @@ Nothing heavier than NumPy is imported, so that a store or a model opens quickly
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol, Self, TypeAlias, runtime_checkable
@@ -15,7 +15,9 @@ from qrff_dask import limits
 from qrff_dask.aliases import Json
 from qrff_dask.columns.kinds import KINDS
 from qrff_dask.columns.kinds.base import Column, require_valid, saved_list, saved_value
+from qrff_dask.columns.messages import listed
 from qrff_dask.columns.options import Options, checked_options
+from qrff_dask.errors import InputError
 
 Label: TypeAlias = str | int | float
 
@@ -30,7 +32,8 @@ _MIN_TILE_ROWS = 64
 class FeatureView:
     """The function from a block of typed columns to its standardized, one-hot features.
 
-    It holds only small arrays, so it is cheaper to send with a task than its schema is.
+    It holds only small arrays, so it is cheaper to send with a task than its schema is. It ignores
+    the wide columns, which a block may or may not have.
 
     Attributes
     ----------
@@ -43,6 +46,8 @@ class FeatureView:
     """
 
     def __init__(self, columns: Sequence[Column]) -> None:
+        self.n_typed = len(columns)
+        columns = [column for column in columns if column.width]
         is_category = np.array([bool(column.categories) for column in columns], bool)
         edges = np.cumsum([0, *(column.width for column in columns)])
         self.width, self.starts = int(edges[-1]), edges[:-1]
@@ -53,17 +58,38 @@ class FeatureView:
     def __call__(self, block: np.ndarray) -> np.ndarray:
         allocate = np.zeros if len(self.categorical) else np.empty
         X = allocate((len(block), self.width), np.float32)
-        height = max(_MIN_TILE_ROWS, _TILE_CELLS // block.shape[1])
+        height = max(_MIN_TILE_ROWS, _TILE_CELLS // max(1, block.shape[1]))
         for start in range(0, len(block), height):
             tile, out = block[start : start + height], X[start : start + height]
             if len(self.categorical):
-                out[:, self.starts[self.scaled]] = self._standardized(tile[:, self.scaled])
+                out[:, self.starts[self.scaled]] = self.standardized(tile[:, self.scaled])
                 self._set_one_hot(tile[:, self.categorical], out)
             else:
-                out[:] = self._standardized(tile)
+                out[:] = self.standardized(tile[:, : self.width])
         return X
 
-    def _standardized(self, values: np.ndarray) -> np.ndarray:
+    def inverse(self, X: np.ndarray) -> np.ndarray:
+        """Return the typed columns, the wide ones too, as far as dense rows of X still show them.
+
+        A number's gap has become its mean. A wide column is all gaps, and so is a category where
+        none of its features is set.
+        """
+        block = np.full((len(X), self.n_typed), np.nan)
+        offsets = X[:, self.starts[self.scaled]] * self.scales
+        values = offsets + self.means
+        # A whole number, such as a code or a time, is restored if only rounding has moved it.
+        with np.errstate(invalid="ignore"):
+            whole = np.rint(values)
+            is_whole = np.abs(values - whole) <= np.finfo(np.float32).eps * np.abs(offsets)
+        block[:, self.scaled] = np.where(is_whole, whole, values)
+        edges = np.r_[self.starts, self.width]
+        for column in self.categorical:
+            run = X[:, edges[column] : edges[column + 1]]
+            block[:, column] = np.where(run.max(axis=1) > 0.5, run.argmax(axis=1), np.nan)
+        return block
+
+    def standardized(self, values: np.ndarray) -> np.ndarray:
+        """Return the features of some values of the `scaled` columns."""
         with np.errstate(over="ignore"):
             features = values - self.means
             features *= 1 / self.scales
@@ -114,7 +140,10 @@ class Schema:
     width
         The number of columns of X.
     columns
-        The feature columns, or None if the input was a matrix already.
+        The columns that X is made of, or None if the input was a matrix already.
+    wide
+        The columns that only a learned map can use. Schemas that differ only in them give the same
+        X, and compare as equal.
     names
         The names of all the table's columns, features or not, in the file's order.
     outcome
@@ -129,6 +158,25 @@ class Schema:
     outcome: TargetColumn | None = None
     dialect: Options = field(default_factory=Options)
     version: int = FIRST_VERSION
+    wide: tuple[Column, ...] = field(default=(), compare=False)
+
+    @property
+    def typed_columns(self) -> tuple[Column, ...]:
+        """The columns of a typed block, in its order. A matrix has none."""
+        return (self.columns or ()) + self.wide
+
+    def keeping_wide(self, names: Collection[str]) -> Self:
+        """Return the schema with only the named ones of its wide columns."""
+        wide = tuple(column for column in self.wide if column.name in names)
+        return self if len(wide) == len(self.wide) else dataclasses.replace(self, wide=wide)
+
+    def require_wide_of(self, trained: "Schema") -> None:
+        """Raise an error unless this schema, a later input's, has training's wide columns."""
+        if absent := [column.name for column in trained.wide if column not in self.wide]:
+            raise InputError(
+                f"The input lacks {listed(absent)}, which the learned kernel uses. Add or rename "
+                "what is absent, do not drop it, and read a file with read(path, like=model)."
+            )
 
     @property
     def target(self) -> str | None:
@@ -146,14 +194,15 @@ class Schema:
 
     @cached_property
     def feature_view(self) -> FeatureView:
-        return FeatureView(self.columns or ())
+        return FeatureView(self.typed_columns)
 
     def features(self, block: np.ndarray) -> np.ndarray:
         """Return the float32 rows of X for a block of typed columns.
 
-        The block is float64 (rows, len(columns)). It holds numbers in their own units, times as
-        seconds since 1970, and categories as their index in `column.categories`. A missing value is
-        NaN, and a category that training never saw is -1 - the CRC-32 of its text.
+        The block is float64 (rows, len(typed_columns)). It holds numbers in their own units, times
+        as seconds since 1970, categories as their index in `column.categories`, and wide categories
+        as a hash of their text. A missing value is NaN, and a category that training never saw is
+        -1 - the CRC-32 of its text.
 
         In X, numbers and times are standardized and categories are one-hot encoded. A missing value
         or an unseen category gives zeros.
@@ -177,6 +226,7 @@ class Schema:
             "names": None if self.names is None else list(self.names),
             "target": self.outcome and _as_json(self.outcome),
             "habits": {k: v for k, v in _as_json(self.dialect).items() if v is not None},
+            **({"wide_columns": [column.to_json() for column in self.wide]} if self.wide else {}),
         }
 
     @classmethod
@@ -186,13 +236,14 @@ class Schema:
         if version not in (FIRST_VERSION, SECOND_VERSION):
             raise ValueError(f"the schema has version {version!r:.20}, which needs a later release")
         width, names = saved_value(data["width"], int), saved_list(data["names"], str)
-        require_valid(0 < width <= limits.COLUMNS, "width")
-        columns = saved_list(data["columns"], dict)
+        columns, wide = _saved_columns(data["columns"]), _saved_columns(data.get("wide_columns"))
+        require_valid((wide or width > 0) and width <= limits.COLUMNS, "width")
         if columns is not None:
-            require_valid(all(column["kind"] in KINDS for column in columns), "column")
-            columns = tuple(KINDS[column["kind"]].from_json(column) for column in columns)
+            require_valid(all(column.width for column in columns), "column")
             require_valid(sum(column.width for column in columns) == width, "width")
-            require_valid({column.name for column in columns} <= set(names or ()), "list of names")
+        require_valid(not wide or not (columns is None or any(c.width for c in wide)), "column")
+        used = {column.name for column in (columns or ()) + (wide or ())}
+        require_valid(used <= set(names or ()), "list of names")
         target = saved_value(data["target"], dict, None)
         return cls(
             width,
@@ -201,6 +252,7 @@ class Schema:
             outcome=None if target is None else TargetColumn.from_json(target),
             dialect=checked_options(saved_value(data["habits"], dict)),
             version=version,
+            wide=wide or (),
         )
 
 
@@ -210,6 +262,16 @@ class HasSchema(Protocol):
 
     def __qrff_schema__(self) -> Schema:
         """Return the training schema. For bare arrays it has only their width and any names."""
+
+    def __qrff_takes_gaps__(self) -> bool:
+        """Return whether its map accepts NaN and infinities."""
+
+
+def _saved_columns(saved: Json) -> tuple[Column, ...] | None:
+    if (columns := saved_list(saved, dict)) is None:
+        return None
+    require_valid(all(column["kind"] in KINDS for column in columns), "column")
+    return tuple(KINDS[column["kind"]].from_json(column) for column in columns)
 
 
 def _as_json(record: TargetColumn | Options) -> dict[str, Json]:

@@ -48,7 +48,7 @@ def select_columns(
                 f"The target {shown(request.target)} holds lists or bytes. Choose one column of "
                 "numbers or text."
             )
-    if trained and trained.names and (trained.columns or first.named):
+    if trained and trained.names and (trained.typed_columns or first.named):
         _check_later_drops(inputs, request, trained)
         return _select_like_training(inputs, request, trained, target)
     return _select_for_training(inputs, request, target, notices)
@@ -76,7 +76,7 @@ def require_columns(key: str | int, input: Input, role: str) -> list[str]:
 def _select_for_matrix(inputs: list[Input], request: ReadRequest) -> ColumnSelection:
     """Select the target of a matrix, which is the only column that it can have."""
     first, key = inputs[0], request.named_target
-    if request.trained and request.trained.columns:
+    if request.trained and request.trained.typed_columns:
         raise InputError(
             f"{first.origin} is a matrix of numbers, but the model was trained on a table whose "
             "columns it scales and encodes. Give it a table with the same columns."
@@ -147,20 +147,26 @@ def _check_later_drops(inputs: list[Input], request: ReadRequest, trained: Schem
 
 
 def _feature_columns(trained: Schema) -> list[str]:
-    return [c.name for c in trained.columns] if trained.columns else list(trained.names or ())
+    if trained.typed_columns:
+        return [column.name for column in trained.columns or ()]
+    return list(trained.names or ())
 
 
 def _select_like_training(
     inputs: list[Input], request: ReadRequest, trained: Schema, given_target: str | None
 ) -> ColumnSelection:
-    """Select the training table's features, and the target if the inputs have it."""
+    """Select the training table's features, and its target and wide columns if they are there."""
     names, target, wanted = trained.names or (), trained.target, _feature_columns(trained)
     named = trained.dialect.header is not False
     if given_target and not target and not (named and inputs[0].named):
         # The columns go by position, so the training table's names must make room for the target.
         at = inputs[0].names.index(given_target)
         names, target = (*names[:at], "target", *names[at:]), "target"
-    positions = [_align(input, names, named, wanted, optional=target) for input in inputs]
+    dropped = {name for key in request.drop for name in find_columns(key, inputs[0].real_names)}
+    wide = [column.name for column in trained.wide if column.name not in {*dropped, given_target}]
+    positions = [_align(input, names, named, wanted, target, wide) for input in inputs]
+    wanted += [name for name in wide if all(name in found for found in positions)]
+    positions = [{k: found[k] for k in [*wanted, target] if k in found} for found in positions]
     if given_target and request.named_target is not None:
         target = target or given_target
         for input, found in zip(inputs, positions, strict=True):
@@ -183,18 +189,25 @@ def _select_like_training(
 
 
 def _align(
-    input: Input, reference: Sequence[str], named: bool, wanted: list[str], optional: str | None
+    input: Input,
+    reference: Sequence[str],
+    named: bool,
+    wanted: list[str],
+    optional: str | None,
+    wide: Sequence[str] = (),
 ) -> dict[str, int]:
-    """Return where `input` has the `wanted` and `optional` columns of a reference table.
+    """Return where `input` has the `wanted`, `optional` and `wide` columns of a reference table.
+
+    It must have the wanted ones. The optional one is the target.
 
     `reference` has all that table's names, and `named` says whether they came from a header.
     Columns go by position if either side has no header. But if the input's names are the other
     side's positions, as in a frame that was reordered, they go by those names.
     """
     names = input.real_names
-    numbered = set(wanted) <= set(names) and all(map(str.isdigit, names))
+    numbered = set(wanted or wide) <= set(names) and all(map(str.isdigit, names))
     if input.named and (named or numbered):
-        found = match_names([*wanted, *([optional] if optional else [])], names)
+        found = match_names([*wanted, *([optional] if optional else []), *wide], names)
         if absent := [name for name in wanted if name not in found]:
             raise InputError(
                 f"{input.origin} lacks {counted(len(absent), 'column')} of the training or first "
@@ -207,7 +220,7 @@ def _align(
         for layout in (reference, [name for name in reference if name != optional]):
             if len(layout) == len(positions):
                 found = dict(zip(layout, positions, strict=True))
-                return {name: found[name] for name in [*wanted, optional] if name in found}
+                return {name: found[name] for name in [*wanted, optional, *wide] if name in found}
     raise InputError(
         f"{input.origin} has {counted(len(names), 'column')} where the training or first table has "
         f"{len(reference):,}. Without a header they go by position: give it the same columns, "

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrff_dask.columns.messages import option_hint, shown
+from qrff_dask.columns.messages import FeatureNotice, option_hint, shown
 from qrff_dask.columns.outliers import MIN_GAP, TAIL_DEPTH, ColumnMoments, Tails
 from qrff_dask.columns.rules import ReadingRules
 
@@ -84,7 +84,8 @@ class CellTrait(Enum):
 
     MISSING = auto()
     DASH = auto()  # It is one of `DASHES`, and so missing only among numbers and dates.
-    NOT_A_NUMBER = auto()
+    NOT_A_NUMBER = auto()  # It is no finite number.
+    WORD = auto()  # It is no number, and no infinity either.
     OTHER_DECIMAL = auto()  # It would be a number with the other decimal mark.
     NOT_A_DATE = auto()
     DAY_FIRST = auto()  # It is a date only if the day comes first.
@@ -176,6 +177,8 @@ class ScannedColumn:
 
     Attributes
     ----------
+    has_categorical_dtype
+        Whether it comes from a frame whose type for it is categorical.
     is_training
         Whether a new schema is inferred from this table, rather than a saved one applied to it.
     pools_frames
@@ -188,11 +191,14 @@ class ScannedColumn:
         Returns the file and the line of a cell.
     notices
         The table's notices, to which a kind may add.
+    refusals
+        The errors that stop the use of X, but not of the typed columns. A kind may add to them.
     """
 
     name: str
     summary: ColumnSummary
     declared_categorical: bool
+    has_categorical_dtype: bool
     is_first: bool
     is_training: bool
     pools_frames: bool
@@ -202,6 +208,7 @@ class ScannedColumn:
     table_traits: Collection[CellTrait]
     locate: Callable[[Cell], str]
     notices: list[str]
+    refusals: list[str]
 
     def describe(self, cell: Cell) -> str:
         """Return the start of a message about a cell: its file, line, column and text."""
@@ -215,3 +222,7 @@ class ScannedColumn:
     def add_notice(self, predicate: str) -> None:
         """Add a notice whose subject is this column, given the rest of the sentence."""
         self.notices.append(f"Column {shown(self.name)} {predicate}")
+
+    def add_left_out_of_features(self, reason: str) -> None:
+        """Add the notice that this column is among the typed columns, but not in X."""
+        self.notices.append(FeatureNotice(f"Left out column {shown(self.name)}: {reason}."))

@@ -16,10 +16,14 @@ RowNumbers = int | np.ndarray
 """For error messages: the number of a block's first row, or the number of each of its rows."""
 
 
-def clean_block(X: "Matrix", first_row: int, n_columns: int) -> "Matrix":
-    """Return a block of X as finite numbers, dense or in canonical CSR, without changing it."""
+def clean_block(X: "Matrix", first_row: int, n_columns: int, gaps: bool = False) -> "Matrix":
+    """Return a block of X as numbers, dense or in canonical CSR, without changing it.
+
+    They must be finite, unless `gaps` lets NaN and infinities through.
+    """
     X = shaped_block(X, first_row, n_columns)
-    require_finite(X, first_row, "X")
+    if not gaps:
+        require_finite(X, first_row, "X")
     return X
 
 

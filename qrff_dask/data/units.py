@@ -20,8 +20,8 @@ _MANY_ROWS = 30
 
 def warn_if_raw(view: FeatureView, block: RowArray) -> None:
     """Warn if a bare array, which should hold standardized features, plainly does not."""
-    given = _unusual_sample(view, block)
-    if given is not None and _favours_other(view, given, (given - view.means) / view.scales):
+    given = _sample(block)[:, view.starts[view.scaled]]
+    if _is_unusual(given) and _favours_other(view, given, (given - view.means) / view.scales):
         _warn(
             "X looks like a table's columns in their raw units, but the fit was on their "
             "standardized form, and a bare array is taken as it is. Pass a frame with the "
@@ -29,24 +29,26 @@ def warn_if_raw(view: FeatureView, block: RowArray) -> None:
         )
 
 
-def warn_if_standardized_twice(view: FeatureView, block: RowArray) -> None:
-    """Warn if the frame that became this block of features was plainly standardized already."""
-    made = _unusual_sample(view, block)
-    if made is not None and _favours_other(view, made, made * view.scales + view.means):
+def warn_if_standardized_twice(view: FeatureView, block: np.ndarray) -> None:
+    """Warn if the frame that became this block of typed columns was standardized already."""
+    made = view.standardized(_sample(block)[:, view.scaled])
+    if _is_unusual(made) and _favours_other(view, made, made * view.scales + view.means):
         _warn(
             "This frame looks standardized already, but a frame is taken to be in the training "
             "table's raw units and is standardized again. Pass the raw columns, or table.X."
         )
 
 
-def _unusual_sample(view: FeatureView, block: RowArray) -> np.ndarray | None:
-    """Return the standardized features of some rows, or None if every value there is usual."""
+def _sample(block: RowArray) -> np.ndarray:
     sample = block[:: max(1, block.shape[0] // _SAMPLE_ROWS)]
-    sample = sample.toarray() if is_sparse(sample) else np.asarray(sample)
-    sample = sample[:, view.starts[view.scaled]]
-    if sample.dtype.kind not in "iuf" or not sample.size:
-        return None
-    return sample.astype(float) if np.abs(sample).max() > _MAX_USUAL_DISTANCE else None
+    return sample.toarray() if is_sparse(sample) else np.asarray(sample)
+
+
+def _is_unusual(features: np.ndarray) -> bool:
+    """Return whether any of these features is larger than standardized ones usually are."""
+    if features.dtype.kind not in "iuf" or not features.size:
+        return False
+    return bool(np.abs(features).max() > _MAX_USUAL_DISTANCE)
 
 
 def _favours_other(view: FeatureView, used: np.ndarray, other: np.ndarray) -> bool:

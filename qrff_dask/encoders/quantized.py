@@ -162,6 +162,7 @@ class _RandomRecipe(Recipe):
 
     def fit(self, samples: Sequence[Dataset], earlier: FeatureMap | None = None) -> FeatureMap:
         # Check all the settings before any row is read.
+        inputs = [sample.require_X() for sample in samples]
         settings, sampler, layout = self.settings, self.sampler, samples[0].layout
         scheme, p, d = scheme_of(self.quantizer), self.n_components, layout.count
         gamma, m = bandwidth.checked_gamma(settings["gamma"], d), scheme.frequencies(p)
@@ -176,7 +177,6 @@ class _RandomRecipe(Recipe):
 
         # Read the rows for their centre, their scale and γ.
         median_seed = seed if settings["gamma"] == "median" else None
-        inputs = [sample.X for sample in samples]
         first_pass = partial(RowSummary.from_block, median_seed=median_seed)
         summary = RowSummary(*_summarize("fit", inputs, first_pass))
         moments = _moments_without_far_cells(inputs, summary, standardize)

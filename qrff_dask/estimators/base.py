@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 from sklearn.base import is_classifier, is_regressor
+from sklearn.utils import Tags, get_tags
 
 from qrff_dask.aliases import Array, Data, Description, Values
 from qrff_dask.data.dataset import Dataset
@@ -93,7 +94,8 @@ class KernelEstimator(MapEstimator):
             feature_map = recipe.fit_supervised(data, validation, task, loss)
 
         # 4. Encode the rows, lazily: a solver's tasks ask `source` for the codes of their blocks.
-        source = Source(feature_map, data.X, store)
+        rows = data.X if store is not None else feature_map.layout.rows_of(data)
+        source = Source(feature_map, rows, store)
 
         # 5. Fit the head. If the map was learned, every row but its validation rows has shaped it.
         n, offset = len(data.X), 0 if store is None else store.span.start
@@ -142,6 +144,12 @@ class KernelEstimator(MapEstimator):
     def set_params(self, **params: object) -> Self:
         """Change parameters, those of the encoder too. They take effect at the next fit."""
         return super().set_params(**with_default_part(self, params, "encoder", QuantizedRFF))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        if isinstance(self.encoder, Encoder):
+            tags.input_tags.allow_nan = get_tags(self.encoder).input_tags.allow_nan
+        return tags
 
     def _fitted(self) -> Self:
         """Return the estimator, or raise the error that says to fit it first."""

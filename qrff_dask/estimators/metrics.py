@@ -90,7 +90,7 @@ def _predict(
     """Pair X with its targets first, so that the predictions are of the rows in that order."""
     data, store = read_input(X, y, weights, map_of(model), needs_y=True)
     require_y(data)
-    return method(data.X if store is None else X), data
+    return method(data if store is None else X), data
 
 
 def _sum_blocks(

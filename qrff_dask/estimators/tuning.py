@@ -154,7 +154,7 @@ def tune(
             "is, or tune a QuantizedRFF."
         )
     data = take_data(X, y)
-    rows, targets = data.X, data.y
+    rows, targets = data.require_X(), data.y
     if data.schema and y is None:
         task = task or data.schema.task
     if targets is None or len(rows) < _MIN_ROWS:

@@ -1,7 +1,7 @@
 """Builds a `Table` of lazy arrays from a reading, and joins it with targets that were read apart.
 
 One task parses each part of the input. Small tasks then cut the blocks of X, of the typed columns
-and of y from its result.
+and of y from its result. Wide columns have tasks of their own, so that X never parses them.
 """
 
 import dataclasses
@@ -20,6 +20,7 @@ from dask.typing import Key
 from qrff_dask.columns import inputs
 from qrff_dask.columns.inference import Reading
 from qrff_dask.columns.inputs import Matrix, Span
+from qrff_dask.columns.kinds.base import Column
 from qrff_dask.columns.messages import counted
 from qrff_dask.columns.parsing import as_text
 from qrff_dask.columns.parts import ParsedPart, Part, PartParser, load_part
@@ -40,24 +41,24 @@ def build_table(reading: Reading) -> Table:
     parsed = arrays.tasks("parse", parser.parse)
     meta = np.empty((0, 0), parser.dtype)
     empty = meta if parser.index_base is None else scipy.sparse.csr_array(meta)
-    view = schema.feature_view if schema.columns else None
-    X = arrays.cut("features", parsed, partial(_cut_values, view=view), empty, parser.width)
-    columns = y = paired_y = None
-    if schema.columns:
-        columns = arrays.cut("columns", parsed, _cut_values, np.empty((0, 0)), len(schema.columns))
+    view = schema.feature_view if schema.typed_columns else None
+    X = arrays.cut("features", [parsed], partial(_cut_values, view=view), empty, parser.width)
+    y = paired_y = None
     if parser.target:
         y, paired_y = arrays.targets(), arrays.targets(parsed)
     first_parts = np.cumsum([0, *(len(split.spans) for split in scan.inputs)])
     contents = TableContents(
         schema=schema,
         scan=scan,
+        X=X,
+        refusal=next(iter(scan.refusals), None),
         labels=parser.target.labels if parser.target else None,
         file_rows=np.diff(np.cumsum([0, *scan.totals.rows])[first_parts]).tolist(),
-        columns=columns,
+        load_columns=partial(arrays.typed_columns, parsed) if view else None,
         paired_y=paired_y,
         load_text=arrays.text,
     )
-    return Table(X, y, scan.notices, contents)
+    return Table(y, scan.notices, contents)
 
 
 def join_targets(table: Table, targets: Reading) -> Table:
@@ -75,7 +76,7 @@ def join_targets(table: Table, targets: Reading) -> Table:
     missing = scan.totals.summaries[target.name].count[CellTrait.MISSING]
     if missing and target.dtype == "int64":  # Only floats can mark the missing targets.
         parser = dataclasses.replace(parser, target=target._replace(dtype="float64"))
-    row_chunks = table.X.chunks[0]
+    row_chunks = contents_of(table).X.chunks[0]
     y = _ArrayBuilder(scan, parser).targets().rechunk((row_chunks,))
     if missing:
         used = y.map_blocks(pd.notna, dtype=bool)
@@ -91,11 +92,11 @@ def join_targets(table: Table, targets: Reading) -> Table:
     outcome = contents.schema.outcome or dataclasses.replace(outcome, name=None)
     schema = dataclasses.replace(contents.schema, outcome=outcome)
     contents = dataclasses.replace(contents, schema=schema, labels=target.labels, paired_y=y)
-    return Table(table.X, y, notices, contents)
+    return Table(y, notices, contents)
 
 
 class _ArrayBuilder:
-    """Makes lazy arrays that have a row for each of X's, and are all chunked alike."""
+    """Makes lazy arrays that have a row for each of X's. Most share its chunks too."""
 
     def __init__(self, scan: Scan, parser: PartParser) -> None:
         self._parser, self._graphs = parser, [split.graph for split in scan.inputs]
@@ -110,12 +111,21 @@ class _ArrayBuilder:
         assert self._parser.target
         targets_only = dataclasses.replace(self._parser, columns=())
         parsed = parsed or self.tasks("parse-targets", targets_only.parse)
-        return self.cut("targets", parsed, _cut_targets, np.empty(0, self._parser.target.dtype))
+        return self.cut("targets", [parsed], _cut_targets, np.empty(0, self._parser.target.dtype))
+
+    def typed_columns(self, parsed: list[Task], wide: Sequence[Column]) -> da.Array:
+        """Return the columns from the tasks `parsed`, followed by these wide ones."""
+        sources, width = [parsed], len(self._parser.columns or ()) + len(wide)
+        if wide:
+            parser = dataclasses.replace(self._parser, columns=wide, target=None)
+            sources.append(self.tasks("parse-wide", partial(_parse_uncached, parser)))
+        meta = np.empty((0, 0))
+        return self.cut("columns", sources, _cut_columns, meta, width, row_bytes=8 * width)
 
     def text(self, names: Sequence[str]) -> da.Array:
         """Return the named columns as text, whether or not they were scanned."""
         loaded = self.tasks("parse-text", partial(_load_text, tuple(names)))
-        return self.cut("text", loaded, _cut_values, np.empty((0, 0), object), len(names))
+        return self.cut("text", [loaded], _cut_values, np.empty((0, 0), object), len(names))
 
     def tasks(self, label: str, function: Callable[[Part, Span, int], ParsedPart]) -> list[Task]:
         """Return a task for each part, which calls `function(part, span, rows)`."""
@@ -127,36 +137,56 @@ class _ArrayBuilder:
         ]
 
     def cut(
-        self, label: str, sources: list[Task], function: Callable, meta: Matrix, *row_shape: int
+        self,
+        label: str,
+        sources: list[list[Task]],
+        function: Callable,
+        meta: Matrix,
+        *row_shape: int,
+        row_bytes: int | None = None,
     ) -> da.Array:
-        """Return the array whose blocks are `function(a source's result, a slice of its rows)`."""
+        """Return the array whose blocks are `function(a slice of a part's rows, *its results)`.
+
+        Each of `sources` has a task for each part. Blocks are sized for X's rows, or `row_bytes`.
+        """
         name, heights = f"{label}-{uuid.uuid4().hex}", list[int]()
-        tasks: dict[Key, Task] = {source.key: source for source in sources}
-        for source, (_, rows) in zip(sources, self._parts, strict=True):
-            for start, stop in split_range(0, rows, self._block_height(rows)):
+        tasks: dict[Key, Task] = {task.key: task for source in sources for task in source}
+        for (_, rows), *own in zip(self._parts, *sources, strict=True):
+            for start, stop in split_range(0, rows, self._block_height(rows, row_bytes)):
                 key: Key = (name, len(heights), *(0 for _ in row_shape))
-                tasks[key] = Task(key, function, TaskRef(source.key), slice(start, stop))
+                tasks[key] = Task(key, function, slice(start, stop), *(TaskRef(t.key) for t in own))
                 heights.append(stop - start)
         chunks = (tuple(heights), *((size,) for size in row_shape))
         return lazy_array(name, tasks, chunks, meta, *self._graphs)
 
-    def _block_height(self, rows: int) -> int:
+    def _block_height(self, rows: int, row_bytes: int | None) -> int:
         """Return the height of a part's blocks. One-hot columns can make X far larger than text."""
         if self._parser.columns is None:
             return rows
-        size = rows * self._parser.width * np.dtype(self._parser.dtype).itemsize
+        size = rows * (row_bytes or self._parser.width * np.dtype(self._parser.dtype).itemsize)
         blocks = max(1, -(-size // inputs.CHUNK_BYTES))
         return -(-rows // blocks)
 
 
-def _cut_values(part: ParsedPart, rows: slice, view: FeatureView | None = None) -> Matrix:
+def _cut_values(rows: slice, part: ParsedPart, view: FeatureView | None = None) -> Matrix:
     block = part.values[rows]
     if view:
         return view(block)
     return np.ascontiguousarray(block) if isinstance(block, np.ndarray) else block
 
 
-def _cut_targets(part: ParsedPart, rows: slice) -> np.ndarray:
+def _cut_columns(rows: slice, *parts: ParsedPart) -> np.ndarray:
+    blocks = [part.values[rows] for part in parts]
+    shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
+    return np.concatenate(blocks, axis=1, out=np.empty(shape))
+
+
+def _parse_uncached(parser: PartParser, part: Part, span: Span, rows: int) -> ParsedPart:
+    """Parse some columns without letting them take the place of the part's others in the cache."""
+    return parser.parse(part._replace(keep=()), span, rows)
+
+
+def _cut_targets(rows: slice, part: ParsedPart) -> np.ndarray:
     assert part.targets is not None
     return part.targets[rows]
 
@@ -174,6 +204,7 @@ def _load_text(names: tuple[str, ...], part: Part, span: Span, rows: int) -> Par
 
 def _filter_blocks(used: da.Array, heights: tuple[int, ...], array: da.Array) -> da.Array:
     """Return the rows of `array` in the mask `used`. `heights` counts them for each block."""
+    array = array.rechunk({0: used.chunks[0]})
     mask, chunks = used[:, None] if array.ndim > 1 else used, (heights, *array.chunks[1:])
     return da.map_blocks(_take_rows, array, mask, chunks=chunks, meta=meta_from_array(array))
 

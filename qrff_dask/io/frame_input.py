@@ -13,7 +13,7 @@ from qrff_dask import limits
 from qrff_dask.columns import inputs
 from qrff_dask.columns.inputs import LoadedSpan, LoadRequest, Origin, ReadRequest, Span, SplitInput
 from qrff_dask.columns.kinds.number import SAVED_INDEX
-from qrff_dask.columns.messages import listed, option_hint
+from qrff_dask.columns.messages import FeatureNotice, listed, option_hint
 from qrff_dask.columns.names import find_columns
 from qrff_dask.engine.inputs import frame_partitions
 from qrff_dask.engine.rows import split_range
@@ -101,13 +101,18 @@ def _input_attributes(
     names = layout["names"]
     if len(names) > 1 and table.column_names[0] in ("", "Unnamed: 0"):
         layout["ignored"][0] = SAVED_INDEX
-    labels = column_names(frame)
+    labels, types = column_names(frame), table.schema.types
     return layout | {
         "origin": FrameOrigin(label),
         "format": "frame",
         "decimal": request.options.decimal or ".",
         "named": labels != list(range(len(labels))) or len(names) != len(labels),
         "markers": request.markers,
+        "categorical_dtypes": frozenset(
+            position
+            for position, source in enumerate(layout["sources"])
+            if pa.types.is_dictionary(types[source.field])
+        ),
         "notices": () if request.trained else _notices(frame, table, names, request),
     }
 
@@ -116,7 +121,7 @@ def _notices(frame: Frame, table: pa.Table, names: Sequence[str], request: ReadR
     """Return notices about categories that are read as numbers, and about an unused index."""
     asked = {name for column in request.named_columns for name in find_columns(column, names)}
     coded = [
-        field.name
+        field
         for field in table.schema
         if pa.types.is_dictionary(field.type)
         and pa.types.is_primitive(field.type.value_type)
@@ -125,10 +130,15 @@ def _notices(frame: Frame, table: pa.Table, names: Sequence[str], request: ReadR
     ]
     notices = []
     if coded:
+        named = [field.name for field in coded]
+        # A learned map takes such numbers as categories, but it takes dates as times all the same.
+        kind = str if any(pa.types.is_temporal(f.type.value_type) for f in coded) else FeatureNotice
         notices.append(
-            f"The categories of {listed(coded)} are numbers or dates, and were read as such, as "
-            "from a file. To keep them categories, use read() with "
-            f"{option_hint('categorical', coded)}."
+            kind(
+                f"The categories of {listed(named)} are numbers or dates, and were read as such, "
+                "as from a file. To keep them categories, use read() with "
+                f"{option_hint('categorical', named)}."
+            )
         )
     if levels := [name for name in _level_names(frame) if name and name not in names]:
         notices.append(f"Left out the index {listed(levels)}. To use it, call reset_index().")
@@ -153,7 +163,7 @@ def _wanted_levels(frame: Frame, request: ReadRequest) -> tuple[int, ...]:
     """Return the levels of the index that the caller or training names, and so are columns."""
     wanted = set(request.named_columns)
     if trained := request.trained:
-        wanted |= {column.name for column in trained.columns or ()} | {trained.target or ""}
+        wanted |= {column.name for column in trained.typed_columns} | {trained.target or ""}
     wanted -= {"", *map(str, frame.columns)}
     return tuple(level for level, name in enumerate(_level_names(frame)) if name in wanted)
 

@@ -5,14 +5,16 @@ table, is scanned and parsed as a file would be. The modules that do so are slow
 prediction for a few plain rows does without them, so they are imported where they are used.
 """
 
+import dataclasses
 import math
 import uuid
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from qrff_dask.aliases import Array, Data
+from qrff_dask.columns.messages import FeatureNotice
 from qrff_dask.columns.schema import Label, Schema
 from qrff_dask.errors import InputError, warn
 from qrff_dask.io.frame_types import (
@@ -25,7 +27,7 @@ from qrff_dask.io.frame_types import (
     python_rows,
     without_saved_index,
 )
-from qrff_dask.io.table import contents_of
+from qrff_dask.io.table import Table
 
 if TYPE_CHECKING:
     from qrff_dask.columns.inference import Reading
@@ -33,30 +35,39 @@ if TYPE_CHECKING:
 _MAX_PYTHON_CELLS = 4096  # Up to this size, Python is quicker than Arrow's calls for each column.
 
 
-class FrameRows(NamedTuple):
-    """The rows of a frame.
-
-    A matrix has only `X` and its `column_labels`. A table has its `schema` and its typed `columns`,
-    and with targets also `y` and, if they are known, its distinct `labels`.
-    """
+class NumericFrame(NamedTuple):
+    """A frame of numbers, as a matrix `X` and the labels of its columns."""
 
     X: Data
-    schema: Schema | None = None
-    columns: "Array | None" = None
-    y: "Array | None" = None
+    column_labels: list[Hashable]
+
+
+class TypedFrame(NamedTuple):
+    """A frame as the typed `columns` of a training schema, less any wide columns that it lacks.
+
+    With targets it also has `y` and, if they are known, its distinct `labels`.
+    """
+
+    schema: Schema
+    columns: Array
+    y: np.ndarray | None = None
     labels: list[Label] | None = None
-    column_labels: list[Hashable] | None = None
 
 
 def read_frame(
-    frame: Frame, trained: Schema | None = None, *, target: bool = False, count: bool = False
-) -> FrameRows:
+    frame: Frame,
+    trained: Schema | None = None,
+    *,
+    target: bool = False,
+    count: bool = False,
+    gaps: bool = False,
+) -> NumericFrame | TypedFrame | Table:
     """Return the rows of any frame, in the columns of the `trained` schema if there is one.
 
     Under that schema the rows of a frame in memory are in memory too, and a Dask frame's are lazy.
     With `target`, training's target is read if the frame has it, and rows without one are skipped.
     Unless `target` or `count` is set, a Dask frame is not computed, so its length stays unknown.
-    Notices become warnings.
+    With `gaps`, the trained map accepts infinities. Notices become warnings, but not those about X.
     """
     names = column_names(frame)
     # A frame with just as many columns as the fit had keeps them all: the fit included its index.
@@ -64,15 +75,14 @@ def read_frame(
         frame = without_saved_index(frame)
         names = column_names(frame)
 
-    if trained and trained.columns and not _wraps_features(frame, names, trained):
+    if trained and trained.typed_columns and not _wraps_features(frame, names, trained):
         if not is_dask(frame):
-            columns, y, labels = _parse_now(frame, trained, target)
-            return FrameRows(trained.features(columns), trained, columns, y, labels)
+            return _parse_now(frame, trained, target, gaps)
         if not (target or count):
-            return _parse_by_partition(frame, trained)
+            return _parse_by_partition(frame, trained, gaps)
     elif is_numeric(frame):
         matrix = frame if is_pandas(frame) or is_dask(frame) else numeric_values(frame)
-        return FrameRows(matrix, column_labels=names)
+        return NumericFrame(matrix, names)
     elif trained:
         raise InputError(
             "X must hold numbers, as the rows of the fit did, but this frame has columns of text, "
@@ -81,18 +91,24 @@ def read_frame(
 
     from qrff_dask.io.assembly import build_table
 
-    table = build_table(_scan(frame, trained, target=target and trained is not None))
-    contents = contents_of(table)
-    return FrameRows(table.X, contents.schema, contents.columns, contents.paired_y, contents.labels)
+    return build_table(_scan(frame, trained, target and trained is not None, gaps))
 
 
 def warn_of_notices(notices: Iterable[str]) -> None:
-    """Turn notices into warnings, for a caller who gets no table on which to read them."""
+    """Turn notices into warnings, for a caller who gets no table on which to read them.
+
+    Those about X are left to whoever uses X.
+    """
+    for notice in notices:
+        if not isinstance(notice, FeatureNotice):
+            warn(notice)
+
+
+def feature_warnings(notices: Sequence[str]) -> list[str]:
+    """Return the notices about X that deserve a warning. Filling in gaps is too routine for one."""
     from qrff_dask.columns.inference import FILLED_IN
 
-    for notice in notices:
-        if not notice.startswith(FILLED_IN):  # It is routine, and would warn on every call.
-            warn(notice)
+    return [n for n in notices if isinstance(n, FeatureNotice) and not n.startswith(FILLED_IN)]
 
 
 def _wraps_features(frame: Frame, names: list[Hashable], schema: Schema) -> bool:
@@ -105,7 +121,7 @@ def _wraps_features(frame: Frame, names: list[Hashable], schema: Schema) -> bool
     return (unnamed or names == schema.feature_names) and is_numeric(frame)
 
 
-def _scan(frame: Frame, trained: Schema | None, target: bool) -> "Reading":
+def _scan(frame: Frame, trained: Schema | None, target: bool, gaps: bool) -> "Reading":
     from qrff_dask.columns.inference import read_inputs
     from qrff_dask.columns.inputs import ReadRequest
     from qrff_dask.io.frame_input import open_frame
@@ -113,23 +129,24 @@ def _scan(frame: Frame, trained: Schema | None, target: bool) -> "Reading":
     request = ReadRequest(target=None if target else False, trained=trained)
     # A new table is lazy, and so needs a copy that later changes to the frame do not reach.
     reading = read_inputs([open_frame(frame, request, copy=trained is None)], request)
+    if trained and not gaps and reading.scan.refusals:
+        raise InputError(reading.scan.refusals[0])
     warn_of_notices(reading.scan.notices)
     return reading
 
 
-def _parse_now(
-    frame: Frame, trained: Schema, target: bool
-) -> tuple[np.ndarray, np.ndarray | None, list[Label] | None]:
-    """Return the typed columns, targets and labels of a frame in memory, without a graph."""
+def _parse_now(frame: Frame, trained: Schema, target: bool, gaps: bool) -> TypedFrame:
+    """Parse a frame in memory, without a graph."""
     if not target and (columns := _parse_plain_rows(frame, trained)) is not None:
-        return columns, None, None
-    scan, _, parser = _scan(frame, trained, target)
+        return TypedFrame(trained, columns)
+    scan, schema, parser = _scan(frame, trained, target, gaps)
+    parser = dataclasses.replace(parser, columns=(*(parser.columns or ()), *schema.wide))
     heights = zip(scan.parts, scan.totals.rows, strict=True)
     blocks, targets = zip(*(parser.parse(p, p.span, n) for p, n in heights if n), strict=True)
     columns = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
     if not parser.target:
-        return columns, None, None
-    return columns, np.concatenate(targets), parser.target.labels
+        return TypedFrame(schema, columns)
+    return TypedFrame(schema, columns, np.concatenate(targets), parser.target.labels)
 
 
 def _parse_plain_rows(frame: Frame, schema: Schema) -> np.ndarray | None:
@@ -137,21 +154,21 @@ def _parse_plain_rows(frame: Frame, schema: Schema) -> np.ndarray | None:
 
     It needs one unless it has the very names of training, and only values that need no check.
     """
-    if not schema.columns or schema.dialect.header is False or schema.dialect.missing is not None:
+    if schema.dialect.header is False or schema.dialect.missing is not None:
         return None
     if not (rows := python_rows(frame, _MAX_PYTHON_CELLS)):
         return None
-    names = column_names(frame)
+    names, columns = column_names(frame), schema.typed_columns
     positions = {name: position for position, name in enumerate(names)}
-    if len(positions) < len(names) or any(c.name not in positions for c in schema.columns):
+    if len(positions) < len(names) or any(c.name not in positions for c in columns):
         return None
-    values = [[c.parse_value(row[positions[c.name]]) for row in rows] for c in schema.columns]
+    values = [[c.parse_value(row[positions[c.name]]) for row in rows] for c in columns]
     if any(None in column for column in values):
         return None
     return np.array(values, np.float64).T
 
 
-def _parse_by_partition(frame: Frame, trained: Schema) -> FrameRows:
+def _parse_by_partition(frame: Frame, trained: Schema, gaps: bool) -> TypedFrame:
     """Return lazy rows of a Dask frame, for which each task scans and parses its own partition."""
     from dask.task_spec import Task
 
@@ -162,20 +179,18 @@ def _parse_by_partition(frame: Frame, trained: Schema) -> FrameRows:
 
     request, name = ReadRequest(target=False, trained=trained), f"columns-{uuid.uuid4().hex}"
     input, spans, graph = open_frame(frame, request)
-    select_columns([input], request, [])  # This reports absent columns now, and not in a task.
-    tasks = [Task((name, i, 0), _parse_partition, span, trained, i) for i, span in enumerate(spans)]
-    heights = (math.nan,) * len(spans)
-    chunks = (heights, (len(trained.columns or ()),))
+    # This reports absent columns now, and not in a task.
+    schema = trained.keeping_wide(select_columns([input], request, []).positions[0])
+    tasks = [Task((name, i, 0), _parse_partition, s, schema, gaps, i) for i, s in enumerate(spans)]
+    chunks = ((math.nan,) * len(spans), (len(schema.typed_columns),))
     columns = lazy_array(name, {task.key: task for task in tasks}, chunks, np.empty((0, 0)), graph)
-    meta = np.empty((0, 0), np.float32)
-    X = columns.map_blocks(trained.feature_view, chunks=(heights, (trained.width,)), meta=meta)
-    return FrameRows(X, trained, columns)
+    return TypedFrame(schema, columns)
 
 
-def _parse_partition(partition: Frame, trained: Schema, number: int) -> np.ndarray:
+def _parse_partition(partition: Frame, trained: Schema, gaps: bool, number: int) -> Array:
     if not len(partition):
-        return np.empty((0, len(trained.columns or ())))
+        return np.empty((0, len(trained.typed_columns)))
     try:
-        return _parse_now(partition, trained, target=False)[0]
+        return _parse_now(partition, trained, target=False, gaps=gaps).columns
     except InputError as error:
         raise InputError(f"In partition {number}: {error}") from None

@@ -30,7 +30,7 @@ from qrff_dask.io.finding import find_files
 from qrff_dask.io.formats import open_file
 from qrff_dask.io.frame_input import open_frame
 from qrff_dask.io.frame_types import Frame, column_names, is_frame
-from qrff_dask.io.table import Table, schema_of, with_contents
+from qrff_dask.io.table import Table, contents_of, schema_of, with_contents
 
 
 @job()
@@ -107,7 +107,19 @@ def read(
         request = _prefer_labels(request, frames[0])
     read_under = partial(_read, items, targets, storage_options, request)
     table = read_under(rules_for(request.trained))
+    if isinstance(like, HasSchema):
+        table = _checked_for(like, table)
     return table if frames else with_contents(table, reread=read_under)
+
+
+def _checked_for(like: HasSchema, table: Table) -> Table:
+    """Return a table that was read for an encoder, a store or a model, if that can take it."""
+    contents = contents_of(table)
+    contents.schema.require_wide_of(like.__qrff_schema__())
+    if contents.refusal and not like.__qrff_takes_gaps__():
+        raise InputError(contents.refusal)
+    # For a map that was learned from a matrix, X itself holds the gaps.
+    return table if contents.load_columns else with_contents(table, refusal=None)
 
 
 def _read(

@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from qrff_dask.aliases import Description
+from qrff_dask.columns.kinds.base import Column
 from qrff_dask.columns.kinds.number import Number
 from qrff_dask.columns.messages import counted, shown
 from qrff_dask.columns.names import match_names
@@ -30,28 +31,35 @@ class TableContents:
 
     Attributes
     ----------
+    X
+        The features, even if they are refused.
+    refusal
+        The error for whoever needs X, if only a learned map can use the table.
     labels
         The distinct targets, if they are known.
     file_rows
         The number of rows from each file or frame.
-    columns
-        The typed columns (see `Schema.features`), or None if the schema has no columns.
+    load_columns
+        Returns the typed columns (see `Schema.features`), given the wide ones to include. It is
+        None if the schema has no columns.
     paired_y
-        The same values as `y`. They come from the tasks that parse X and `columns`, so a graph
-        that needs all three parses each part once.
+        The same values as `y`. They come from the tasks that parse X and its typed columns,
+        so a graph that needs all three parses each part once.
     load_text
         Returns any columns of the input as a lazy array of text, chunked like X.
     reread
         Reads the files again under other rules. It is None for frames, and once the arrays change.
     replaced_X
-        Whether the caller has assigned another array to X, which `columns` may then not match.
+        Whether the caller has assigned another array to X, which the typed columns may not match.
     """
 
     schema: Schema
     scan: "Scan"
+    X: "Array"
+    refusal: str | None
     labels: list[Label] | None
     file_rows: list[int]
-    columns: "Array | None"
+    load_columns: Callable[[Sequence[Column]], "Array"] | None
     paired_y: "Array | None"
     load_text: Callable[[Sequence[str]], "Array"]
     reread: Callable[[ReadingRules], "Table"] | None = None
@@ -64,11 +72,12 @@ class Table(Described):
     Attributes
     ----------
     X : dask.array.Array of shape (rows, features)
-        The lazy features. Its blocks are CSR matrices for libsvm.
+        The lazy features. Its blocks are CSR matrices for libsvm. If only `LearnedRFF` can use the
+        table, as when it holds an infinity, asking for X raises an error that says why.
     y : dask.array.Array of shape (rows,) or None
         The lazy targets, with the same row chunks.
     notices : list of str
-        What was guessed, filled in or left out.
+        What was guessed, filled in or left out in making `X`.
     feature_names : list of str or None
         The names of the columns of `X`.
 
@@ -83,14 +92,24 @@ class Table(Described):
     [[-1.0, 1.0, 0.0], [1.0, 0.0, 1.0]]
     """
 
-    def __init__(
-        self, X: "Array", y: "Array | None", notices: list[str], contents: TableContents
-    ) -> None:
-        self.X, self.y, self.notices = X, y, notices
-        self._contents, self._as_read = contents, (X, y)
+    def __init__(self, y: "Array | None", notices: list[str], contents: TableContents) -> None:
+        self.y, self.notices = y, notices
+        self._contents, self._y_as_read = contents, y
+
+    @property
+    def X(self) -> "Array":
+        """The lazy features, of shape (rows, features)."""
+        if self._contents.refusal:
+            raise InputError(self._contents.refusal)
+        return self._contents.X
+
+    @X.setter
+    def X(self, X: "Array") -> None:
+        if X is not self._contents.X:
+            self._contents = dataclasses.replace(self._contents, X=X, refusal=None, replaced_X=True)
 
     def __len__(self) -> int:
-        return self.X.shape[0]
+        return self._contents.X.shape[0]
 
     @property
     def feature_names(self) -> list[str] | None:
@@ -98,22 +117,21 @@ class Table(Described):
         return self._contents.schema.feature_names
 
     def __repr__(self) -> str:
-        return f"<Table of {counted(len(self), 'row')} and {counted(self.X.shape[1], 'feature')}>"
+        rows, features = self._contents.X.shape
+        return f"<Table of {counted(rows, 'row')} and {counted(features, 'feature')}>"
 
     def _current_contents(self) -> TableContents:
         """Return the contents, updated if the caller has replaced X or y, say to persist them."""
-        contents, (X, y) = self._contents, self._as_read
-        if self.X is X and self.y is y:
-            return contents
-        replaced_X = contents.replaced_X or self.X is not X
-        return dataclasses.replace(contents, paired_y=self.y, reread=None, replaced_X=replaced_X)
+        if self.y is self._y_as_read and not self._contents.replaced_X:
+            return self._contents
+        return dataclasses.replace(self._contents, paired_y=self.y, reread=None)
 
     def _description(self) -> Description:
         schema, has_targets = self._contents.schema, self.y is not None
         return {
             "files": len(self._contents.file_rows),
             "rows": len(self),
-            "features": self.X.shape[1],
+            "features": self._contents.X.shape[1],
             "target": schema.target if has_targets else None,
             "task": schema.task if has_targets else None,
             "labels": self._contents.labels if schema.task == "classify" else None,
@@ -127,7 +145,7 @@ def contents_of(table: Table) -> TableContents:
 def with_contents(table: Table, **changes: Any) -> Table:
     """Return the same table with some fields of its contents changed."""
     contents = dataclasses.replace(contents_of(table), **changes)
-    return Table(table.X, table.y, table.notices, contents)
+    return Table(table.y, table.notices, contents)
 
 
 def schema_of(like: HasSchema | Table | Schema | None) -> Schema | None:
@@ -146,7 +164,7 @@ def schema_of(like: HasSchema | Table | Schema | None) -> Schema | None:
 def matches_schema(table: Table, trained: Schema | None) -> bool:
     """Return whether X's columns mean what training's did. None stands for a fit on arrays."""
     own = contents_of(table).schema
-    if trained and trained.columns:
+    if trained and trained.typed_columns:
         return own.columns == trained.columns
     bases = {own.dialect.index_base, trained.dialect.index_base if trained else None} - {None}
     return len(bases) < 2 and all(column == Number(column.name) for column in own.columns or ())
@@ -162,16 +180,17 @@ def filter_rows(table: Table, keep: RowFilter, file_rows: list[int]) -> Table:
     contents = dataclasses.replace(
         old,
         file_rows=file_rows,
-        columns=kept(old.columns),
+        X=keep(old.X),
+        load_columns=old.load_columns and partial(_load_and_filter, old.load_columns, keep),
         paired_y=kept(old.paired_y),
         load_text=partial(_load_and_filter, old.load_text, keep),
         reread=None,
     )
-    return Table(keep(table.X), kept(table.y), table.notices, contents)
+    return Table(kept(table.y), table.notices, contents)
 
 
-def _load_and_filter(load: Callable[..., "Array"], keep: RowFilter, names: list[str]) -> "Array":
-    return keep(load(names))
+def _load_and_filter(load: Callable[..., "Array"], keep: RowFilter, columns: Sequence) -> "Array":
+    return keep(load(columns))
 
 
 def row_range(table: Table, start: int, stop: int) -> Table:

@@ -2,15 +2,16 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
 from qrff_dask.aliases import Data, Json
+from qrff_dask.columns.messages import listed
 from qrff_dask.columns.schema import Schema
-from qrff_dask.data.dataset import Layout, take_rows
+from qrff_dask.data.dataset import Dataset, Layout, take_rows
 from qrff_dask.data.digests import digest
 from qrff_dask.data.validation import ValidationSet
 from qrff_dask.engine.rows import Rows
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 FIXED, LEARNED = "fixed", "learned"
 _FORMAT_VERSIONS = {FIXED: 1, LEARNED: 2}
+_THIRD_FORMAT_KEYS = ("typed_columns", "gap_values", "times", "level_keys")
 
 
 class LearnedHead(NamedTuple):
@@ -42,8 +44,8 @@ class FeatureMap:
     """A fitted map. Make one with `from_state`, whether the state is new or was saved.
 
     `state` is all that is saved, and its arrays are read-only. It has the coder's arrays, `kind`,
-    the encoder's `settings`, `gamma`, `projection`, `feature_names`, `schema` and any
-    `column_keys`.
+    the encoder's `settings`, `gamma`, `projection`, `feature_names`, `schema`, any
+    `column_keys`, and `typed_columns` if the coder takes those and not X.
 
     A learned map also has its `head`, and the `validation` rows that did not shape it. It has
     neither if fixed features did as well and were kept.
@@ -60,12 +62,7 @@ class FeatureMap:
         state: State = {"kind": FIXED} | {name: _frozen(value) for name, value in given.items()}
         learned = one_of("kind", state["kind"], _FORMAT_VERSIONS) == LEARNED
         coder = coder_from_state(state, scheme_from_state(state["settings"]["quantizer"]))
-        layout = Layout(
-            count=coder.columns.count,
-            names=tuple(state["feature_names"]) if state["feature_names"] else None,
-            schema=Schema.from_json(state["schema"]) if state["schema"] else None,
-            keys=tuple(state["column_keys"]) if "column_keys" in state else None,
-        )
+        layout = _saved_layout(state, coder.columns.count)
         if not learned or not real_number("held_out", state["held_out"], 0, 1, or_low=True):
             return cls(state, coder, layout)
         shape = len(state["head"]), coder.n_components + 1
@@ -86,7 +83,8 @@ class FeatureMap:
     @property
     def format_version(self) -> int:
         """The oldest format that can hold it."""
-        return _FORMAT_VERSIONS[self.kind]
+        needs_third = any(key in self.state for key in _THIRD_FORMAT_KEYS)
+        return 3 if needs_third else _FORMAT_VERSIONS[self.kind]
 
     @property
     def settings(self) -> dict[str, Json]:
@@ -114,8 +112,8 @@ class FeatureMap:
         return digest(self.settings["quantizer"], *(value for _, value in mathematics))
 
     def rows(self, X: Data) -> Rows:
-        """Return X as rows, if it has the columns that were fitted."""
-        return take_rows(X, self.layout).X
+        """Return the rows that the coder takes, if X has the columns that were fitted."""
+        return self.layout.rows_of(X if isinstance(X, Dataset) else take_rows(X, self.layout))
 
     def widened(self, factor: float) -> Self:
         """Return the map whose kernel's length scale is `factor` times this one's."""
@@ -138,6 +136,9 @@ class HoldsMap:
         layout = map_of(self).layout
         return layout.schema or Schema(layout.count, names=layout.names)
 
+    def __qrff_takes_gaps__(self) -> bool:
+        return map_of(self).layout.takes_gaps
+
 
 def map_of(holder: HoldsMap) -> FeatureMap:
     """Return the map of an encoder, a store, a model or a reference."""
@@ -151,11 +152,42 @@ def map_of(holder: HoldsMap) -> FeatureMap:
 
 
 def layout_state(layout: Layout) -> State:
+    """Return what is saved of a layout. A map that takes X needs none of the wide columns."""
+    schema = layout.schema if layout.typed else layout.schema and layout.schema.keeping_wide(())
     return {
         "feature_names": layout.names and list(layout.names),
-        "schema": layout.schema and layout.schema.to_json(),
+        "schema": schema and schema.to_json(),
         **({"column_keys": list(layout.keys)} if layout.keys else {}),
+        **({"typed_columns": True} if layout.typed else {}),
     }
+
+
+def _saved_layout(state: State, coder_columns: int) -> Layout:
+    schema = Schema.from_json(state["schema"]) if state["schema"] else None
+    layout = Layout(
+        count=coder_columns,
+        names=tuple(state["feature_names"]) if state["feature_names"] else None,
+        schema=schema,
+        keys=tuple(state["column_keys"]) if "column_keys" in state else None,
+        takes_gaps=state["kind"] == LEARNED,
+    )
+    if not state.get("typed_columns"):
+        return layout
+    if schema is None or len(schema.typed_columns) != coder_columns:
+        raise ValueError("the map does not take the typed columns of its schema")
+    return replace(layout, count=schema.width, typed=True, lost_in_X=_lost_in_X(state, schema))
+
+
+def _lost_in_X(state: State, schema: Schema) -> tuple[str, ...]:
+    """Describe what a typed map uses that a table's X does not show."""
+    lost = []
+    if schema.wide:
+        lost.append(f"the columns {listed([column.name for column in schema.wide])}")
+    if "gap_values" in state:
+        lost.append("which numbers are missing")
+    if "times" in state:
+        lost.append("exact times")
+    return tuple(lost)
 
 
 def _frozen(value: Json) -> Json:

@@ -24,6 +24,7 @@ from qrff_dask.errors import InputError
 from qrff_dask.maps.coder import Coder, Decoder
 from qrff_dask.maps.quantizers.public import Phase
 from qrff_dask.native.hashing import shuffled_positions
+from qrff_dask.native.warps import Warps
 from qrff_dask.passes.features import Source
 from qrff_dask.stats.columns.cells import cells_of, dense_cells, filled, fit_features, with_medians
 from qrff_dask.stats.columns.features import ColumnFeatures, ColumnSums
@@ -74,14 +75,15 @@ def prepare_raw_samples(
         )
     if fit_rows is None:
         fitted = recipe.map_for(*samples)
-        return [LazySample(Source(fitted, sample.X)) for sample in samples], None
+        return [LazySample(Source.of(sample, fitted)) for sample in samples], None
 
     if recipe.layout:
         layout = replace(recipe.layout, names=recipe.layout.names or layout.names)
-    pairs = [(sample.X, cells_of(sample, layout)) for sample in samples]
-    features = fit_features([cells or X for X, cells in pairs], fit_rows, layout)
+    cells = [cells_of(sample.without_wide(), layout) for sample in samples]
+    pairs = list(zip(samples, cells, strict=True))
+    features = fit_features([own or sample.X for sample, own in pairs], fit_rows, layout)
     fitted = recipe.map_for(*(with_medians(sample, features) for sample in samples))
-    return [LazySample(Source(fitted, X), cells) for X, cells in pairs], features
+    return [LazySample(Source.of(sample, fitted), own) for sample, own in pairs], features
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +184,8 @@ class _Binner(NamedTuple):
             unreserved = order[positions[order] < self.n - len(plan.reserved)]
             values = dense_cells(block) if cells is None else cells
             columns = features.sum_by_bin(values, unreserved, coarse[bins], len(edges) + 1)
-            if cells is None:  # The encoder takes no missing values.
+            # Only a learned map takes missing values.
+            if cells is None and not isinstance(self.coders[0].columns, Warps):
                 block = filled(block, features.quantiles.medians)
 
         encoded = [coder.encode(block, first_row) for coder in self.coders] or [block]

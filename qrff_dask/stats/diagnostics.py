@@ -107,7 +107,7 @@ def diagnose(
     if len(data.X) < 2:
         raise InputError("A kernel error needs at least 2 rows, got 1.")
     fitted = recipe.map_for(data)
-    (sample,) = Sampler(seed_of(random_state)).draw([data.X], count)
+    (sample,) = Sampler(seed_of(random_state)).draw([fitted.rows(data)], count)
     features = _stack_tiles(fitted.coder.quantized_tiles(sample, 0))
     exact, estimate = _exact_kernel(fitted, sample), features @ features.T
 

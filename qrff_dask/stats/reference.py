@@ -40,6 +40,9 @@ STORE_HAS_NO_COLUMNS = (
     "A store holds codes alone, which cannot tell the columns apart. Make a reference from the raw "
     "rows, Reference(X), or compare the raw rows or files themselves."
 )
+ONLY_WIDE_COLUMNS = (
+    "Every column has too many categories to be tested on its own. Set by_column=False."
+)
 STORE_HAS_AN_ENCODER = "A store brings its own encoder, so leave out encoder=."
 
 
@@ -149,9 +152,15 @@ class Reference(Saveable, Described):
         by_column: bool | None = None,
     ) -> None:
         seed, raw = seed_of(random_state), not isinstance(store, CodeStore)
-        by_column = raw if by_column is None else flag("by_column", by_column)
+        layout = recipe_of(encoder).layout
+        only_wide = layout is not None and not layout.count
+        by_column = (raw and not only_wide) if by_column is None else flag("by_column", by_column)
+        if by_column and only_wide:
+            raise InputError(ONLY_WIDE_COLUMNS)
         if raw:
-            data = take_data(store, layout=recipe_of(encoder).layout, own_targets=False)
+            data = take_data(store, layout=layout, own_targets=False)
+            if layout is None:
+                data.require_X()
             reserved = _reserved_rows(data, seed) if by_column else None
             (sample,), features = prepare_raw_samples([data], encoder, seed, reserved)
         elif by_column:

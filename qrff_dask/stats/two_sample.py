@@ -29,6 +29,7 @@ from qrff_dask.stats.columns.features import ColumnFeatures, bin_limit
 from qrff_dask.stats.columns.testing import ColumnResult, column_tests
 from qrff_dask.stats.permutation import MeanDifference, joint_test
 from qrff_dask.stats.reference import (
+    ONLY_WIDE_COLUMNS,
     STORE_HAS_AN_ENCODER,
     STORE_HAS_NO_COLUMNS,
     Reference,
@@ -206,6 +207,8 @@ class _SamplePair:
     ) -> Self:
         """Take the map from a fitted encoder, a store or a reference, or else fit it to a and b."""
         fitted = recipe_of(encoder).fitted
+        if by_column and fitted and not fitted.layout.count:
+            raise InputError(ONLY_WIDE_COLUMNS)
         if encoded := [side for side in (a, b) if isinstance(side, CodeStore | Reference)]:
             if encoder is not None and fitted is None:
                 raise InputError(STORE_HAS_AN_ENCODER)
@@ -288,4 +291,5 @@ def _as_sample(side: Data, fitted: FeatureMap, by_column: bool) -> LazySample | 
         require_rows(len(side))
         return LazySample(Source.of(side, fitted))
     data = take_data(side, layout=fitted.layout, own_targets=False)
-    return LazySample(Source(fitted, data.X), cells_of(data, fitted.layout) if by_column else None)
+    cells = cells_of(data.without_wide(), fitted.layout) if by_column else None
+    return LazySample(Source.of(data, fitted), cells)

@@ -23,7 +23,7 @@ from qrff_dask.store.read.reader import StoreReader, StoreView
 from qrff_dask.store.read.summary import summarize_store
 from qrff_dask.store.read.verification import Report, verify
 from qrff_dask.store.write.lease import write_lease
-from qrff_dask.store.write.writer import RunInput, begin_run, write_run
+from qrff_dask.store.write.writer import RunInput, begin_run, target_format, write_run
 
 
 def open_codes(path: PathLike, *, storage_options: StorageOptions | None = None) -> "CodeStore":
@@ -163,7 +163,8 @@ class CodeStore(Described, HoldsMap):
             manifest = Manifest.read_complete(location)  # Others may have written meanwhile.
             if manifest.fingerprint != self._view.manifest.fingerprint:
                 raise StoreMismatchError.from_replacement(self.path)
-            data = RunInput.from_dataset(take_data(X, y, layout=self._map.layout), manifest.targets)
+            given = take_data(X, y, layout=self._map.layout)
+            data = RunInput(self._map.rows(given), given.y, target_format(given, manifest.targets))
             if bool(data.y) != bool(manifest.targets):
                 raise InputError(
                     f"{self.path} has {'' if manifest.targets else 'no '}targets, so y must "

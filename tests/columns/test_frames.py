@@ -6,7 +6,6 @@ import sys
 import zlib
 
 import dask
-import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -15,8 +14,9 @@ import pyarrow as pa
 import pytest
 
 import qrff_dask as qd
+from qrff_dask.data.dataset import take_data, take_rows
+from qrff_dask.engine.inputs import is_lazy
 from qrff_dask.io import frame_types
-from qrff_dask.io.frames import read_frame
 from qrff_dask.io.table import contents_of, row_range
 from qrff_dask.stats.columns.cells import with_hashed_categories
 
@@ -58,6 +58,10 @@ def schema_of(table):
     return contents_of(table).schema
 
 
+def layout_of(table):
+    return take_rows(table).layout
+
+
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_a_frame_reads_as_its_file_does(suffix, convert, frame, tmp_path):
     path = tmp_path / f"a.{suffix}"
@@ -79,14 +83,14 @@ def test_a_saved_schema_applies_by_name(convert, frame):
     trained = qd.read(frame, target="sold")
     later = frame.assign(extra=1)[["extra", *frame.columns[::-1]]]
     with pytest.warns(UserWarning, match="rows with no target"):
-        X, _, _, y, labels, _ = read_frame(convert(later), schema_of(trained), target=True)
-    np.testing.assert_array_equal(X, trained.X)
-    np.testing.assert_array_equal(y, trained.y)
-    assert labels == ["down", "up"]
-    X, _, _, y, _, _ = read_frame(convert(later), schema_of(trained), target=False)
-    assert y is None
-    assert isinstance(X, da.Array if frame_types.is_dask(convert(later)) else np.ndarray)
-    np.testing.assert_array_equal(np.asarray(X)[frame.sold.notna()], trained.X)
+        data = take_data(convert(later), layout=layout_of(trained))
+    np.testing.assert_array_equal(data.X.gathered(), trained.X)
+    np.testing.assert_array_equal(data.y.gathered(), trained.y)
+    assert data.labels == ["down", "up"]
+    data = take_rows(convert(later), layout_of(trained))
+    assert data.y is None
+    assert is_lazy(data.X) == frame_types.is_dask(convert(later))
+    np.testing.assert_array_equal(data.X.counted().gathered()[frame.sold.notna()], trained.X)
 
 
 def test_a_few_plain_rows_skip_the_scan(frame, monkeypatch):
@@ -95,15 +99,15 @@ def test_a_few_plain_rows_skip_the_scan(frame, monkeypatch):
     monkeypatch.setattr("qrff_dask.columns.inference.read_inputs", None)
     plain = frame.dropna().assign(town=lambda rows: rows.town.str.strip())
     for rows in plain, pl.from_pandas(plain), pa.Table.from_pandas(plain, preserve_index=False):
-        found = read_frame(rows, schema_of(trained), target=False).X
+        found = take_rows(rows, layout_of(trained)).X.gathered()
         np.testing.assert_array_equal(found, X[plain.index])
 
 
 def test_what_does_not_fit_the_schema_is_named(convert):
-    schema = schema_of(qd.read(pd.DataFrame({"x": [1, 3], "kind": ["a", "b"]})))
+    layout = layout_of(qd.read(pd.DataFrame({"x": [1, 3], "kind": ["a", "b"]})))
 
     def applied(**columns):
-        return np.asarray(read_frame(convert(pd.DataFrame(columns)), schema, target=False).X)
+        return take_rows(convert(pd.DataFrame(columns)), layout).X.counted().gathered()
 
     with pytest.warns(UserWarning, match="never saw, such as 'c'"):
         assert applied(X=[4], kind=["c"]).tolist() == [[2, 0, 0]]
@@ -114,10 +118,10 @@ def test_what_does_not_fit_the_schema_is_named(convert):
 
 
 def test_a_dask_frame_under_a_schema_is_not_computed(frame):
-    schema, lazy = schema_of(qd.read(frame)), dd.from_pandas(frame, npartitions=4)
+    layout, lazy = layout_of(qd.read(frame)), dd.from_pandas(frame, npartitions=4)
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
-        X = read_frame(lazy.query("index >= 30"), schema, target=False).X
-    np.testing.assert_allclose(X.compute(), qd.read(frame).X[30:])
+        X = take_rows(lazy.query("index >= 30"), layout).X
+    np.testing.assert_allclose(X.counted().gathered(), qd.read(frame).X[30:])
 
 
 @pytest.mark.slow
@@ -200,7 +204,7 @@ def test_an_index_counts_only_when_it_is_named(library):
 def test_numbers_as_categories_read_as_a_file_would():
     rows = pd.DataFrame({"k": pd.Categorical([1, 3])})
     with pytest.warns(UserWarning, match=r"categorical=\['k'\]"):
-        assert read_frame(rows).schema.feature_names == ["k"]
+        assert qd.QuantizedRFF(8).fit(rows).n_features_in_ == 1
     assert qd.read(rows, categorical="k").feature_names == ["k=1", "k=3"]
 
 
@@ -222,7 +226,7 @@ def test_frames_and_files_are_pooled(tmp_path):
     assert contents_of(table).file_rows == [2, 1, 1]
     a, b = zlib.crc32(b"a"), zlib.crc32(b"b")
     rows = contents_of(row_range(table, 1, 4))
-    cells = with_hashed_categories(rows.columns.compute(), rows.schema.columns)
+    cells = with_hashed_categories(rows.load_columns(()).compute(), rows.schema.columns)
     np.testing.assert_array_equal(cells, [[np.nan, np.nan], [5, b], [3, a]])
 
 

@@ -146,7 +146,7 @@ def test_quoted_newlines_on_span_boundaries(stray_quote, save, small_blocks, uns
 def test_a_broken_line_is_located(line, message, save, small_blocks):
     path = save("a,b,c\n" + "1,2,3\n\n" * 200 + line + "\n" + "4,5,6\n" * 50)
     with pytest.raises(qd.InputError, match=message):
-        qd.read(path)
+        qd.read(path).X.compute()
 
 
 def test_a_late_value_after_the_final_delimiter_is_not_lost(save):

@@ -78,7 +78,7 @@ def test_a_workbook_names_the_option_that_helps(tmp_path):
     with pytest.raises(qd.InputError, match="--decimal ,"):
         qd.read(path, sheet="Data")
     table = qd.read(path, sheet="Data", decimal=",")
-    assert contents_of(qd.read(path, like=table)).columns.compute().max() == 1234.5
+    assert contents_of(qd.read(path, like=table)).load_columns(()).compute().max() == 1234.5
 
 
 def test_workbooks_that_cannot_be_read(tmp_path, save):

@@ -26,7 +26,8 @@ class NotAFeature(Exception):
 class Column:
     """A feature column of a schema.
 
-    In X it becomes (value - mean) / scale, or else a 0 or 1 for each of its `categories`.
+    In X it becomes (value - mean) / scale, or else a 0 or 1 for each of its `categories`. A wide
+    column has a `width` of 0, and is only among the typed columns.
     """
 
     kind: ClassVar[str]
@@ -43,6 +44,11 @@ class Column:
     @property
     def feature_names(self) -> list[str]:
         return [f"{self.name}={value}" for value in self.categories] or [self.name]
+
+    @property
+    def is_categorical(self) -> bool:
+        """Whether its typed values only name categories, so that their order means nothing."""
+        return bool(self.categories)
 
     @classmethod
     def fit(cls, scanned: ScannedColumn) -> Self:

@@ -11,18 +11,16 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from qrff_dask import limits
 from qrff_dask.aliases import Json
-from qrff_dask.columns.kinds.base import Column, NotAFeature, require_valid, saved_list, saved_value
+from qrff_dask.columns.kinds.base import Column, require_valid, saved_list, saved_value
 from qrff_dask.columns.messages import counted, listed, option_hint, shown
 from qrff_dask.columns.names import fold_name
 from qrff_dask.columns.summary import CellTrait, ColumnSummary, ScannedColumn, SummarySpec
-from qrff_dask.errors import InputError
 
 if TYPE_CHECKING:
     from qrff_dask.columns.cells import Cells
 
-MAX_CATEGORIES = 1000  # A column with more is left out, unless it is declared categorical.
+MAX_CATEGORIES = 1000  # A column with more is wide, unless it is declared categorical.
 FEW_CATEGORIES = 20  # Up to this many values may be categories even if they seldom repeat.
 _MIN_IDENTIFIER_ROWS = 10  # From this many rows on, values that never repeat are identifiers.
 _MAX_TEXT_LENGTH = 1000
@@ -48,16 +46,7 @@ class Category(Column):
     @classmethod
     def fit(cls, scanned: ScannedColumn) -> Self:
         name, summary, declared = scanned.name, scanned.summary, scanned.declared_categorical
-        if declared and summary.texts is None:
-            raise InputError(
-                f"Column {shown(name)} has more than {limits.CLASSES:,} categories, or very long "
-                f"ones. Group them, or set {option_hint('drop', [name])}."
-            )
-        if summary.texts is None or (not declared and _are_identifiers(summary)):
-            raise NotAFeature(
-                "its text is too varied for categories, like an identifier's. To keep it: "
-                + option_hint("categorical", [name])
-            )
+        assert summary.texts is not None
         categories = tuple(sorted(set(map(canonical, summary.texts))))
         booleans = tuple(text for text in categories if text in BOOLEAN_WORDS)
         # One of several frames may hold a flag as booleans, and another as 0 and 1.
@@ -173,6 +162,10 @@ def _encode(cells: Cells, codes: dict[str, int]) -> np.ndarray:
     return np.where(cells.missing, np.nan, np.array(found, float))
 
 
-def _are_identifiers(summary: ColumnSummary) -> bool:
-    distinct, filled = len(summary.texts or ()), summary.filled
+def is_too_varied(scanned: ScannedColumn) -> bool:
+    """Return whether a column's texts are too many to list, or look like identifiers."""
+    texts, filled = scanned.summary.texts, scanned.summary.filled
+    if texts is None or scanned.declared_categorical:
+        return texts is None
+    distinct = len(texts)
     return distinct > max(FEW_CATEGORIES, filled / 2) or distinct == filled >= _MIN_IDENTIFIER_ROWS

@@ -70,7 +70,8 @@ def summarize_native(seconds: np.ndarray, summary: ColumnSummary) -> None:
     """Fill in the summary of a column that arrived as times, with NaN for a missing one."""
     summary.dates = (NumberSummary.from_values(seconds),) * 2
     summary.record(CellTrait.MISSING, np.isnan(seconds))
-    summary.record(CellTrait.NOT_A_NUMBER, ~np.isnan(seconds))
+    for trait in (CellTrait.NOT_A_NUMBER, CellTrait.WORD):
+        summary.record(trait, ~np.isnan(seconds))
 
 
 def summarize_texts(cells: Cells, summary: ColumnSummary) -> None:

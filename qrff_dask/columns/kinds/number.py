@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from qrff_dask.columns.kinds.base import NotAFeature, ScaledColumn, bad_cell_error
 from qrff_dask.columns.messages import option_hint
 from qrff_dask.columns.names import fold_name
-from qrff_dask.columns.summary import CellTrait, ColumnSummary, NumberSummary, ScannedColumn
+from qrff_dask.columns.summary import Cell, CellTrait, ColumnSummary, NumberSummary, ScannedColumn
 from qrff_dask.errors import InputError
 
 if TYPE_CHECKING:
@@ -29,14 +29,24 @@ _MIN_COUNTER_ROWS = 20  # Fewer whole numbers may well count up by chance.
 
 @dataclass(frozen=True)
 class Number(ScaledColumn):
-    """A column of numbers, which are kept in their own units."""
+    """A column of numbers, which are kept in their own units.
+
+    `has_categorical_dtype` says that a frame declared them to be categories. That changes nothing
+    in X, so it is neither saved nor compared.
+    """
 
     kind = "number"
+
+    has_categorical_dtype: bool = field(default=False, compare=False)
+
+    @property
+    def is_categorical(self) -> bool:
+        return self.has_categorical_dtype
 
     @classmethod
     def fit(cls, scanned: ScannedColumn) -> Self:
         name, summary = scanned.name, scanned.summary
-        require_numbers(scanned, ["categorical", "drop"])
+        check_numbers(scanned, ["categorical", "drop"])
         indexed = scanned.rules.run(indexed_numbers, summary)
         consecutive = _are_consecutive(summary.numbers) or _are_consecutive(indexed)
         if summary.all_whole and consecutive and is_index_name(name):
@@ -46,10 +56,11 @@ class Number(ScaledColumn):
                 "looks like row numbers or identifiers, but is a feature. If the rows are sorted "
                 f"it gives their targets away. To leave it out: {option_hint('drop', [name])}."
             )
-        return cls.from_values(summary.numbers, scanned)
+        column = cls.from_values(summary.numbers, scanned)
+        return replace(column, has_categorical_dtype=scanned.has_categorical_dtype)
 
     def adapt(self, scanned: ScannedColumn) -> Self:
-        require_numbers(scanned)
+        check_numbers(scanned)
         return self
 
     def parse(self, cells: Cells) -> np.ndarray:
@@ -81,29 +92,41 @@ def summarize_texts(cells: Cells, summary: ColumnSummary) -> None:
     words = ~(cells.missing | cells.dashes | np.isfinite(cells.numbers))
     if words.any():
         summary.record(CellTrait.NOT_A_NUMBER, words[cells.index])
+        summary.record(CellTrait.WORD, (words & ~np.isinf(cells.numbers))[cells.index])
         misparsed = words & cells.is_number_with_some_mark()
         summary.record(CellTrait.OTHER_DECIMAL, misparsed[cells.index])
 
 
 def require_numbers(scanned: ScannedColumn, options: Sequence[str] = ()) -> None:
-    """Raise an error that names the column's first cell that is not a number, if there is one.
+    """Raise an error that names the column's first cell that is no finite number, if there is one.
 
     It suggests applying these `options` to the column.
     """
-    if not (cell := scanned.summary.first.get(CellTrait.NOT_A_NUMBER)):
-        return
+    if cell := scanned.summary.first.get(CellTrait.NOT_A_NUMBER):
+        raise _not_a_number_error(scanned, cell, options)
+
+
+def check_numbers(scanned: ScannedColumn, options: Sequence[str] = ()) -> None:
+    """Do as `require_numbers` does, but refuse an infinity only for X: a learned map takes it."""
+    if cell := scanned.summary.first.get(CellTrait.WORD):
+        raise _not_a_number_error(scanned, cell, options)
+    if cell := scanned.summary.first.get(CellTrait.NOT_A_NUMBER):
+        scanned.refusals.append(str(_not_a_number_error(scanned, cell, options)))
+
+
+def _not_a_number_error(scanned: ScannedColumn, cell: Cell, options: Sequence[str]) -> InputError:
     if cell == scanned.summary.first.get(CellTrait.OTHER_DECIMAL):
-        raise InputError(
+        return InputError(
             f"{scanned.describe(cell)} is ambiguous, or has another decimal mark than the rest. "
             f"Set {option_hint('decimal', ',')} or {option_hint('decimal', '.')}, or correct it"
             f"{scanned.remedies(options)}."
         )
     if not scanned.is_training and cell.text.lower() in ("true", "false"):
-        raise InputError(
+        return InputError(
             f"{scanned.describe(cell)} is a boolean, where training had numbers. Convert the "
             "column to 1 and 0, as by astype(int)."
         )
-    raise bad_cell_error(scanned, cell, "a finite number, in a column of numbers", options)
+    return bad_cell_error(scanned, cell, "a finite number, in a column of numbers", options)
 
 
 def is_index_name(name: str) -> bool:

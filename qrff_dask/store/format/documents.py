@@ -21,7 +21,7 @@ from qrff_dask.data.digests import digest
 from qrff_dask.errors import StoreError
 from qrff_dask.store.location.base import Bytes, Location
 
-MAX_FORMAT_VERSION = 2  # What is written gets the oldest version that can hold it.
+MAX_FORMAT_VERSION = 3  # What is written gets the oldest version that can hold it.
 ROOT = "zarr.json"
 MARKER = "ledger/zarr.json"  # This is written first, and says which kind of folder it is in.
 REPLACING = "replacing"  # The root has this attribute while an overwrite swaps the other files.

@@ -95,5 +95,8 @@ def _summarize_model(name: str, encoder: GroupDescription, fit: Json) -> Descrip
 
 
 def _count_columns(encoder: GroupDescription) -> int:
-    """Return the input's width. A learned map states it, and a random one has a centre for each."""
-    return encoder["values"].get("columns") or encoder["arrays"]["center"]["shape"][0]
+    """Return the width of X. A learned map states it, and a random one has a centre for each."""
+    values = encoder["values"]
+    if values.get("typed_columns"):
+        return values["schema"]["width"]
+    return values.get("columns") or encoder["arrays"]["center"]["shape"][0]

@@ -20,7 +20,7 @@ from qrff_dask.store.handle import CodeStore, load_map
 from qrff_dask.store.location import Location, locate
 from qrff_dask.store.write.lease import write_lease
 from qrff_dask.store.write.replacing import replace_store, staging_locations
-from qrff_dask.store.write.writer import RunInput, begin_run, write_run
+from qrff_dask.store.write.writer import RunInput, begin_run, target_format, write_run
 
 _MAX_CHUNK_BYTES = 2**17
 _MAX_CHUNK_ROWS = 256
@@ -81,8 +81,10 @@ def write_codes(
 
     def write_from(rows: Data) -> FeatureMap:
         data = take_data(rows, y, layout=recipe.layout)
-        batch = RunInput.from_dataset(data)
-        write = partial(_write, batch, recipe.fitted or recipe.fit([data], earlier), recipe)
+        targets = target_format(data)  # Targets that cannot be stored are refused before any fit.
+        fitted = recipe.fitted or recipe.fit([data], earlier)
+        batch = RunInput(fitted.layout.rows_of(data), data.y, targets)
+        write = partial(_write, batch, fitted, recipe)
         with write_lease(location, CODES) as held:
             return replace_store(held, write, bool(batch.y)) if replacing else write(held)
 

@@ -89,7 +89,11 @@ def plan(X: Data, *, encoder: Encoder | None = None) -> Plan:
     1024000000
     """
     recipe = recipe_of(encoder)
-    rows = take_data(X, layout=recipe.layout, own_targets=False).X
+    data = take_data(X, layout=recipe.layout, own_targets=False)
+    if recipe.fitted:
+        rows = recipe.fitted.rows(data)
+    else:
+        rows = (data.columns or data.X) if recipe.learns else data.require_X()
     n, available = len(rows), resources()
     with Stage("plan", 1, "steps") as stage:
         graph = Graph(rows.graph)

@@ -13,7 +13,6 @@ Steps 2 to 4, taken on a run that is committed already, repair it.
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
@@ -36,6 +35,7 @@ from qrff_dask.errors import InputError
 from qrff_dask.maps.coder import Coder
 from qrff_dask.native.hashing import Matrix
 from qrff_dask.native.tiles import scratch, tile_slices
+from qrff_dask.native.warps import Warps
 from qrff_dask.store.format.documents import digest_bytes
 from qrff_dask.store.format.manifest import Manifest, Run, StoreMismatchError, TargetFormat
 from qrff_dask.store.format.ownership import RECEIPTS, own_keys, remove_own
@@ -59,11 +59,6 @@ class RunInput:
     X: Rows
     y: Rows | None
     targets: TargetFormat | None
-
-    @classmethod
-    def from_dataset(cls, data: Dataset, stored: TargetFormat | None = None) -> Self:
-        """Take counted rows. For an append, `stored` is the format of the store's targets."""
-        return cls(data.X, data.y, _target_format(data.y, data.labels, stored) if data.y else None)
 
     def as_run(self, manifest: Manifest, start: int) -> Run:
         """Return the run that writes these rows from row `start` of the store."""
@@ -96,7 +91,8 @@ def write_run(
     is_repair = bool(run.seals)
     if not is_repair:
         manifest = replace(manifest, targets=data.targets)
-    writer = _RunWriter(location, manifest, run, n_columns=coder.columns.count)
+    gaps = isinstance(coder.columns, Warps)
+    writer = _RunWriter(location, manifest, run, n_columns=coder.columns.count, gaps=gaps)
     # During an overwrite `location` is the staging folder, but watchers look at the store itself.
     with publishing_progress(location.lease.home if location.lease else location):
         digests = _find_intact_shards(writer, data)
@@ -127,6 +123,7 @@ class _RunWriter:
     manifest: Manifest
     run: Run
     n_columns: int
+    gaps: bool
 
     def map_shards(
         self,
@@ -154,7 +151,7 @@ class _RunWriter:
     ) -> tuple[Matrix, list[np.ndarray], str]:
         """Return a shard's validated rows, a list of any targets as stored, and their digest."""
         first_row = self.manifest.rows_in_shard(self.run, number)[0] - self.run.start
-        X, stored = clean_block(X, first_row, self.n_columns), self.manifest.targets
+        X, stored = clean_block(X, first_row, self.n_columns, self.gaps), self.manifest.targets
         targets = [_convert_targets(y, first_row, stored)] if stored else []
         arrays = [X]
         if not isinstance(X, np.ndarray):
@@ -216,17 +213,18 @@ def _encode(writer: _RunWriter, number: int, X: Matrix, y: np.ndarray, coder: Co
     return input_digest, shard.write(writer.run, arrays, input_digest)
 
 
-def _target_format(y: Rows, known: list[Json] | None, stored: TargetFormat | None) -> TargetFormat:
-    """Return how to store y: numbers as they are, and text as positions in a list of labels.
+def target_format(data: Dataset, stored: TargetFormat | None = None) -> TargetFormat | None:
+    """Return how to store any y: numbers as they are, and text as positions in a list of labels.
 
-    `known` are y's distinct labels, if they have been found already. For an append, `stored` is the
-    store's format, which can gain labels but not otherwise change.
+    For an append, `stored` is the store's format, which can gain labels but not otherwise change.
     """
+    if (y := data.y) is None:
+        return None
     if y.dtype.kind not in "biuf" + _TEXT_KINDS:
         raise InputError(f"y must hold numbers or text, got {y.dtype}. Convert it first.")
     dtype, tail, labels, distinct = y.dtype.name, list(y.row_shape), None, []
     if y.dtype.kind in _TEXT_KINDS:
-        distinct = list(label_totals(y).index if known is None else known)
+        distinct = list(label_totals(y).index if data.labels is None else data.labels)
     if stored and stored.tail == tail and _are_same_booleans(y.dtype, distinct, stored):
         return stored
     if y.dtype.kind in _TEXT_KINDS:

@@ -11,7 +11,7 @@ from qrff_dask.columns.kinds import infer_kind
 from qrff_dask.columns.kinds.base import Column, NotAFeature
 from qrff_dask.columns.kinds.category import Category, is_too_varied
 from qrff_dask.columns.kinds.number import Number, check_numbers
-from qrff_dask.columns.kinds.wide import WideCategory
+from qrff_dask.columns.kinds.wide import wide_kind
 from qrff_dask.columns.messages import FeatureNotice, counted, listed, option_hint, shown
 from qrff_dask.columns.options import Options
 from qrff_dask.columns.parts import PartParser
@@ -68,7 +68,8 @@ def _infer_table(scan: Scan, scanned: dict[str, ScannedColumn]) -> tuple[Schema,
     candidates = [column for name, column in scanned.items() if name != scan.selection.target]
     if trained and trained.typed_columns:
         columns = [column.adapt(scanned[column.name]) for column in trained.columns or ()]
-        wide = trained.wide
+        read = {column.name: column for column in candidates}
+        wide = tuple(c.adapt(read[c.name]) if c.name in read else c for c in trained.wide)
     elif trained:
         _require_training_width(scan, len(candidates))
         columns, wide, dtype = list(map(_unscaled_column, candidates)), (), "float64"
@@ -94,14 +95,23 @@ def _infer_table(scan: Scan, scanned: dict[str, ScannedColumn]) -> tuple[Schema,
 
 def _fit_column(scanned: ScannedColumn) -> Column | None:
     """Return a training table's feature column, or add a notice and return None if it is none."""
-    kind = Category if scanned.declared_categorical else infer_kind(scanned.summary, scanned.rules)
     try:
         if not scanned.summary.filled:
             raise NotAFeature("it is empty")
-        return (WideCategory if kind is Category and is_too_varied(scanned) else kind).fit(scanned)
+        return _kind_of(scanned).fit(scanned)
     except NotAFeature as reason:
         scanned.notices.append(f"Left out column {shown(scanned.name)}: {reason}.")
         return None
+
+
+def _kind_of(scanned: ScannedColumn) -> type[Column]:
+    summary = scanned.summary
+    kind = Category if scanned.declared_categorical else infer_kind(summary, scanned.rules)
+    # A few words among numbers are no mistakes if the frame says that all of them are categories.
+    has_words = CellTrait.WORD in summary.first and not summary.has_native_values
+    if kind is Number and scanned.has_categorical_dtype and has_words:
+        kind = Category
+    return wide_kind(scanned) if kind is Category and is_too_varied(scanned) else kind
 
 
 def _may_repeat(scanned: ScannedColumn) -> bool:

@@ -94,6 +94,8 @@ class Texts:
     def floats(self) -> np.ndarray | None:
         """Return the texts as float64, or None unless each is a number as programs write it."""
         try:
+            # Arrow goes on after a failure, and slowly, so the first few texts are tried alone.
+            self.array[:_MAX_PYTHON_TEXTS].cast(pa.float64())
             return np.asarray(self.array.cast(pa.float64()))
         except pa.ArrowInvalid:
             return None

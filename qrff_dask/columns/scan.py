@@ -151,8 +151,8 @@ def _summary_specs(
     known = {column.name: column.categories for column in (trained and trained.columns) or ()}
     has_text_labels = bool(trained and trained.outcome and trained.outcome.text)
     continuous = next((input.continuous for input, spans, _ in inputs if spans), ())
-    # Any text is a value of a wide column, so a later table's need no check.
-    wide = {column.name for column in trained.wide} if trained else set()
+    # Any text is a value of a wide category, so a later table's need no check.
+    wide = {c.name for c in trained.wide if c.is_categorical} if trained else set()
     specs = {}
     for name, position in selection.positions[0].items():
         if name in wide and name != selection.target:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrff_dask.columns.messages import FeatureNotice, option_hint, shown
+from qrff_dask.columns.messages import option_hint, shown
 from qrff_dask.columns.outliers import MIN_GAP, TAIL_DEPTH, ColumnMoments, Tails
 from qrff_dask.columns.rules import ReadingRules
 
@@ -222,7 +222,3 @@ class ScannedColumn:
     def add_notice(self, predicate: str) -> None:
         """Add a notice whose subject is this column, given the rest of the sentence."""
         self.notices.append(f"Column {shown(self.name)} {predicate}")
-
-    def add_left_out_of_features(self, reason: str) -> None:
-        """Add the notice that this column is among the typed columns, but not in X."""
-        self.notices.append(FeatureNotice(f"Left out column {shown(self.name)}: {reason}."))

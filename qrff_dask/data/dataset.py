@@ -148,7 +148,7 @@ class Dataset:
     def with_schema(self, narrower: Schema) -> Self:
         """Return the dataset under a schema that keeps only some of the wide columns.
 
-        The others are then never parsed.
+        A table's others are then never parsed.
         """
         assert self.schema
         self.schema.require_wide_of(narrower)
@@ -159,8 +159,13 @@ class Dataset:
             )
         if narrower.wide == self.schema.wide or not self.columns:
             return replace(self, schema=narrower)
-        assert self.load_columns
-        return replace(self, schema=narrower, columns=matrix_rows(self.load_columns(narrower.wide)))
+        if self.load_columns:
+            columns = matrix_rows(self.load_columns(narrower.wide))
+        else:
+            positions = {column.name: i for i, column in enumerate(self.schema.typed_columns)}
+            kept = [positions[column.name] for column in narrower.typed_columns]
+            columns = mapped(self.columns, partial(np.take, indices=kept, axis=1), len(kept), float)
+        return replace(self, schema=narrower, columns=columns)
 
     def without_wide(self) -> Self:
         """Return the dataset whose typed columns are only those that X is made of."""

@@ -48,7 +48,8 @@ def read(
 
     The input is scanned once now, on the current Dask scheduler, and converted whenever `X` or `y`
     is computed. A table's numbers and dates are standardized and its text is one-hot encoded.
-    Arrays and libsvm come as they are.
+    Arrays and libsvm come as they are. `LearnedRFF` sees more of a table than `X` shows: its gaps,
+    its infinities, and text with too many values to be one-hot encoded.
 
     Parameters
     ----------

@@ -187,6 +187,9 @@ def _lost_in_X(state: State, schema: Schema) -> tuple[str, ...]:
         lost.append("which numbers are missing")
     if "times" in state:
         lost.append("exact times")
+    looked_up = (schema.typed_columns[index] for index in state.get("level_columns", ()))
+    if numbers := [column.name for column in looked_up if column.width and not column.categories]:
+        lost.append(f"the exact values of {listed(numbers)}, which it takes as categories")
     return tuple(lost)
 
 

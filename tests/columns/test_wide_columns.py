@@ -114,6 +114,27 @@ def test_a_categorical_dtype_of_digits_is_a_number_in_X_only(values):
         assert schema.to_json() == plain.to_json()
 
 
+def test_a_categorical_dtype_may_have_a_word_among_its_digits():
+    frame = pd.DataFrame({"k": pd.Categorical(["1", "2"] * 50 + ["unknown"])})
+    assert qd.read(frame).feature_names == ["k=1", "k=2", "k=unknown"]
+
+
+def test_numbers_with_many_infinities_stay_numbers_although_X_leaves_them_out():
+    frame = FRAME.assign(user=np.where(np.arange(3000) % 3, np.arange(3000) / 8, -np.inf))
+    table = qd.read(frame)
+    data = take_data(table)
+    assert table.X.shape[1] == 3
+    assert not data.schema.typed_columns[2].is_categorical
+    np.testing.assert_array_equal(data.columns.gathered()[:, 2], frame.user)
+    saved = Schema.from_json(data.schema.to_json())
+    layout = Layout(3, schema=saved, typed=True, takes_gaps=True)
+    np.testing.assert_array_equal(
+        take_rows(frame[:5], layout).columns.gathered()[:, 2], frame.user[:5]
+    )
+    with pytest.raises(qd.InputError, match="'user 0' is not a finite number"):
+        take_rows(FRAME, layout)
+
+
 @pytest.mark.parametrize(
     ("frame", "options", "message"),
     [

@@ -14,7 +14,7 @@ from qrff_dask.columns.kinds.base import Column
 from qrff_dask.columns.kinds.category import FEW_CATEGORIES, Category
 from qrff_dask.columns.kinds.date import Date
 from qrff_dask.columns.kinds.number import Number
-from qrff_dask.columns.kinds.wide import WideCategory
+from qrff_dask.columns.kinds.wide import WideCategory, WideNumber
 from qrff_dask.columns.rules import ReadingRules
 from qrff_dask.columns.summary import Cell, CellTrait, ColumnSummary, SummarySpec
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from qrff_dask.columns.cells import Cells
 
 KINDS: dict[str, type[Column]] = {
-    kind.kind: kind for kind in (Number, Date, Category, WideCategory)
+    kind.kind: kind for kind in (Number, Date, Category, WideCategory, WideNumber)
 }
 
 _MAX_EXAMPLE_LENGTH = 100

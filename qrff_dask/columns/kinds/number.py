@@ -108,10 +108,14 @@ def require_numbers(scanned: ScannedColumn, options: Sequence[str] = ()) -> None
 
 def check_numbers(scanned: ScannedColumn, options: Sequence[str] = ()) -> None:
     """Do as `require_numbers` does, but refuse an infinity only for X: a learned map takes it."""
-    if cell := scanned.summary.first.get(CellTrait.WORD):
-        raise _not_a_number_error(scanned, cell, options)
+    refuse_words(scanned, options)
     if cell := scanned.summary.first.get(CellTrait.NOT_A_NUMBER):
         scanned.refusals.append(str(_not_a_number_error(scanned, cell, options)))
+
+
+def refuse_words(scanned: ScannedColumn, options: Sequence[str] = ()) -> None:
+    if cell := scanned.summary.first.get(CellTrait.WORD):
+        raise _not_a_number_error(scanned, cell, options)
 
 
 def _not_a_number_error(scanned: ScannedColumn, cell: Cell, options: Sequence[str]) -> InputError:

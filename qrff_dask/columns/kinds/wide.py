@@ -1,4 +1,4 @@
-"""Columns of categories that are too many to list, or to one-hot encode."""
+"""Wide columns, which X leaves out as too varied. Only a learned map can use them."""
 
 from __future__ import annotations
 
@@ -12,9 +12,10 @@ from qrff_dask import limits
 from qrff_dask.aliases import Json
 from qrff_dask.columns.kinds.base import Column, saved_value
 from qrff_dask.columns.kinds.category import BOOLEAN_WORDS
-from qrff_dask.columns.messages import option_hint, shown
+from qrff_dask.columns.kinds.number import refuse_words
+from qrff_dask.columns.messages import FeatureNotice, option_hint, shown
 from qrff_dask.columns.options import MISSING
-from qrff_dask.columns.summary import ScannedColumn
+from qrff_dask.columns.summary import CellTrait, ScannedColumn
 
 if TYPE_CHECKING:
     from qrff_dask.columns.cells import Cells
@@ -23,14 +24,8 @@ _WHOLE_WITH_POINT = r"^(-?[0-9]+)\.0*$"
 
 
 @dataclass(frozen=True)
-class WideCategory(Column):
-    """A column of categories that X leaves out. Only a learned map can use it.
-
-    Each cell is parsed to a hash of its text, so the schema needs no list of the values. As in a
-    `Category`, 1.0 is the same value as 1, and TRUE is the same as true.
-    """
-
-    kind = "wide_category"
+class WideColumn(Column):
+    """A typed column that has no features in X."""
 
     @property
     def width(self) -> int:
@@ -39,10 +34,6 @@ class WideCategory(Column):
     @property
     def feature_names(self) -> list[str]:
         return []
-
-    @property
-    def is_categorical(self) -> bool:
-        return True
 
     @classmethod
     def fit(cls, scanned: ScannedColumn) -> Self:
@@ -54,11 +45,34 @@ class WideCategory(Column):
                 "(--learn), which takes any number."
             )
         else:
-            scanned.add_left_out_of_features(
-                "its text is too varied for categories, like an identifier's. To keep it: "
-                + option_hint("categorical", [name])
+            notice = (
+                f"Left out column {shown(name)}: its text is too varied for categories, like an "
+                f"identifier's. To keep it: {option_hint('categorical', [name])}."
             )
+            scanned.notices.append(FeatureNotice(notice))
         return cls(name)
+
+    def to_json(self) -> dict[str, Json]:
+        return {"name": self.name, "kind": self.kind}
+
+    @classmethod
+    def from_json(cls, data: dict[str, Json]) -> Self:
+        return cls(saved_value(data["name"], str))
+
+
+@dataclass(frozen=True)
+class WideCategory(WideColumn):
+    """A column of categories that are too many to list.
+
+    Each cell is parsed to a hash of its text, so the schema needs no list of the values. As in a
+    `Category`, 1.0 is the same value as 1, and TRUE is the same as true.
+    """
+
+    kind = "wide_category"
+
+    @property
+    def is_categorical(self) -> bool:
+        return True
 
     def parse(self, cells: Cells) -> np.ndarray:
         texts = cells.exact_texts().lowered_among(list(BOOLEAN_WORDS))
@@ -77,9 +91,23 @@ class WideCategory(Column):
         text = text.lower() if text.lower() in BOOLEAN_WORDS else text
         return hash_text(re.sub(_WHOLE_WITH_POINT, r"\1", text))
 
-    def to_json(self) -> dict[str, Json]:
-        return {"name": self.name, "kind": self.kind}
 
-    @classmethod
-    def from_json(cls, data: dict[str, Json]) -> Self:
-        return cls(saved_value(data["name"], str))
+@dataclass(frozen=True)
+class WideNumber(WideColumn):
+    """A column of numbers with so many infinities that X takes it for varied text."""
+
+    kind = "wide_number"
+
+    def adapt(self, scanned: ScannedColumn) -> Self:
+        refuse_words(scanned)
+        return self
+
+    def parse(self, cells: Cells) -> np.ndarray:
+        return cells.row_numbers()
+
+
+def wide_kind(scanned: ScannedColumn) -> type[WideColumn]:
+    """Return the kind of a column that is too varied to be a `Category`."""
+    declared = scanned.declared_categorical or scanned.has_categorical_dtype
+    only_numbers = scanned.summary.numbers.n and CellTrait.WORD not in scanned.summary.first
+    return WideNumber if only_numbers and not declared else WideCategory

@@ -13,12 +13,12 @@ import re
 import runpy
 import sys
 import threading
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import dask
 import numpy as np
@@ -28,13 +28,21 @@ from dask.task_spec import Alias, DataNode, GraphNode, Task
 from dask.typing import Key
 
 from qrff_dask.aliases import Data
-from qrff_dask.errors import QrffError
+from qrff_dask.errors import InputError, QrffError
 
 if TYPE_CHECKING:
     from distributed import Client, Worker
 
 Expression: TypeAlias = Any
 """The query plan of a Dask frame, whose class is private."""
+
+Ties: TypeAlias = Literal["stable", "kept", "refused"]
+"""What a sort does with equal keys: keep the input's order, keep Dask's, or raise an error."""
+
+PAIRING_REMEDY = (
+    "Take all of them lazily from the one frame, or persist the whole frame first and take all of "
+    "them from that."
+)
 
 _TESTED_VERSION = "2026.11.0"
 
@@ -200,20 +208,45 @@ def optimize_together(frames: Sequence[Data], keep_partitions: bool) -> list[Exp
     return together.optimize().operands[:-1]
 
 
+def have_same_sources(frames: Sequence[Data]) -> bool:
+    """Return whether one frame is made from all the files and persisted frames of the others."""
+    sources = [{_lookup(source, "_name") for source in _sources(frame)} for frame in frames]
+    return set().union(*sources) in sources
+
+
+def is_persisted(frame: Data) -> bool:
+    persisted = _lookup("dask.dataframe.dask_expr.io", "FromGraph")
+    return all(isinstance(source, persisted) for source in _sources(frame))
+
+
+def _sources(frame: Data) -> list[Expression]:
+    return [part for part in frame.expr.walk() if not part.dependencies()]
+
+
 class OrderRewriter:
     """Rewrites one collection's graph to give a repeatable order, and records what it finds.
 
     A shuffle on disk has a task for each input partition that writes its rows, and a task for each
     output partition that reads them back. The writers are made to mark each row with its input
-    partition, and the readers to sort by that mark and drop it. Sorts are made stable only with
-    `stable_sorts`. Functions are recognized by their identity, whatever their names.
+    partition, and the readers to sort by that mark and drop it. Sorts treat equal keys as `ties`
+    says. Functions are recognized by their identity, whatever their names.
+
+    Attributes
+    ----------
+    sorts
+        The names of the tasks that sort.
+    sorts_by_values, was_stable
+        Whether one of them sorts by columns and not by the index, and whether one was made stable
+        by an earlier rewriting.
+    ends_in_sort
+        Whether no shuffle follows the last sort, so that the keys alone decide the rows' order.
     """
 
-    def __init__(self, stable_sorts: bool) -> None:
-        self.stable_sorts = stable_sorts
-        self.sorts: set[str] = set()  # These are the names of the tasks that sort.
-        self.disk_keys: set[Key] = set()  # These tasks write, hold or wait for marked rows.
-        self._keys: set[Key] = set()  # These include the keys inside fused tasks.
+    def __init__(self, ties: Ties) -> None:
+        self.ties = ties
+        self.sorts: set[str] = set()
+        self.sorts_by_values = self.was_stable = self.ends_in_sort = False
+        self._outer_keys: dict[Key, Key] = {}  # This maps every task to the one that contains it.
         self._write = self._read = None
         with suppress(QrffError):  # Their absence matters only if the graph shuffles on disk.
             self._write = _lookup("dask.dataframe.dask_expr._shuffle", "DiskShuffle._shuffle_group")
@@ -221,50 +254,88 @@ class OrderRewriter:
 
     @property
     def shuffle_sizes(self) -> dict[str, int]:
-        return _shuffle_sizes(self._keys)
+        return _shuffle_sizes(self._outer_keys)
 
     @property
     def reorders(self) -> bool:
         """Whether the graph has any shuffle or sort."""
-        return bool(self.disk_keys or self.sorts or self.shuffle_sizes)
+        return bool(self.sorts or self.shuffle_sizes)
+
+    @property
+    def shuffles_by_hash(self) -> bool:
+        """Whether the graph has a shuffle that is no part of a sort."""
+        return len(self.shuffle_sizes) > len(self.sorts)
+
+    @property
+    def shuffles_on_disk(self) -> bool:
+        return any(map(_DISK_SHUFFLE_NAME.fullmatch, self.shuffle_sizes))
+
+    @property
+    def reads_parquet(self) -> bool:
+        """Whether the partitions may depend on the columns that were selected."""
+        return any("parquet" in _key_name(key).lower() for key in self._outer_keys)
 
     def rewrite_frame(self, expression: Expression) -> Data:
         from dask.dataframe import from_graph
 
-        graph, keys = self._rewrite_graph(expression.__dask_graph__()), expression.__dask_keys__()
+        graph, keys = expression.__dask_graph__(), expression.__dask_keys__()
+        if changed := self._rewrite_tasks(graph):
+            changed = self._with_new_keys(as_nodes(graph), changed)
+            graph = _replace_tasks(graph, changed)
+            keys = [changed[key].key if key in changed else key for key in keys]
         return from_graph(graph, meta_of(expression), expression.divisions, keys, "pinned")
 
     def rewrite_array(self, array: Data) -> Data:
         """Return `array` itself if nothing in its graph has to change."""
         from dask.array import Array
 
-        graph, changed = array.__dask_graph__(), {}
-        for name, layer in graph.layers.items():
+        graph, changed = array.__dask_graph__(), dict[Key, GraphNode]()
+        for layer in graph.layers.values():
             # An array that was made from a frame holds all that frame's tasks in one such layer.
             if isinstance(layer, MaterializedLayer):
-                tasks = self._rewrite_graph(layer)
-                if tasks is not layer:
-                    changed[name] = MaterializedLayer(tasks, annotations=layer.annotations)
+                changed |= self._rewrite_tasks(layer)
         if not changed:
             return array
-        graph = HighLevelGraph({**graph.layers, **changed}, graph.dependencies)
-        return Array(graph, array.name, array.chunks, meta=array)
+        changed = self._with_new_keys(as_nodes(graph.to_dict()), changed)
+        layers = {
+            name: MaterializedLayer(_replace_tasks(layer, changed), annotations=layer.annotations)
+            for name, layer in graph.layers.items()
+        }
+        name, aliases = self._new_name(array.name), dict[Key, GraphNode]()
+        for index in np.ndindex(array.numblocks):
+            if (old := (array.name, *index)) not in changed:
+                aliases[(name, *index)] = Alias((name, *index), old)
+        graph = HighLevelGraph(
+            layers | {name: aliases}, {**graph.dependencies, name: set(graph.layers)}
+        )
+        return Array(graph, name, array.chunks, meta=array)
 
-    def _rewrite_graph(self, graph: Mapping) -> Mapping:
-        """Return `graph` itself if none of its tasks has to change."""
-        self._keys.update(graph)
-        nodes = as_nodes(graph)
+    def _rewrite_tasks(self, graph: Mapping) -> dict[Key, GraphNode]:
+        """Return those of a graph's tasks that have to change, rewritten."""
+        self._outer_keys |= {key: key for key in graph}
+        nodes, n_sorts = as_nodes(graph), len(self.sorts)
         rewritten = {key: self._rewrite_task(node, key) for key, node in nodes.items()}
-        if _same_objects(rewritten.values(), nodes.values()):
-            return graph
-        # New keys keep the marked rows apart from those of the caller's own collection.
-        renamed = {key: (f"ordered-{key[0]}", *key[1:]) for key in graph if key in self.disk_keys}
-        result = {renamed.get(key, key): node for key, node in graph.items()}
-        for key, node in rewritten.items():
-            if node is not nodes[key] or any(k in renamed for k in (key, *node.dependencies)):
-                new_key = renamed.get(key, key)
-                result[new_key] = node.substitute(renamed, key=new_key)
-        return result
+        if len(self.sorts) > n_sorts:
+            sorting = [key for key in nodes if _key_name(key) in self.sorts]
+            later = _with_dependents(nodes, sorting).difference(sorting)
+            later_tasks = (key for key, outer in self._outer_keys.items() if outer in later)
+            self.ends_in_sort = not _shuffle_sizes(later_tasks)
+        return {key: node for key, node in rewritten.items() if node is not nodes[key]}
+
+    def _with_new_keys(
+        self, nodes: dict[Key, GraphNode], changed: dict[Key, GraphNode]
+    ) -> dict[Key, GraphNode]:
+        """Return the `changed` tasks and all that follow from them, renamed, by their old keys.
+
+        Under its old key a cluster would not run a task whose result the caller has persisted.
+        """
+        affected, nodes = _with_dependents(nodes, changed), nodes | changed
+        # The barrier of a shuffle between workers is known by its key, which is no tuple.
+        new: dict = {k: (self._new_name(k[0]), *k[1:]) for k in affected if isinstance(k, tuple)}
+        return {key: nodes[key].substitute(new, key=new.get(key, key)) for key in affected}
+
+    def _new_name(self, name: object) -> str:
+        return f"{name}_{self.ties}"
 
     def _rewrite_task(self, node: Any, outer_key: Key) -> Any:
         """Return a task or an argument rewritten, or `node` itself if nothing in it changes.
@@ -277,29 +348,61 @@ class OrderRewriter:
             return node if _same_objects(parts.values(), node.values()) else parts
         if type(node) is not Task:
             return node
-        self._keys.add(node.key)
+        self._outer_keys[node.key] = outer_key
         function, options, methods = node.func, node.kwargs, dask.utils.M
         arguments = [self._rewrite_task(argument, outer_key) for argument in node.args]
         if function is self._write and isinstance(node.key, tuple):
-            self.disk_keys.add(outer_key)
             function, arguments = _write_marked, [function, node.key[-1], *arguments]
         elif function is self._read:
-            self.disk_keys |= node.dependencies
             function, arguments = _read_in_order, [function, *arguments]
         elif _DISK_SHUFFLE_NAME.fullmatch(_key_name(node.key)) and function is not _read_in_order:
             # This reader is unknown. An unknown writer is noticed when its rows have no marks.
             raise _unrepeatable_disk_shuffle()
-        elif function is methods.sort_index:
+        elif function is methods.sort_index or options.get("sort_function") is methods.sort_values:
             self.sorts.add(_key_name(outer_key))
-            if self.stable_sorts:
-                options = options | {"kind": "stable"}
-        elif options.get("sort_function") is methods.sort_values:
-            self.sorts.add(_key_name(outer_key))
-            if self.stable_sorts:
-                options = options | {"sort_kwargs": options["sort_kwargs"] | {"kind": "stable"}}
+            by_values = "sort_kwargs" in options
+            self.sorts_by_values |= by_values
+            sort_options = options["sort_kwargs"] if by_values else options
+            self.was_stable |= sort_options.get("kind") == "stable"
+            if self.ties == "stable":
+                sort_options = sort_options | {"kind": "stable"}
+                options = options | {"sort_kwargs": sort_options} if by_values else sort_options
+            elif self.ties == "refused":
+                function, arguments = _sort_without_ties, [function, *arguments]
         if _same_objects([function, options, *arguments], [node.func, node.kwargs, *node.args]):
             return node
         return Task(node.key, function, *arguments, **options)
+
+
+def _with_dependents(nodes: Mapping[Key, GraphNode], keys: Iterable[Key]) -> set[Key]:
+    """Return `keys` and the keys of all tasks that need them, directly or not."""
+    dependents = defaultdict(list)
+    for key, node in nodes.items():
+        for dependency in node.dependencies:
+            dependents[dependency].append(key)
+    found, pending = set[Key](), list(keys)
+    while pending:
+        if (key := pending.pop()) not in found:
+            found.add(key)
+            pending += dependents[key]
+    return found
+
+
+def _replace_tasks(graph: Mapping, changed: Mapping[Key, GraphNode]) -> dict:
+    kept = {key: node for key, node in graph.items() if key not in changed}
+    return kept | {changed[key].key: changed[key] for key in graph if key in changed}
+
+
+def _sort_without_ties(sort: Callable, *arguments: object, **options: Any) -> Data:
+    rows = sort(*arguments, **options)
+    keys = rows[options["sort_kwargs"]["by"]] if "sort_kwargs" in options else rows.index
+    if keys.duplicated().any():
+        raise InputError(
+            "Some of X, y and sample_weight are still to be sorted by Dask, and others have been "
+            "computed or persisted. Rows with equal keys may then come in different orders, so "
+            f"they cannot be paired. {PAIRING_REMEDY}"
+        )
+    return rows
 
 
 def _write_marked(write: Callable, partition: int, rows: Data, *rest: Any, **options: Any) -> Any:
@@ -373,7 +476,7 @@ def _check_examples(with_p2p: bool) -> None:
         raise ValueError("shuffles are not recognized by their keys")
 
     # One sort is rewritten as a frame and the other as an array. Dask fuses both with other tasks.
-    rewriter = OrderRewriter(stable_sorts=True)
+    rewriter = OrderRewriter("stable")
     (by_index,) = optimize_together([whole.set_index("key")["row"]], keep_partitions=False)
     by_values = whole.sort_values("key")["row"].to_dask_array()
     for result in (rewriter.rewrite_frame(by_index), rewriter.rewrite_array(by_values)):

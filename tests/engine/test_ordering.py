@@ -1,11 +1,12 @@
 """Rows keep their labels and weights, whatever shuffle lies behind a Dask frame."""
 
-import warnings
+import itertools
 
 import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 import qrff_dask as qd
@@ -124,13 +125,118 @@ def test_lazy_results_keep_the_order_that_dask_gives(rows):
     np.testing.assert_allclose(encoder.rff(X).compute(), expected, atol=1e-5)
 
 
-def test_labels_that_were_computed_apart_get_a_warning(rows):
-    frame = dd.from_pandas(rows, npartitions=4).shuffle("key")
-    with pytest.warns(UserWarning, match="paired wrongly"):
-        take_data(frame[["a", "b"]], frame.y.compute())
-    held = frame.persist()
-    with warnings.catch_warnings(action="error"):
-        take_data(held[["a", "b"]], held.y.compute())
+STATES = {
+    "lazy": lambda part: part,
+    "persisted": lambda part: part.persist(),
+    "computed": lambda part: part.compute(),
+    "lazy array": lambda part: part.values,
+    "persisted array": lambda part: part.values.persist(),
+    "computed array": lambda part: part.compute().to_numpy(),
+}
+
+
+def is_paired_or_refused(X, y, w):
+    """Return True if the rows are paired, and False if they are refused with the remedy."""
+    try:
+        assert_paired(X, y, w)
+    except qd.InputError as error:
+        if not ("persist the whole frame" in str(error) or "without to_dask_array" in str(error)):
+            raise
+        return False
+    return True
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["disk", "tasks"])
+@pytest.mark.parametrize("shuffle", SHUFFLES)
+def test_any_mix_of_lazy_and_computed_parts_is_paired_or_refused(rows, shuffle, method):
+    """The seeds spread the mixes over the shuffles. With no lazy part, no shuffle can be seen."""
+    mixes = [mix for mix in itertools.product(STATES, repeat=3) if "lazy" in " ".join(mix)]
+    rng = np.random.default_rng([list(SHUFFLES).index(shuffle), len(method)])
+    with dask.config.set({"dataframe.shuffle.method": method}):
+        frame = SHUFFLES[shuffle](dd.from_pandas(rows, npartitions=3))
+        for mix in rng.permutation(mixes)[:2]:
+            parts = [STATES[s](part) for s, part in zip(mix, FORMS["frames"](frame), strict=True)]
+            all_lazy = all("lazy" in state for state in mix)
+            is_bare = shuffle in ("sort_values", "two in turn") and "computed" in " ".join(mix)
+            is_certain = all_lazy or (method == "tasks" and not is_bare)
+            assert is_paired_or_refused(*parts) or not is_certain, mix
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shuffle", ["set_index", "merge"])
+def test_parts_that_were_read_apart_from_parquet(wide_files, shuffle):
+    with dask.config.set({"dataframe.shuffle.method": "tasks"}):
+        X, y, w = FORMS["frames"](SHUFFLES[shuffle](wide_files))
+        is_paired_or_refused(X.persist(), y, w)
+        assert not is_paired_or_refused(X, y.compute().to_numpy(), w)
+
+
+@pytest.mark.slow
+def test_persisted_parts_on_a_cluster(rows, cluster):
+    frame = dd.from_pandas(rows, npartitions=4).set_index("key")
+    X, y, w = FORMS["frames"](frame)
+    held = X.persist()
+    assert_paired(held, y, w)
+    # The cluster now has results under the keys of X's tasks, which must not stand in for them.
+    held_y = y.values.persist()
+    assert_paired(X, y.values, w)
+    assert_paired(X, held_y, w)
+
+
+def test_a_sort_without_ties_pairs_with_anything(rows):
+    frame = dd.from_pandas(rows[::-1], npartitions=3, sort=False).shuffle("b").sort_values("y")
+    assert_paired(frame[["a"]], rows.y.to_numpy(), frame.w.compute())
+
+
+def test_a_persisted_table_is_not_taken_to_be_in_the_order_of_dask(rows):
+    frame = dd.from_pandas(rows, npartitions=3).set_index("key", shuffle_method="tasks")
+    table = qd.read(frame, target="y")
+    for X in (table.X.persist(), qd.read(frame.persist(), target="y")):
+        with pytest.raises(qd.InputError, match="equal keys"):
+            take_data(X, weights=frame.w)
+
+
+def test_parts_that_were_persisted_in_different_orders_are_refused(rows):
+    frame = dd.from_pandas(rows, npartitions=2)
+    held, turned = frame.persist(), frame.map_partitions(lambda part: part[::-1]).persist()
+    assert_paired(held[["a"]], frame.y.persist(), held.w.compute())
+    assert not is_paired_or_refused(held[["a"]], turned.y, held.w)
+    assert not is_paired_or_refused(held[["a"]], held.y, turned.w.compute())
+
+
+def test_labels_from_the_whole_computed_frame_are_refused(rows):
+    """Dask then sorts all rows at once, and leaves the ties in another order."""
+    frame = dd.from_pandas(rows, npartitions=4).sort_values("key", shuffle_method="tasks")
+    assert not is_paired_or_refused(frame[["a"]], frame.compute().y, frame.w)
+
+
+def test_a_shuffle_that_moves_no_row_of_the_result_is_harmless(rows):
+    frame = dd.from_pandas(rows, npartitions=3).clear_divisions()
+    X = frame[["a"]].assign(keys=frame.key.drop_duplicates(split_out=2).sum())
+    assert_paired(X, frame.y, frame.w)
+    assert not is_paired_or_refused(frame.shuffle("key")[["a"]], frame.y, frame.w)
+
+
+POLARS_STEPS = {
+    "group_by": lambda f: f.group_by("a").agg(pl.all().mean()),
+    "unique": lambda f: f.unique("a"),
+    "join": lambda f: f.join(pl.LazyFrame({"key": range(40)}), on="key"),
+    "first groups": lambda f: f.group_by("a").agg(pl.all().mean()).head(500),
+    "sorted groups": lambda f: f.group_by("a").agg(pl.all().mean()).sort("a"),
+}
+
+
+@pytest.mark.parametrize("step", POLARS_STEPS)
+def test_selections_from_one_lazy_polars_frame(rows, step):
+    frame = POLARS_STEPS[step](pl.from_pandas(rows).lazy())
+    X, y = in_fixed_order(frame.select("a", "b"), frame.select("y"))
+    np.testing.assert_array_equal(y["y"], 2 * X["a"])
+    if step in ("join", "sorted groups"):
+        assert_paired(frame.select("a"), frame.collect()["y"], frame.collect()["w"])
+    else:
+        with pytest.raises(qd.InputError, match=r"collect\(\) the whole frame"):
+            take_data(frame.select("a"), frame.collect()["y"])
 
 
 def test_the_pinned_frame_is_the_callers_frame(rows):

@@ -9,6 +9,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import fsspec
 import numpy as np
 import psutil
 import pytest
@@ -138,12 +139,71 @@ def test_a_writer_paused_after_its_last_check_changes_nothing(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("answer", [(501, "NotImplemented"), (412, "PreconditionFailed")])
+@pytest.mark.parametrize(
+    "answer", [(501, "NotImplemented"), (400, "NotImplemented"), (412, "PreconditionFailed")]
+)
 def test_a_server_that_mishandles_conditions_is_still_written(answer, moto, bucket):
     store = bucket.write("s", X)
     there = {f"/{moto.url[5:]}/s/{key}" for key in bucket.files("s")}
     moto.server.rule = lambda sent: answer if sent.conditional and sent.path in there else None
     assert store.append(X).verify()
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [
+        (400, "InvalidDigest"),
+        (400, "InvalidRequest"),
+        (409, "ConditionalRequestConflict"),
+        (412, "PreconditionFailed"),
+    ],
+)
+def test_a_passing_refusal_does_not_drop_the_condition(answer, moto, bucket):
+    with lease.write_lease(bucket.at("s"), CODES) as leased:
+        leased.put("file", b"old")
+        puts = []
+
+        def refuse_once(sent):
+            if sent.method == "PUT" and sent.path.endswith("/file"):
+                puts.append(sent.conditional)
+                return answer if len(puts) == 1 else None
+
+        moto.server.rule = refuse_once
+        if answer[0] == 400:
+            with pytest.raises(qd.StoreError, match=answer[1]):
+                leased.put("file", b"new")
+        leased.put("file", b"new")
+        assert leased.get("file") == b"new"
+    assert all(puts)
+
+
+def test_a_botocore_without_conditions_is_refused(bucket, monkeypatch):
+    operation = bucket.location.fs.s3.meta.service_model.operation_model("PutObject")
+    monkeypatch.delitem(operation.input_shape.members, "IfMatch")
+    with pytest.raises(qd.StoreError, match="botocore"):
+        bucket.write("s", X)
+
+
+@pytest.mark.parametrize("copy", ["absent", "never ending"])
+def test_an_overwrite_needs_no_copy_on_the_server(copy, tmp_path, monkeypatch):
+    cp_file = fsspec.AbstractFileSystem.cp_file if copy == "absent" else lambda *_: None
+    monkeypatch.setattr(type(fsspec.filesystem("memory")), "cp_file", cp_file)
+    url, encoder = f"memory://{tmp_path.name}/s", qd.QuantizedRFF(16)
+    qd.write_codes(X, url, encoder=encoder)
+    store = qd.write_codes(X[:25], url, encoder=encoder, overwrite=True)
+    assert np.array_equal(store.features().compute(), store.encoder.transform(X[:25]))
+
+
+@pytest.mark.slow
+def test_an_overwrite_on_an_s3_server_that_cannot_copy(bucket, monkeypatch):
+    bucket.write("s", X)
+    monkeypatch.setattr(bucket.location.fs, "cp_file", _not_implemented)
+    assert len(bucket.write("s", X[:25], overwrite=True)) == 25
+    assert bucket.open("s").verify()
+
+
+def _not_implemented(*_):
+    raise NotImplementedError
 
 
 @pytest.mark.slow

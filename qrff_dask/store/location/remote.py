@@ -7,6 +7,7 @@ import errno
 import math
 import os
 import re
+import threading
 from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -40,8 +41,11 @@ _CHAINED_URL = re.compile(r"^\w+::|::(\w+://|/)")
 _HIDDEN_COLONS = "-qrff-colons-"
 _MAX_PUT_ATTEMPTS = 6
 _S3FS_CHUNK_BYTES = 2**31  # s3fs cuts a put of twice this into parts, which take no condition.
-_CONDITION_FAILED = {HTTPStatus.PRECONDITION_FAILED, HTTPStatus.CONFLICT}
-_CONDITIONS_UNSUPPORTED = {HTTPStatus.NOT_IMPLEMENTED, HTTPStatus.BAD_REQUEST}
+_UNSUPPORTED_CODES = {"NotImplemented", "NotSupported", "UnsupportedHeader", "UnsupportedOperation"}
+# With these protocols a copy has ended when `cp_file` returns. Others cannot copy at all or, like
+# Azure's, only start a copy, which removing the source would break off.
+_COPYING_PROTOCOLS = {"s3", "s3a", "gs", "gcs"}
+_MAX_RELAYED_FILES = 4  # A file that is copied through this process is held in memory whole.
 
 _urls_that_ignore_ranges: set[str] = set()
 
@@ -165,11 +169,28 @@ class Remote(Location):
             return self.fs.open(self.fs_path(""), "wb")
 
     def take_files(self, source: Self, keys: Collection[str]) -> None:
+        relays = threading.Semaphore(_MAX_RELAYED_FILES)
+
         def copy(key: str) -> None:
             with self.translating_errors("write", key):
-                self.fs.cp_file(source.fs_path(key), self.fs_path(key))
+                if self._copy_on_server(source.fs_path(key), self.fs_path(key)):
+                    return
+                with relays:
+                    self._upload(key, self.fs.cat_file(source.fs_path(key)))
 
         self._change_each(copy, keys)
+
+    def _copy_on_server(self, source_path: str, path: str) -> bool:
+        """Have the server copy a file, and return whether it could."""
+        if self.url.partition("://")[0] not in _COPYING_PROTOCOLS:
+            return False
+        try:
+            self.fs.cp_file(source_path, path)
+        except (NotImplementedError, OSError) as error:
+            if _is_unsupported(error):
+                return False
+            raise
+        return True
 
     def remove(self, *keys: str) -> None:
         # Each key gets its own request, because one for many keys succeeds even if all are refused.
@@ -225,14 +246,18 @@ class S3(Remote):
     def _upload(self, key: str, data: bytes, etag: str | None = None) -> None:
         if not self.lease:
             return super()._upload(key, data)
+        n_unfounded = 0
         for _ in range(_MAX_PUT_ATTEMPTS):
-            if self._upload_if_unchanged(key, data, etag):
+            if (status := self._upload_if_unchanged(key, data, etag)) == HTTPStatus.OK:
                 return
             expected, etag = etag, self._etag(key)
             self.check_lease()
-            # A server that refused a condition which still holds does not understand conditions.
-            if etag and etag == expected:
-                return super()._upload(key, data)
+            if status == HTTPStatus.PRECONDITION_FAILED and etag and etag == expected:
+                n_unfounded += 1
+        # A server that keeps refusing a condition which holds does not understand conditions. The
+        # first attempt does not count, since it may only have assumed that there is no object.
+        if n_unfounded >= _MAX_PUT_ATTEMPTS - 1:
+            return super()._upload(key, data)
         raise StoreError(
             f"Another writer is at work on {self.address(key)}, without a claim. Stop it, and run "
             "this call again."
@@ -243,25 +268,49 @@ class S3(Remote):
             return self.fs.info(self.fs_path(key)).get("ETag")
         return None
 
-    def _upload_if_unchanged(self, key: str, data: bytes, etag: str | None) -> bool:
-        """Put an object if it has this ETag, or with None if it is absent. Return whether it was.
+    def _upload_if_unchanged(self, key: str, data: bytes, etag: str | None) -> int:
+        """Put an object if it has this ETag, or with None if it is absent. Return the HTTP status.
 
         On a server that says it does not support conditions, the object is put without one.
         """
         condition = {"IfMatch": etag} if etag else {"IfNoneMatch": "*"}
         with self.translating_errors("write", key):
+            self._require_conditional_puts()
             try:
                 self.fs.pipe_file(self.fs_path(key), data, chunksize=_S3FS_CHUNK_BYTES, **condition)
-                return True
+                return HTTPStatus.OK
             except OSError as error:
-                response = getattr(error.__cause__, "response", None) or {}
-                status = response.get("ResponseMetadata", {}).get("HTTPStatusCode")
-                if status in _CONDITION_FAILED or (etag and status == HTTPStatus.NOT_FOUND):
-                    return False
-                if status not in _CONDITIONS_UNSUPPORTED:
+                status, _ = _s3_answer(error)
+                is_gone = etag and status == HTTPStatus.NOT_FOUND
+                if is_gone or status in (HTTPStatus.PRECONDITION_FAILED, HTTPStatus.CONFLICT):
+                    return status
+                if not _is_unsupported(error):
                     raise
         super()._upload(key, data)
-        return True
+        return HTTPStatus.OK
+
+    def _require_conditional_puts(self) -> None:
+        """Refuse an old botocore, since s3fs quietly drops the arguments that it does not know."""
+        operation = self.fs.s3.meta.service_model.operation_model("PutObject")
+        if "IfMatch" not in operation.input_shape.members:
+            raise StoreError(
+                "This botocore cannot put an object on a condition, which writing to S3 needs. "
+                "Upgrade it with `pip install --upgrade qrff_dask[s3]`."
+            )
+
+
+def _s3_answer(error: Exception) -> tuple[int, str]:
+    """Return the HTTP status and S3's code behind an error of s3fs, or 0 and no text."""
+    response = getattr(error.__cause__, "response", None) or {}
+    status = response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
+    return status, response.get("Error", {}).get("Code", "")
+
+
+def _is_unsupported(error: Exception) -> bool:
+    """Return whether a request failed for a lacking feature. Status 400 has many other causes."""
+    status, code = _s3_answer(error)
+    is_lacking = status == HTTPStatus.NOT_IMPLEMENTED or code in _UNSUPPORTED_CODES
+    return is_lacking or isinstance(error, NotImplementedError)
 
 
 class Http(Remote):

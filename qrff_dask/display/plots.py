@@ -180,7 +180,7 @@ def _column_distributions(column: ColumnResult, ax: "Axes") -> None:
     else:
         _histograms(column, ax)
     name = f"column {column.name}" if isinstance(column.name, int) else _short_label(column.name)
-    ax.set_title(f"{name}, p = {column.pvalue:.3g}", parse_math=False)
+    ax.set_title(f"{name}, size {column.size:.2f}, p = {column.pvalue:.3g}", parse_math=False)
 
 
 def _share_bars(column: ColumnResult, ax: "Axes") -> None:

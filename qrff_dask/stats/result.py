@@ -55,8 +55,9 @@ class MMDResult(Described):
     null_distribution : array of shape (n_permutations,)
         The statistic under each permutation.
     column_pvalues : dict or None
-        With `by_column`, each column's p-value by its name or position, the most changed first.
-        They are adjusted for the number of columns, so those at or below `level` have changed.
+        With `by_column`, each column's p-value by its name or position. They are adjusted for the
+        number of columns, so those at or below `level` have changed. These come first, sorted by
+        the size of their change, which the printed result shows.
     """
 
     statistic: float
@@ -95,7 +96,12 @@ class MMDResult(Described):
         if not self.column_pvalues:
             return self._overall()
         changed = [name for name, pvalue in self.column_pvalues.items() if pvalue <= self.level]
-        return {"changed_columns": changed, "column_pvalues": self.column_pvalues} | self._overall()
+        return {
+            "changed_columns": changed,
+            "column_sizes": {column.name: column.size for column in self._workings.columns},
+            "column_pvalues": self.column_pvalues,
+            **self._overall(),
+        }
 
     def _overall(self) -> Description:
         workings = self._workings
@@ -114,17 +120,22 @@ class MMDResult(Described):
         }
 
     def _column_table(self) -> list[list[str]]:
-        columns = self._workings.columns
-        n_changed = sum(column.pvalue <= self.level for column in columns)
+        columns, level = self._workings.columns, self.level
+        n_changed = sum(column.pvalue <= level for column in columns)
         n_listed = min(max(n_changed, _MIN_LISTED_COLUMNS), _MAX_LISTED_COLUMNS)
         rows = [
-            [value_text("", value) for value in (str(c.name), c.pvalue, c.pvalue <= self.level)]
+            [
+                value_text("", str(c.name)),
+                f"{c.size:.3f}",
+                *(value_text("", v) for v in (c.pvalue, c.pvalue <= level)),
+            ]
             for c in columns[:n_listed]
         ]
         if rest := columns[n_listed:]:
             changed = f"{n_changed - n_listed:,} of them" if n_changed > n_listed else "no"
-            rows.append([f"({len(rest):,} more)", f"≥ {rest[0].pvalue:.4g}", changed])
-        return [["column", "pvalue", "changed"], *rows]
+            size, pvalue = max(c.size for c in rest), min(c.pvalue for c in rest)
+            rows.append([f"({len(rest):,} more)", f"≤ {size:.3f}", f"≥ {pvalue:.4g}", changed])
+        return [["column", "size", "pvalue", "changed"], *rows]
 
 
 def column_results(result: MMDResult) -> tuple[ColumnResult, ...]:

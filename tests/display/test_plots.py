@@ -1,4 +1,5 @@
 import io
+import re
 import sys
 
 import numpy as np
@@ -64,7 +65,7 @@ def test_both_distributions_of_the_changed_columns(rng):
     b[:100, 1], b[:150, 2] = np.nan, 2
     result = qd.mmd_test(a, b, by_column=True)
     ax = drawn(result)
-    assert ax.get_title() == "column 1, p = 0.001"
+    assert re.fullmatch(r"column 1, size 0\.\d\d, p = 0.001", ax.get_title())
     assert [label.get_text() for label in ax.get_legend().texts][1] == "b, 16.7% missing"
     for line, cells in zip(ax.lines, (a[:, 1], b[100:, 1]), strict=True):
         grid, shares = line.get_data()

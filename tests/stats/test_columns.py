@@ -1,6 +1,7 @@
 """The two-sample test by column."""
 
 import json
+import re
 
 import dask.array as da
 import numpy as np
@@ -205,7 +206,8 @@ def test_text_json_and_html_list_the_changed_columns_first(rng):
     a, b = (pd.DataFrame(X).add_prefix("<c>") for X in rng.normal(size=(2, 500, 14)))
     result = by_column(a, b.assign(**{"<c>12": b["<c>12"] + 2, "<c>5": b["<c>5"] + 0.5}))
     lines = str(result).splitlines()
-    assert [line.split() for line in lines[1:3]] == [[c, "0.001", "yes"] for c in ("<c>12", "<c>5")]
+    for line, name in zip(lines[1:3], ("<c>12", "<c>5"), strict=True):
+        assert re.fullmatch(rf"{name} +0\.\d{{3}} +0.001 +yes", line)
     assert lines[11].startswith("(4 more)")
     description = json.loads(json.dumps(description_of(result)))
     assert next(iter(description.items())) == ("changed_columns", ["<c>12", "<c>5"])
@@ -261,3 +263,31 @@ def test_tables_that_were_read_apart_are_refused_with_the_remedy(rng):
     with pytest.raises(qd.InputError, match="like=first"):
         qd.mmd_test(first, qd.read(b, target=False))
     assert qd.mmd_test(first, qd.read(b, like=first)).pvalue > 0.01
+
+
+@pytest.mark.parametrize("text", [{}, {"town": "Bonn"}])
+def test_a_float32_copy_has_not_changed(text, rng):
+    tenths = 0.1 * rng.integers(7, size=(2, 900))
+    numbers = {"price": rng.choice([-4.99, 0, 9.99], 900), "sum": tenths[0] + tenths[1]}
+    numbers["code"] = rng.choice([2**24 + 1, 30_240_203], 900)
+    old = pd.DataFrame(numbers | (text or {"constant": 9.99}))
+    copy = old.astype({name: "float32" for name in old if name != "town"})
+    for a, b in (old, copy), (qd.Reference(old), copy), (qd.Reference(copy), old):
+        result = by_column(a, b)
+        assert min(result.pvalue, *result.column_pvalues.values()) > 0.2
+
+
+def test_a_change_that_float32_cannot_hold_is_found(rng):
+    a = np.c_[1e9 + rng.normal(size=900), np.full(900, 20_240_100.0)]
+    assert sorted(changed(by_column(a, a + 1))) == [0, 1]
+
+
+def test_the_size_of_a_change_is_a_difference_of_shares(rng):
+    def draw():
+        return pd.DataFrame({"shift": rng.random(4000), "gaps": rng.random(4000), "town": "Bonn"})
+
+    a, b = draw(), draw()
+    b["shift"] += 0.3
+    b.loc[::2, "gaps"], b.loc[::10, "town"] = np.nan, "Ulm"
+    sizes = by_column(a, b)._description()["column_sizes"]
+    assert sizes == pytest.approx({"gaps": 0.5, "shift": 0.3, "town": 0.1}, abs=0.025)

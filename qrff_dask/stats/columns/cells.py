@@ -17,7 +17,7 @@ from qrff_dask.data.sampler import Sampler, rows_at
 from qrff_dask.engine.graph import inline_task
 from qrff_dask.engine.rows import Rows
 from qrff_dask.errors import InputError
-from qrff_dask.stats.columns.features import NUMBER, ColumnFeatures, Name
+from qrff_dask.stats.columns.features import NUMBER, ColumnFeatures, Name, Quantiles
 
 _MAX_COLUMNS = 2048
 
@@ -83,14 +83,40 @@ def fit_features(cells: Sequence[Rows], chosen: np.ndarray, layout: Layout) -> C
         if len(own := chosen[(chosen >= start) & (chosen < start + len(rows))] - start):
             parts.append(dense_cells(*rows_at([rows], own)))
         start += len(rows)
-    return ColumnFeatures.from_sample(np.vstack(parts, dtype=np.float64), names, kinds)
+    sample = np.vstack(parts, dtype=np.float64)
+    # Where one side has only the precision of float32, as a copy may, so must the other.
+    is_single = np.any([_fits_float32(part) for part in parts[1:]], axis=0)
+    is_single &= np.array(kinds) == NUMBER
+    with np.errstate(over="ignore"):
+        sample = np.where(is_single, sample.astype(np.float32), sample)
+    return ColumnFeatures.from_sample(sample, names, kinds)
+
+
+def _fits_float32(cells: np.ndarray) -> np.ndarray:
+    """Return for each column whether it has values, and float32 holds all of them exactly."""
+    with np.errstate(over="ignore"):
+        is_exact = cells.astype(np.float32) == cells
+    return is_exact.any(axis=0) & (is_exact | np.isnan(cells)).all(axis=0)
 
 
 def with_medians(sample: Dataset, features: ColumnFeatures) -> Dataset:
     """Return the sample with medians in place of NaN, to fit an encoder. A table's X has no NaN."""
     if sample.layout.feature_view:
         return sample
-    return replace(sample, X=_mapped(sample.X, partial(filled, values=features.quantiles.medians)))
+    return replace(sample, X=_mapped(sample.X, partial(_for_fitting, features.quantiles)))
+
+
+def _for_fitting(quantiles: Quantiles, block: Data) -> Data:
+    """Fill in a block, and give a constant one value although some rows hold its float32 copy.
+
+    Standardizing would otherwise blow that rounding up to a difference between the samples.
+    """
+    block, medians = filled(block, quantiles.medians), quantiles.medians
+    is_constant = np.isinf(quantiles.edges[:, 2]) & (medians != np.floor(medians))
+    if scipy.sparse.issparse(block) or not is_constant.any():
+        return block
+    with np.errstate(over="ignore"):
+        return np.where(is_constant & (block.astype(np.float32) == medians), medians, block)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

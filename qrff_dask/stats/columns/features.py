@@ -33,6 +33,7 @@ Name = str | int
 _MAX_COMMON_CATEGORIES = 1000
 _N_HASH_BUCKETS = 16  # Rare categories are spread over several, so that a new one stands out.
 _N_EXTRA_INDICATORS = _N_HASH_BUCKETS + 2
+_FLOAT64_NOISE = 1e-12  # Numbers this close, as 0.1 + 0.2 and 0.3 are, differ only by rounding.
 _MIN_BIN_LIMIT = 128  # However many features there are, this many bins are allowed.
 
 
@@ -67,6 +68,29 @@ def _bucket_edges(ordered: np.ndarray) -> np.ndarray:
     quantiles = ordered[np.arange(1, N_BUCKETS) * len(ordered) // N_BUCKETS]
     distinct, counts = np.unique(quantiles, return_counts=True)
     return np.union1d(distinct, np.nextafter(distinct[counts > 1], np.inf))
+
+
+def _edges_for_float32(edges: np.ndarray) -> np.ndarray:
+    """Move one column's edges so that a value and its float32 copy fall into the same bucket.
+
+    Otherwise 9.99 would rank apart from its copy, and a column of such prices would seem to have
+    changed. The edges stay as they are if float32 is too coarse to tell the column's values apart.
+    """
+    finite = edges[np.isfinite(edges)]
+    # The edge that closes the bucket of a single value is the next float after that value.
+    closes = finite == np.nextafter(np.r_[np.nan, finite[:-1]], np.inf)
+    values = finite[~closes]
+    with np.errstate(over="ignore"):
+        rounded, single = values.astype(np.float32), finite.astype(np.float32)
+    merges = (np.diff(rounded) == 0) & (np.diff(values) > _FLOAT64_NOISE * abs(values[1:]))
+    is_one_code = len(values) == 1 and values[0].is_integer()  # The next code may round to it.
+    if merges.any() or is_one_code or not np.isfinite(single).all():
+        return edges
+    single[closes] = np.nextafter(single[closes], np.float32(np.inf))
+    # The least value that rounds to an edge lies halfway to the float32 below it, or just above.
+    halfway = (np.nextafter(single, np.float32(-np.inf)).astype(float) + single) / 2
+    least = np.where(halfway.astype(np.float32) == single, halfway, np.nextafter(halfway, np.inf))
+    return np.r_[np.sort(least), edges[len(finite) :]]
 
 
 def _feature_tables(shares: np.ndarray) -> np.ndarray:
@@ -157,6 +181,14 @@ class ColumnFeatures:
         slices = itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(widths)]))
         return dict(zip(self.numeric + self.categorical, slices, strict=True))
 
+    @cached_property
+    def _search_edges(self) -> np.ndarray:
+        edges = self.quantiles.edges.copy()
+        for index, column in enumerate(self.numeric):
+            if self.kinds[column] == NUMBER:
+                edges[index] = _edges_for_float32(edges[index])
+        return edges
+
     @property
     def width(self) -> int:
         return max(span.stop for span in self.slices.values())
@@ -172,7 +204,7 @@ class ColumnFeatures:
             )
         sums = np.zeros((n_bins, self.width), np.int64)
         numbers = cells[:, self.numeric] if self.categorical else cells
-        buckets = find_buckets(numbers, self.quantiles.edges)
+        buckets = find_buckets(numbers, self._search_edges)
         counts = add_features(buckets, order, bins, self.quantiles.tables, sums)
         for column, common in zip(self.categorical, self.known, strict=True):
             indicators = _count_categories(cells[order, column], common, bins[order], n_bins)

@@ -58,6 +58,21 @@ class ColumnResult(NamedTuple):
     edges: np.ndarray
     labels: list[str]
 
+    @property
+    def size(self) -> float:
+        """The most by which the samples differ in their share of some cells, from 0 to 1.
+
+        Those cells are any set of categories or any range of numbers, with or without the missing
+        ones. So it is the total variation distance, or for numbers Kuiper's.
+        """
+        differences = self.shares[0] - self.shares[1]
+        if self.kind == CATEGORY:
+            return float(np.abs(differences).sum() / 2)
+        below, missing = np.r_[0, np.cumsum(differences[:-1])], differences[-1]
+        gain = np.max(below - np.minimum.accumulate(below)) + max(missing, 0)
+        loss = np.max(np.maximum.accumulate(below) - below) + max(-missing, 0)
+        return float(min(max(gain, loss), 1))
+
 
 def column_tests(
     features: ColumnFeatures,
@@ -67,7 +82,7 @@ def column_tests(
     joint_ranks: np.ndarray,
     seed: int,
 ) -> tuple[float, tuple[ColumnResult, ...]]:
-    """Return the p-value of all tests together, and each column's result, the most changed first.
+    """Return the p-value of all tests together, and each column's result, by their evidence.
 
     `joint_ranks` has the joint test's rank of the observed split, and then that of each random
     split. With the joint test's `seed`, the same splits are drawn again here.

@@ -1,10 +1,11 @@
-"""Resumes a store that release 1 began from files that are now read differently.
+"""Resumes a store that an earlier release began from files that are now read differently.
 
-The files are read again with the same arguments, but under release 1's rules. The store's own
+The files are read again with the same arguments, but under that release's rules. The store's own
 checks then decide whether that is its input, so other data and other options are still refused.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import BinaryIO
 
 import fsspec
 import numpy as np
@@ -17,8 +18,10 @@ from qrff_dask.columns.summary import CellTrait, ColumnSummary, NumberSummary
 from qrff_dask.compat.dialects import MISTAKES, never
 from qrff_dask.errors import InputError, warn
 from qrff_dask.io import arrow_input, finding
+from qrff_dask.io.binary import workbooks
 from qrff_dask.io.table import Table, contents_of
 from qrff_dask.io.text import boundaries, dialect
+from qrff_dask.io.text.row_shape import RowShape
 from qrff_dask.maps.feature_map import FeatureMap
 from qrff_dask.store.format.manifest import StoreMismatchError
 
@@ -37,8 +40,23 @@ def _numbers_with_a_target(summary: ColumnSummary) -> NumberSummary:
     return summary.numbers
 
 
+def _sheet_with_long_durations_as_dates(
+    stream: BinaryIO, name: str, decimal: str
+) -> Iterator[bytes]:
+    return workbooks.sheet_to_csv(stream, name, decimal, durations=False)
+
+
+_RELEASE_2 = ReadingRules(
+    {
+        RowShape.swallows_rows: never,  # A stray quote made one cell of several rows.
+        RowShape.is_comment: never,  # A comment of the table's width was a row.
+        dialect.find_named_header: never,
+        workbooks.sheet_converter: lambda: _sheet_with_long_durations_as_dates,
+    }
+)
 _RELEASE_1 = ReadingRules(
-    {step: old for _, step, old in MISTAKES}
+    dict(_RELEASE_2.substitutes)
+    | {step: old for _, step, old in MISTAKES}
     | {
         finding.match_glob: _match_everywhere,
         arrow_input.holds_text: never,  # Text that was typed as bytes was left out.
@@ -55,31 +73,33 @@ _RELEASE_1 = ReadingRules(
 )
 
 
-def read_as_release_1(X: Data) -> Table | None:
-    """Return a table's files as release 1 read them, or None if X did not come from files."""
+def read_as_release(number: int, X: Data) -> Table | None:
+    """Return a table's files as a release read them, or None if X did not come from files."""
     reread = contents_of(X).reread if isinstance(X, Table) else None
-    return reread(_RELEASE_1) if reread else None
+    return reread({1: _RELEASE_1, 2: _RELEASE_2}[number]) if reread else None
 
 
 def resume_as_first_read(
     X: Data, write: Callable[[Table], FeatureMap], url: str, stored: FeatureMap | None
 ) -> FeatureMap | None:
-    """Write release 1's reading of X, and return the store's map, or None if that is refused.
+    """Write an earlier reading of X, and return the store's map, or None if each is refused.
 
     `stored` is that map, unless the store has lost it.
     """
-    try:
-        earlier = read_as_release_1(X)
-        if earlier is None or (stored and _has_other_scales(earlier, stored)):
-            return None
-        fitted = write(earlier)
-    except (StoreMismatchError, InputError):
-        return None
-    warn(
-        f"{url} was begun by release 1, which read this input differently, and was finished that "
-        "way. Pass overwrite=True (--overwrite) for the corrected reading."
-    )
-    return fitted
+    for number in (2, 1):
+        try:
+            earlier = read_as_release(number, X)
+            if earlier is None or (stored and _has_other_scales(earlier, stored)):
+                continue
+            fitted = write(earlier)
+        except (StoreMismatchError, InputError):
+            continue
+        warn(
+            f"{url} was begun by release {number}, which read this input differently, and was "
+            "finished that way. Pass overwrite=True (--overwrite) for the corrected reading."
+        )
+        return fitted
+    return None
 
 
 def _has_other_scales(table: Table, stored: FeatureMap) -> bool:

@@ -92,8 +92,8 @@ def _detect_text_format(text: TextInput) -> str:
     first = lines[0] if lines else ""
     if first.lower().startswith(("@relation", "@attribute")):
         return "arff"
-    is_object = [bool(re.fullmatch(r'\{\s*(".*)?\}', line)) for line in lines]
-    if lines and (is_object[0] or sum(is_object) > len(lines) / 2):
+    is_object = [bool(re.fullmatch(r'\{\s*(".*)?\}', line)) for line in lines if line != "null"]
+    if is_object and (is_object[0] or sum(is_object) > len(is_object) / 2):
         return "jsonl"
     if re.match(r'\{\s*("|$)|\[\s*([{\[]|$)|<[?!a-zA-Z][^,;\t]*>', first):
         raise InputError(

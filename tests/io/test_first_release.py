@@ -8,7 +8,7 @@ import pytest
 
 import qrff_dask as qd
 from qrff_dask.columns.schema import Schema
-from qrff_dask.compat.readings import read_as_release_1
+from qrff_dask.compat.readings import read_as_release
 from qrff_dask.io.table import contents_of
 from tests.io import misread
 
@@ -33,7 +33,7 @@ def test_the_old_reading_is_corrected_but_can_be_had(name, tmp_path):
     path = misread.write(name, tmp_path)
     table = qd.read(path, target=-1)
     assert seen(table) != THEN[name]
-    assert seen(read_as_release_1(table)) == THEN[name]
+    assert seen(read_as_release(1, table)) == THEN[name]
     if name != "double star":  # A schema says nothing of how files are found.
         assert seen(qd.read(path, like=Schema.from_json(THEN[name]["schema"]))) == THEN[name]
 
@@ -53,7 +53,7 @@ def test_a_new_schema_reads_its_own_file(name, tmp_path):
 @pytest.mark.parametrize("name", [name for name in misread.NAMES if name != "tar"])
 def test_a_store_of_the_old_reading_resumes(name, tmp_path):
     table, path = qd.read(misread.write(name, tmp_path), target=-1), tmp_path / "codes"
-    shard, codes = interrupted_store(read_as_release_1(table), path)
+    shard, codes = interrupted_store(read_as_release(1, table), path)
     with pytest.warns(UserWarning, match="overwrite"):
         store = qd.write_codes(table, path, encoder=qd.QuantizedRFF(16))
     assert len(store) == THEN[name]["rows"]
@@ -95,7 +95,7 @@ TRACELESS = {
 def test_a_store_resumes_although_its_schema_shows_no_misreading(name, save, tmp_path):
     text, options, then = TRACELESS[name]
     table = qd.read(save(text), **options)
-    earlier = read_as_release_1(table)
+    earlier = read_as_release(1, table)
     assert (len(earlier), earlier.feature_names) == then != (len(table), table.feature_names)
     shard, codes = interrupted_store(earlier, tmp_path / "s")
     with pytest.warns(UserWarning, match="begun by release 1"):
@@ -105,7 +105,7 @@ def test_a_store_resumes_although_its_schema_shows_no_misreading(name, save, tmp
 
 def test_a_store_of_the_old_reading_resumes_without_its_encoder(save, tmp_path):
     table = qd.read(save(TRACELESS["footer"][0]))
-    shard, codes = interrupted_store(read_as_release_1(table), tmp_path / "s")
+    shard, codes = interrupted_store(read_as_release(1, table), tmp_path / "s")
     shutil.rmtree(tmp_path / "s/encoder")
     with pytest.warns(UserWarning, match="begun by release 1"):
         store = qd.write_codes(table, tmp_path / "s", encoder=qd.QuantizedRFF(16))
@@ -137,7 +137,7 @@ def test_a_rerun_with_other_options_is_refused(first, again, begun_by, save, tmp
     source = save(WITH_OUTLIER)
     table = qd.read(source, **{"target": "y"} | first)
     interrupted_store(
-        read_as_release_1(table) if begun_by == "release 1" else table, tmp_path / "s"
+        read_as_release(1, table) if begun_by == "release 1" else table, tmp_path / "s"
     )
     rerun = qd.read(source, **{"target": "y"} | again)
     with pytest.raises(qd.StoreError, match="different input or settings"):
@@ -163,7 +163,7 @@ def test_a_rerun_that_leaves_out_header_false_is_refused(save, tmp_path):
     ids=["outlier", "number", "category", "one more row", "one more column"],
 )
 def test_a_rerun_with_other_data_is_refused(other, save, tmp_path):
-    table = read_as_release_1(qd.read(save(WITH_OUTLIER), target="y"))
+    table = read_as_release(1, qd.read(save(WITH_OUTLIER), target="y"))
     interrupted_store(table, tmp_path / "s")
     rerun = qd.read(save(other), target="y")
     with pytest.raises(qd.StoreError, match="different input or settings"):
@@ -172,7 +172,7 @@ def test_a_rerun_with_other_data_is_refused(other, save, tmp_path):
 
 def test_a_store_of_the_old_reading_resumes_with_a_file_of_targets(save, tmp_path):
     table = qd.read(save(WITH_OUTLIER), targets=save("label\n" + "1\n2\n" * 20 + "1\n"))
-    shard, codes = interrupted_store(read_as_release_1(table), tmp_path / "s")
+    shard, codes = interrupted_store(read_as_release(1, table), tmp_path / "s")
     with pytest.warns(UserWarning, match="overwrite"):
         qd.write_codes(table, tmp_path / "s", encoder=qd.QuantizedRFF(16))
     assert shard.read_bytes() == codes

@@ -273,7 +273,7 @@ def test_a_float32_copy_has_not_changed(text, rng):
     old = pd.DataFrame(numbers | (text or {"constant": 9.99}))
     copy = old.astype({name: "float32" for name in old if name != "town"})
     for a, b in (old, copy), (qd.Reference(old), copy), (qd.Reference(copy), old):
-        result = by_column(a, b)
+        result = qd.mmd_test(a, b, by_column=True, n_permutations=99)
         assert min(result.pvalue, *result.column_pvalues.values()) > 0.2
 
 

@@ -8,7 +8,7 @@ import xarray
 import zarr
 
 import qrff_dask as qd
-from qrff_dask.compat.readings import read_as_release_1
+from qrff_dask.compat.readings import read_as_release
 from qrff_dask.store.location import Local
 from tests.conftest import files_of
 
@@ -278,7 +278,7 @@ def test_a_store_begun_from_release_1_s_reading_of_a_file_resumes(tmp_path, rng)
         "a,b\n" + "".join(f"{v},{i % 7}\n" for i, v in enumerate(cells))
     )
     table = qd.read(tmp_path / "t.csv")
-    path = qd.write_codes(read_as_release_1(table), tmp_path / "s", encoder=encoder()).path
+    path = qd.write_codes(read_as_release(1, table), tmp_path / "s", encoder=encoder()).path
     before = files_of(path)
     Path(path, "codes/c/0/0").unlink()
     with pytest.warns(UserWarning, match="begun by release 1"):

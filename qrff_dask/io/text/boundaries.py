@@ -22,6 +22,7 @@ from qrff_dask.columns.parsing import Texts, date_like, parse_numbers
 from qrff_dask.errors import InputError
 from qrff_dask.io.text.delimited import DelimitedInput, Record
 from qrff_dask.io.text.lines import TextInput
+from qrff_dask.io.text.row_shape import is_like_a_comment
 
 Row: TypeAlias = list[str]
 
@@ -62,8 +63,15 @@ def is_value_column(rows: Sequence[Row]) -> np.ndarray:
     return (classes == VALUE).sum(axis=0) > (classes == WORD).sum(axis=0)
 
 
+def without_comments(records: Sequence[Record]) -> Sequence[Record]:
+    """Return the records that do not seem comments, unless that leaves no table."""
+    kept = [record for record in records if not is_like_a_comment(record.cells)]
+    return kept if len(kept) > 1 else records
+
+
 def table_width(records: Sequence[Record]) -> int:
     """Return the commonest number of cells, leaving out the first third, where titles stand."""
+    records = without_comments(records)
     widths = Counter(len(record.cells) for record in reversed(records[len(records) // 3 :]))
     return widths.most_common(1)[0][0]
 
@@ -114,7 +122,10 @@ def find_start(
         # The unnamed column is an index, unless a delimiter merely ends each row.
         names = ["", *names] if any(row[-1] for row in rows) else [*names, ""]
     if len(names) != width and not _has_value(names):
-        width, rows = len(names), []  # The header is trusted, and the parser reports the rows.
+        if rows and not any(names[width:]) and not any(any(row[len(names) :]) for row in rows):
+            names = [*names, *[""] * width][:width]  # Only empty columns make the difference.
+        else:
+            width, rows = len(names), []  # The header is trusted, and the parser reports the rows.
     fits, as_row = len(names) == width, _mask_missing(names, request.markers)
 
     has_header = request.options.header
@@ -189,6 +200,18 @@ def _header_follows(rows: list[Row], width: int) -> bool:
     classes = classify_cells([r for r in rows[:_MAX_ROWS_TO_HEADER] if len(r) == width] or [[""]])
     first_with_value = (classes == VALUE).any(axis=1).argmax()
     return bool((classes[:first_with_value, 1:] == WORD).all(axis=1).any())
+
+
+def could_be_header(first: Row, rows: list[Row]) -> bool:
+    """Return whether a line differs from the rows below it as names do, whatever the names are."""
+    filled = [i for i in range(len(first)) if any(row[i] for row in rows)]
+    if not rows or 2 * sum(bool(first[i]) for i in filled) < len(filled):
+        return False
+    holds_values = is_value_column(rows)
+    if not holds_values.any():
+        return not any(first[i] == row[i] for row in rows for i in filled if first[i])
+    above = _classify_row(first)[holds_values]
+    return (above == WORD).sum() + count_periods(first, rows) >= max(1, (above == VALUE).sum())
 
 
 def _is_header(first: Row, rows: list[Row], request: ReadRequest, where: str) -> bool:

@@ -31,6 +31,7 @@ from qrff_dask.columns.messages import counted, option_hint, shown
 from qrff_dask.columns.rules import USUAL_RULES, ReadingRules
 from qrff_dask.errors import InputError
 from qrff_dask.io.text.lines import TextInput, as_arrow_binary
+from qrff_dask.io.text.row_shape import RowShape
 
 _BLANKS = " \t\r\n\x1a\0\u00a0"
 # The csv module limits a cell to 128 KiB, and the limit cannot be raised for one reader alone. So
@@ -60,12 +61,15 @@ class Syntax:
         Whether a cell within one line may also be in the kind of quote that is not `quote`.
     escapes
         Whether a backslash protects a delimiter, a quote or a backslash.
+    stray_quotes
+        Whether a quote that opens a cell and does not close within its line is a part of the text.
     """
 
     delimiter: str = ","
     quote: str = '"'
     both_quotes: bool = False
     escapes: bool = False
+    stray_quotes: bool = False
     rules: ReadingRules = USUAL_RULES
 
     def normalize(self, data: bytes) -> bytes:
@@ -79,6 +83,8 @@ class Syntax:
         quote = self.quote.encode()
         if self.delimiter != " " and quote in data and b" " + quote in data:
             data = self.rules.run(Syntax.trim_before_quotes, self, data)
+        if self.stray_quotes and quote in data:
+            data = self._quote_stray_quotes(data)
         return data
 
     def records(self, data: bytes, *, strict: bool = False) -> Iterator[Record]:
@@ -153,6 +159,20 @@ class Syntax:
         return re.compile(rb"(?<!%b) *(?:%b)(?= *(?!%b))" % (text, cell, text))
 
     @property
+    def quoted_run(self) -> re.Pattern[bytes]:
+        """Return the pattern from a cell's opening quote to any `closing` one, over any lines."""
+        quote = self.quote.encode()
+        run = self._open_cell(quote) + rb"(?P<closing>%b)?" % quote
+        separators = rb" \t" if self.delimiter == " " else self._separator
+        return re.compile(rb"(?<![^%b\r\n]) *%b" % (separators, run))
+
+    def with_stray_quotes_of(self, data: bytes, width: int, numeric: Collection[int] = ()) -> Self:
+        """Take stray quotes for text, if one would swallow rows of this shape."""
+        if self.rules.run(RowShape.swallows_rows, RowShape(self, width, numeric), data):
+            return dataclasses.replace(self, stray_quotes=True)
+        return self
+
+    @property
     def _separator(self) -> bytes:
         """Return the pattern of the delimiter."""
         return re.escape(self.delimiter.encode())
@@ -171,6 +191,19 @@ class Syntax:
         quote = self.quote.encode()
         cell = self._open_cell(quote) + quote + b"?"
         return re.sub(rb"(?<![^%b\r\n]) *(%b)" % (self._separator, cell), rb"\1", data)
+
+    def _quote_stray_quotes(self, data: bytes) -> bytes:
+        """Put each cell that begins with a stray quote in quotes, so that parsers keep it."""
+        quote, ends = self.quote.encode(), self._separator + rb"\r\n"
+        # A quote is no stray if it closes at a cell's end, or before the next delimiter.
+        closed = rb"%b%b(?= *(?![^%b]))" % (self._open_cell(quote, rb"\r\n"), quote, ends)
+        closed += b"|" + self._open_cell(quote, ends) + quote
+        pattern = rb"(?<![^%b])(?:%b|(%b[^%b]*))" % (ends, closed, quote, ends)
+        return re.sub(
+            pattern,
+            lambda m: quote + m[1].replace(quote, 2 * quote) + quote if m[1] else m[0],
+            data,
+        )
 
     def _to_main_quote(self, cell: re.Match[bytes]) -> bytes:
         text, main, other = cell[0].lstrip(), self.quote.encode(), self._other_quote
@@ -218,6 +251,8 @@ class DelimitedInput(TextInput):
         The line of names, if it cannot be mistaken for a row.
     repeats_header
         Whether that line also occurs among the rows, as in joined files. It is then skipped.
+    has_comments
+        Whether comments stand among the rows. They are then skipped.
     lenient
         Whether bytes that are not text are allowed in the columns that are not read.
     """
@@ -226,18 +261,42 @@ class DelimitedInput(TextInput):
     preamble: bytes | None = None
     header_line: bytes = b""
     repeats_header: bool = False
+    has_comments: bool = False
     lenient: bool = False
 
+    @property
+    def shape(self) -> RowShape:
+        return RowShape(self.syntax, len(self.names), self.numeric)
+
     def ends_in_quotes(self, data: bytes, starts_in_quotes: bool = False) -> bool:
+        if self.has_comments and not starts_in_quotes:
+            data = self.shape.without_comments(self.to_utf8(data, 0, "replace"))
         return self.syntax.ends_in_quotes(data, starts_in_quotes)
 
     def with_layout_of(self, data: bytes, offset: int, request: ReadRequest) -> Self:
+        is_all = offset == self.start and offset + len(data) >= self.end_offset()
         data = self.to_utf8(data, offset, "replace")
-        table, syntax = self.with_repeated_headers_of(data), self.syntax.with_quoting_of(data)
+        table = self.with_repeated_headers_of(data).with_comments_of(data, is_all)
+        data = table.shape.without_comments(data) if table.has_comments else data
+        syntax = self.syntax.with_quoting_of(data)
         # The earlier lines needed no other quoting, so it changes only if these lines fail without.
         if syntax != self.syntax and (self.ends_in_quotes(data) or not self.can_parse(data, ())):
-            return table.with_syntax(syntax)
-        return table
+            table = table.with_syntax(syntax)
+        syntax = table.syntax.with_stray_quotes_of(data, len(self.names), self.numeric)
+        return table.with_syntax(syntax)
+
+    def with_comments_of(self, data: bytes, is_all: bool) -> Self:
+        """Return a copy that skips comments, if `data` has any. It may be all the rows."""
+        if self.has_comments or not (comments := list(self._comments(data))):
+            return self
+        return self.with_notice(
+            f": skipped {'' if is_all else 'at least '}{counted(len(comments), 'comment line')}, "
+            f"starting {shown(comments[0][0].decode())}.",
+            has_comments=True,
+        )
+
+    def _comments(self, data: bytes) -> Iterator[re.Match[bytes]]:
+        return iter(()) if self.format == "arff" else self.shape.comments(data)
 
     def with_repeated_headers_of(self, data: bytes) -> Self:
         """Return a copy that skips the header among the rows, if it occurs in `data`."""
@@ -253,6 +312,11 @@ class DelimitedInput(TextInput):
         if syntax.escapes and not self.syntax.escapes:
             table = table.with_notice(": took backslashes as escapes.")
         requoted = self.requoted or table.notices != self.notices
+        if syntax.stray_quotes and not self.syntax.stray_quotes:
+            table = table.with_notice(
+                ": took quotes that do not close within their line as text, since the lines below "
+                "them look like rows."
+            )
         return dataclasses.replace(table, syntax=syntax, requoted=requoted)
 
     def can_parse(self, data: bytes, numeric: Collection[int]) -> bool:
@@ -286,9 +350,10 @@ class DelimitedInput(TextInput):
         return self.name_line(offset, next((r.start for i, r in records if i == row), row))
 
     def _to_rows(self, stored: bytes, offset: int) -> bytes:
-        """Return a span's lines in UTF-8, with a blank line for each repeated header."""
+        """Return a span's lines in UTF-8, with a blank line for each repeated header or comment."""
         data = self.to_utf8(stored, offset, "replace" if self.lenient else "strict")
-        return self._header_pattern.sub(b"", data) if self.repeats_header else data
+        data = self._header_pattern.sub(b"", data) if self.repeats_header else data
+        return self.shape.without_comments(data) if self.has_comments else data
 
     @property
     def _header_pattern(self) -> re.Pattern[bytes]:
@@ -307,13 +372,23 @@ class DelimitedInput(TextInput):
         Arrow first converts only those columns, and the `numeric` ones straight to floats. If that
         fails or leaves a doubt, every column is parsed again as text.
         """
-        if self.ends_in_quotes(data):
+        if not self.has_comments and next(self._comments(data), None):
+            raise MisreadError(f"{self.name_line(offset)} or a line below is a comment. Remove it.")
+        if self.syntax.ends_in_quotes(data):
             raise MisreadError(f"{self.name_line(offset)}: a quote below does not close. Close it.")
         normalized = self.syntax.normalize(data)
         try:
             table = self._read_csv(normalized, columns, numeric)
         except pa.ArrowInvalid:
             table = None  # The cause may be a number such as $5, a word or a broken row.
+        has_long_cells = self.syntax.quote.encode() in data and (
+            table is None or len(table) < data.count(self.newline) + (data[-1:] != self.newline)
+        )
+        if has_long_cells and self.syntax.rules.run(RowShape.swallows_rows, self.shape, data):
+            raise MisreadError(
+                f"{self.name_line(offset)} or a line below opens a quote that swallows the rows "
+                "after it. Close the quote or remove it."
+            )
         # Where numbers were converted, the words of a header cannot have been among them.
         if (table is None or not numeric) and self._contains_header(data):
             raise MisreadError(

@@ -4,10 +4,11 @@ Each usual delimiter is tried, and the one that gives rows of one width with val
 Then the header is found. The rows below it show the decimal mark and the columns of numbers.
 """
 
+import contextlib
 import dataclasses
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -22,8 +23,8 @@ from qrff_dask.columns.inputs import (
     ReadRequest,
 )
 from qrff_dask.columns.kinds.number import SAVED_INDEX
-from qrff_dask.columns.messages import option_hint
-from qrff_dask.columns.names import find_columns, unique_names
+from qrff_dask.columns.messages import counted, option_hint
+from qrff_dask.columns.names import find_columns, fold_name, unique_names
 from qrff_dask.columns.options import DELIMITER_NAMES
 from qrff_dask.columns.parsing import Texts, parse_numbers
 from qrff_dask.compat.dialects import is_changed_by_trimming
@@ -32,12 +33,14 @@ from qrff_dask.io.text import boundaries
 from qrff_dask.io.text.boundaries import VALUE, WORD, Row, TableStart, classify_cells
 from qrff_dask.io.text.delimited import DelimitedInput, Record, Syntax
 from qrff_dask.io.text.lines import TextInput
+from qrff_dask.io.text.row_shape import is_like_a_comment
 
 _CellColumns: TypeAlias = Sequence[Sequence[str]]
 
 # In a tie the earlier wins, since commas also stand in numbers, and spaces in almost any text.
 _DELIMITERS = "\t;|, "
 _MAX_SAMPLE_ROWS = 200
+_MAX_HEADER_CANDIDATES = 8
 _MAX_CLASSIFIED_ROWS = 20  # Only so many rows are searched for values, under each delimiter.
 # A delimiter fits, or fits well, if these shares of the rows then have one width.
 _MIN_FAIR_SHARE = 0.5
@@ -47,12 +50,24 @@ _MIN_GOOD_SHARE = 0.9
 def open_delimited(text: TextInput, request: ReadRequest) -> DelimitedInput:
     """Return the table in a text file, without any footer."""
     file_start, text = text.start, _skip_lines(text, request.options.skip_rows or 0)
-    table = request.rules.run(boundaries.without_footer, _detect(text, request))
+    try:
+        table = _detect(text, request)
+    except InputError:
+        if not (found := request.rules.run(find_named_header, text, None, request)):
+            raise
+    else:
+        found = request.rules.run(find_named_header, text, table, request)
+    if found:
+        text, request, table = found
+    table = request.rules.run(boundaries.without_footer, table)
     if table.stop is not None:
         # In a short file the footer was part of the sample, and may have misled the detection.
         footer_notice = table.notices[-1]
         table = _detect(dataclasses.replace(text, stop=table.stop), request)
         table = dataclasses.replace(table, notices=(*table.notices, footer_notice))
+    sample = table.read_sample()
+    is_all = table.start + len(sample) >= table.end_offset()
+    table = table.with_comments_of(table.to_utf8(sample, table.start, "replace"), is_all)
     # Only columns of numbers can show that another file has the same dialect.
     is_irregular = table.repeats_header or EMPTY_END in table.ignored.values()
     if table.numeric and table.decimal and not is_irregular:
@@ -61,12 +76,78 @@ def open_delimited(text: TextInput, request: ReadRequest) -> DelimitedInput:
     return table
 
 
+def find_named_header(
+    text: TextInput, guessed: DelimitedInput | None, request: ReadRequest
+) -> tuple[TextInput, ReadRequest, DelimitedInput] | None:
+    """Look for a line that names the target, and is a better header than the `guessed` table's.
+
+    Return the text from that line on, the request under which it is the header, and its table.
+    """
+    target, options = request.expected_target, request.options
+    if not isinstance(target, str) or options.skip_rows is not None or options.header is False:
+        return None
+    sample = text.read_sample()
+    lines = text.decode_lines(sample, "replace")
+    numbers = _lines_naming(target, lines, options.delimiter)
+    if guessed and find_columns(target, guessed.names):
+        if not guessed.named or target.lstrip("-").isdigit():
+            return None
+        # A title may name the target too. Then it leaves most columns without a name, or the
+        # header is among the first rows, above any that has a number.
+        n_unnamed = sum(name == str(position) for position, name in enumerate(guessed.names))
+        if 2 * n_unnamed < len(guessed.names):
+            top = len(sample[: guessed.start - text.start].splitlines())
+            wordy = list(itertools.takewhile(lambda line: not re.search(r"\d", line), lines[top:]))
+            if len(wordy) == len(lines[top:]):
+                return None
+            numbers = (top + number for number in _lines_naming(target, wordy, options.delimiter))
+
+    options = dataclasses.replace(options, skip_rows=0, header=True)
+    request, candidates = dataclasses.replace(request, options=options), []
+    for number in itertools.islice(numbers, _MAX_HEADER_CANDIDATES):
+        below = dataclasses.replace(text, start=text.offset_after(sample, number))
+        if number:
+            below = below.with_notice(
+                f": skipped {counted(number, 'line')} above the header that names the target. To "
+                f"choose: {option_hint('skip_rows', 'N')}."
+            )
+        with contextlib.suppress(InputError):
+            table = _detect(below, request)
+            if find_columns(target, table.names) and (n_names := _count_names(table, below)):
+                candidates.append((n_names, number, below, table))
+    if not candidates:
+        return None
+    # Of equally full lines the last is taken, since notes stand above the header and not below.
+    *_, below, table = max(candidates, key=lambda candidate: candidate[:2])
+    return None if guessed and table.names == guessed.names else (below, request, table)
+
+
+def _count_names(table: DelimitedInput, text: TextInput) -> int:
+    """Return how many names the first line of the table's `text` has, or 0 if it is no header."""
+    data, width = text.to_utf8(text.read_sample(), text.start, "replace"), len(table.names)
+    first, *rest = _first_records(table.syntax, data)
+    rest = list(boundaries.without_comments(rest))
+    names = [*first.cells, *[""] * width][:width]
+    rows = [record.cells for record in rest if len(record.cells) == width]
+    is_header = 2 * len(rows) > len(rest) and boundaries.could_be_header(names, rows)
+    return sum(map(bool, names)) if is_header else 0
+
+
+def _lines_naming(name: str, lines: list[str], delimiter: str | None) -> Iterator[int]:
+    """Yield the numbers of the lines in which `name` may be a cell."""
+    ends = re.escape(_DELIMITERS + DELIMITER_NAMES.get(delimiter or "", delimiter or "") + "\"'_")
+    pattern = re.compile(rf"(?<![^{ends}]){re.escape(fold_name(name))}(?![^{ends}])")
+    return (number for number, line in enumerate(lines) if pattern.search(fold_name(line)))
+
+
 def open_in_same_dialect(first: Input | None, text: TextInput) -> DelimitedInput | None:
     """Return the table in `text` if it begins as `first` does and parses alike, or else None.
 
     This check takes far less time than detecting a dialect, which matters with many small files.
     """
     if not isinstance(first, DelimitedInput) or first.preamble is None:
+        return None
+    if first.has_comments or first.syntax.stray_quotes:  # Each file gets its own notice of these.
         return None
     sample = text.read_sample()
     if not sample.startswith(first.preamble) or text.encoding not in (None, "utf-8"):
@@ -118,7 +199,8 @@ def _detect(text: TextInput, request: ReadRequest) -> DelimitedInput:
         table = table.with_repeated_headers_of(b"".join(lines[start.n_lines :]))
         assert start.header
         start = start._replace(rows=[row for row in start.rows if row != start.header.cells])
-    return _with_column_types(table, start, request)
+    rows = [row for row in start.rows if not is_like_a_comment(row)] or start.rows
+    return _with_column_types(table, start._replace(rows=rows), request)
 
 
 def find_header_line(start: TableStart, lines: list[bytes]) -> bytes:
@@ -139,19 +221,37 @@ def _choose_syntax(
     trials = []
     for delimiter in delimiters:
         syntax = Syntax(delimiter=delimiter, rules=request.rules).with_quoting_of(data)
-        if records := list(itertools.islice(syntax.records(data), _MAX_SAMPLE_ROWS)):
+        if syntax.quote.encode() in data:
+            # The table's width shows in the lines that are whole whatever the quotes mean.
+            lines = _first_records(dataclasses.replace(syntax, stray_quotes=True), data)
+            if whole := [line for line in lines if syntax.quote not in "".join(line.cells)]:
+                syntax = syntax.with_stray_quotes_of(data, boundaries.table_width(whole))
+        if records := _first_records(syntax, data):
             width = boundaries.table_width(records)
             what = f"columns in {text.origin}"
             limits.within(what, width, MAX_TABLE_COLUMNS, "Save it as .npy or Zarr.")
-            score = _score_delimiter(delimiter, records, width, request)
+            score = _score_delimiter(
+                delimiter, boundaries.without_comments(records), width, request
+            )
             trials.append((score, syntax, records))
     if not trials:
         raise InputError(f"{text.origin} holds no rows. Check the file and any skip_rows.")
     return max(trials, key=lambda trial: trial[0])[1:]
 
 
+def _first_records(syntax: Syntax, data: bytes) -> list[Record]:
+    """Return the records up to the last that is examined, not counting those like comments."""
+    records, n_rows = [], 0
+    for record in syntax.records(data):
+        records.append(record)
+        n_rows += not is_like_a_comment(record.cells)
+        if n_rows == _MAX_SAMPLE_ROWS:
+            break
+    return records if n_rows > 1 else records[:_MAX_SAMPLE_ROWS]
+
+
 def _score_delimiter(
-    delimiter: str, records: list[Record], width: int, request: ReadRequest
+    delimiter: str, records: Sequence[Record], width: int, request: ReadRequest
 ) -> tuple[bool, ...]:
     """Return the evidence for a delimiter, strongest first, as a tuple that is greater if better.
 

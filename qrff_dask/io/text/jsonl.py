@@ -1,10 +1,13 @@
 """Reads JSON Lines, in which each line is an object whose keys are the columns."""
 
+import contextlib
 import dataclasses
 import json
+import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -13,14 +16,25 @@ import pyarrow.json
 
 from qrff_dask.aliases import Json
 from qrff_dask.columns.inputs import LoadedSpan, LoadRequest, MisreadError, ReadRequest, Span
-from qrff_dask.columns.messages import shown
+from qrff_dask.columns.messages import listed, shown
 from qrff_dask.columns.parsing import ArrowColumn
 from qrff_dask.errors import InputError
 from qrff_dask.io.arrow_input import ArrowInput, as_column, flattened, infer_layout
 from qrff_dask.io.text.lines import TextInput
 
+MAX_DEPTH = 100  # Arrow's parser calls itself for each level, and far more would end the process.
+
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _BLANKS = b" \t\r\n\x1a"
 _TYPE_SAMPLE_BYTES = 2**12
+
+
+class _ParsedLines(NamedTuple):
+    """A number of rows, a column for each key, and the keys that some line has more than once."""
+
+    n_rows: int
+    columns: dict[str, ArrowColumn]
+    repeated_keys: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,14 +43,17 @@ class JsonLinesInput(TextInput, ArrowInput):
 
     `keys` are in the order of their first use, and a nested object's are joined with a dot.
     `examples` has up to two values of each key, from which its type is decided.
+    `repeats_keys` says whether a notice has told that some line has a key twice.
     """
 
     keys: tuple[str, ...] = ()
     examples: tuple[tuple[ArrowColumn, ...], ...] = dataclasses.field(default=(), compare=False)
+    repeats_keys: bool = False
 
     def with_layout_of(self, data: bytes, offset: int, request: ReadRequest) -> Self:
         examples = dict(zip(self.keys, self.examples, strict=True))
-        for key, column in self._parse(data, offset)[1].items():
+        _, columns, repeated = self._parse(data, offset)
+        for key, column in columns.items():
             examples[key] = _pick_examples([*examples.get(key, ()), column])
         # A key that was only null is no column of its own if it holds an object elsewhere.
         for key in [key for key, values in examples.items() if not values]:
@@ -45,11 +62,22 @@ class JsonLinesInput(TextInput, ArrowInput):
         keys, values = tuple(examples), tuple(examples.values())
         fields = [pa.field(key, v[0].type if v else pa.null()) for key, v in examples.items()]
         layout = infer_layout(fields, values.__getitem__, request.training_names)
-        return dataclasses.replace(self, **layout, keys=keys, examples=values)
+        table = dataclasses.replace(self, **layout, keys=keys, examples=values)
+        if not repeated or self.repeats_keys:
+            return table
+        return table.with_notice(
+            f": kept only the last value where a line has {listed(repeated)} more than once, also "
+            "as the path of a nested key. To keep both, rename one.",
+            repeats_keys=True,
+        )
 
     def load(self, span: Span, wanted: LoadRequest) -> LoadedSpan:
         offset, stored = self.read_span(span)
-        n_rows, fields = self._parse(stored, offset)
+        n_rows, fields, repeated = self._parse(stored, offset)
+        if repeated and not self.repeats_keys:
+            raise MisreadError(
+                f"{self.name_line(offset)} or a line below repeats the key {shown(repeated[0])}."
+            )
         for key in fields.keys() - set(self.keys):
             if fields[key].null_count < n_rows:
                 raise MisreadError(
@@ -63,29 +91,58 @@ class JsonLinesInput(TextInput, ArrowInput):
         lines = [i for i, line in enumerate(stored.splitlines()) if line.strip(_BLANKS)]
         return self.name_line(offset, lines[min(row, len(lines) - 1)])
 
-    def _parse(self, stored: bytes, offset: int) -> tuple[int, dict[str, ArrowColumn]]:
-        """Return the number of rows in some lines, and a column for each key."""
+    def _parse(self, stored: bytes, offset: int) -> _ParsedLines:
         data = self.to_utf8(stored, offset)
-        try:
-            table = _parse_with_arrow(data)
-        except pa.ArrowException:
-            # Python is slower, but it accepts values of mixed types and can name a broken line.
-            rows = list(self._parse_with_python(data, offset))
-            keys = dict.fromkeys(key for row in rows for key in row)
-            return len(rows), {key: as_column([row.get(key) for row in rows]) for key in keys}
-        flat = flattened(table)
-        return len(table), dict(zip(flat.column_names, flat.columns, strict=True))
+        # Arrow's parser crashes on a deep value, and on a first line that is no object.
+        if re.match(rb"\s*\{", data) and _depth(data) <= MAX_DEPTH:
+            with contextlib.suppress(pa.ArrowException, UnicodeError):
+                table = _parse_with_arrow(data)
+                flat = flattened(table)
+                columns = dict(zip(flat.column_names, flat.columns, strict=True))
+                if len(columns) == flat.num_columns:
+                    return _ParsedLines(len(table), columns)
+        # Python is slower, but it accepts values of mixed types and can name a broken line.
+        rows, repeated = [], dict[str, None]()
+        for pairs in self._parse_with_python(data, offset):
+            rows.append(dict(pairs))
+            if len(rows[-1]) < len(pairs):
+                counts = Counter(key for key, _ in pairs)
+                repeated |= dict.fromkeys(key for key in counts if counts[key] > 1)
+        keys = dict.fromkeys(key for row in rows for key in row)
+        columns = {key: as_column([row.get(key) for row in rows]) for key in keys}
+        return _ParsedLines(len(rows), columns, tuple(repeated))
 
-    def _parse_with_python(self, data: bytes, offset: int) -> Iterator[dict[str, Json]]:
+    def _parse_with_python(self, data: bytes, offset: int) -> Iterator[list[tuple[str, Json]]]:
+        """Yield each line's keys and values. A line that is `null` is a row without any."""
         for number, line in enumerate(data.splitlines()):
-            if line := line.strip(_BLANKS):
-                try:
-                    yield dict(_flatten_object(json.loads(line)))
-                except (ValueError, AttributeError, RecursionError):
-                    raise InputError(
-                        f"{self.name_line(offset, number)}: {shown(line.decode())} is not one "
-                        "whole JSON object. Correct or remove the line."
-                    ) from None
+            if not (line := line.strip(_BLANKS)):
+                continue
+            if line.count(b"{") + line.count(b"[") > MAX_DEPTH and _depth(line) > MAX_DEPTH:
+                raise InputError(
+                    f"{self.name_line(offset, number)} nests lists or objects deeper than the "
+                    f"limit of {MAX_DEPTH} levels. Flatten the value or remove it."
+                )
+            try:
+                row = _DECODER.decode("{}" if line == b"null" else line.decode())
+            except ValueError:
+                row = None
+            if not isinstance(row, _Object):
+                raise InputError(
+                    f"{self.name_line(offset, number)}: {shown(line.decode())} is not one whole "
+                    "JSON object. Correct or remove the line."
+                )
+            yield list(_flatten_object(row))
+
+
+class _Object(dict):
+    """A JSON object that also keeps its `pairs`, among which a key may be repeated."""
+
+    def __init__(self, pairs: list[tuple[str, Json]]) -> None:
+        super().__init__(pairs)
+        self.pairs = pairs
+
+
+_DECODER = json.JSONDecoder(object_pairs_hook=_Object)
 
 
 def open_jsonl(text: TextInput, request: ReadRequest) -> JsonLinesInput:
@@ -105,6 +162,18 @@ def _pick_examples(columns: list[ArrowColumn]) -> tuple[ArrowColumn, ...]:
     return tuple(examples.values())[:2]
 
 
+def _depth(data: bytes) -> int:
+    """Return how deeply the lists and objects in some JSON are nested."""
+    if b"\\" in data:
+        data = data.replace(b"\\\\", b"").replace(b'\\"', b"")
+    # Most strings hold no bracket, and leave only their two quotes here.
+    marks = np.frombuffer(data.translate(None, _NOT_STRUCTURE).replace(b'""', b""), np.uint8)
+    is_quote = marks == ord('"')
+    brackets = marks[~(is_quote | np.logical_xor.accumulate(is_quote))]
+    steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
+    return int(steps.cumsum(dtype=np.int32).max(initial=0))
+
+
 def _parse_with_arrow(data: bytes) -> pa.Table:
     """Parse whole lines, keeping every string as it is written.
 
@@ -119,6 +188,7 @@ def _parse_with_arrow(data: bytes) -> pa.Table:
         fixed = pa.schema(new for old in schema if (new := _as_text(old)) != old or old in fixed)
         options = pyarrow.json.ParseOptions(explicit_schema=fixed)
         table = pyarrow.json.read_json(pa.BufferReader(data), one_block, options)
+        table.validate(full=True)  # Some lists with nulls come out with offsets past their values.
         # Arrow puts the keys with fixed types first, so the order of first use is restored.
         table = table.select(list(dict.fromkeys([*schema.names, *table.column_names])))
         if not any(map(pa.types.is_timestamp, flattened(table[:0]).schema.types)):
@@ -133,9 +203,11 @@ def _as_text(field: pa.Field) -> pa.Field:
     return field.with_type(pa.string()) if pa.types.is_timestamp(field.type) else field
 
 
-def _flatten_object(row: dict[str, Json], prefix: str = "") -> Iterator[tuple[str, Json]]:
-    for key, value in row.items():
-        if isinstance(value, dict):
+def _flatten_object(row: _Object, prefix: str = "") -> Iterator[tuple[str, Json]]:
+    for key, value in row.pairs:
+        if not key.isascii():  # An escape may stand for half a character, which Arrow cannot hold.
+            key = key.encode(errors="backslashreplace").decode()
+        if isinstance(value, _Object):
             yield from _flatten_object(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value

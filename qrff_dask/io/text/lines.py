@@ -100,14 +100,21 @@ class TextInput(Input):
                 if request.careful:
                     text = text.with_layout_of(data, cuts[-1], request)
                 # The cut moves down until no quoted cell is open.
-                in_quotes, limit = text.ends_in_quotes(data), stream.tell() + MAX_LINE_BYTES
-                while in_quotes:
-                    line = self._read_to_newline(stream)
-                    if not line or stream.tell() > limit:
-                        raise _unclosed_quote_error(text, cuts[-1], data)
-                    in_quotes = text.ends_in_quotes(line, starts_in_quotes=True)
+                rest, is_closed = text.read_to_closing_quote(stream, data)
+                if rest and request.careful:  # The further lines may show a quote to be a stray.
+                    text = text.with_layout_of(data + rest, cuts[-1], request)
+                if not is_closed and text.ends_in_quotes(data + rest):
+                    raise _unclosed_quote_error(text, cuts[-1], data)
                 cuts.append(stream.tell())
         return SplitInput(text, list(itertools.pairwise(cuts)))
+
+    def read_to_closing_quote(self, stream: BinaryIO, data: bytes) -> tuple[bytes, bool]:
+        """Return the lines after `data` up to the end of an open cell, and whether it has one."""
+        rest, in_quotes = bytearray(), self.ends_in_quotes(data)
+        while in_quotes and len(rest) <= MAX_LINE_BYTES and (line := self._read_to_newline(stream)):
+            rest += line
+            in_quotes = self.ends_in_quotes(line, starts_in_quotes=True)
+        return bytes(rest), not in_quotes
 
     def end_offset(self) -> int:
         return self.origin.length() if self.stop is None else self.stop

@@ -147,14 +147,27 @@ def collected_together(values: tuple[Data, ...]) -> tuple[Data, ...]:
     n_shared = min(len(_UNORDERED_STEP.findall(p)) for p in plans) if len(lazy) == n_given else 0
     frames = polars.collect_all(lazy)
     is_shared = len(_UNORDERED_STEP.findall(joint_plan)) <= n_shared
-    if not (is_shared or all(map(_have_same_rows, frames, polars.collect_all(lazy)))):
+    if not is_shared and (
+        any(map(_has_unordered_join, lazy, plans))
+        or not all(map(_have_same_rows, frames, polars.collect_all(lazy)))
+    ):
         raise InputError(
-            "X, y or sample_weight is a polars LazyFrame whose rows come in another order each "
+            "X, y or sample_weight is a polars LazyFrame whose rows may come in another order each "
             "time, and the others do not share its computation, so they cannot be paired. "
             "collect() the whole frame first, and take all of them from that."
         )
     collected = dict(zip(map(id, lazy), frames, strict=True))
     return tuple(collected.get(id(value), value) for value in values)
+
+
+def _has_unordered_join(frame: Data, plan: str) -> bool:
+    """Return whether a join leaves the order open, which a rerun would seldom show."""
+    steps = [step[0] for step in _UNORDERED_STEP.finditer(plan)]
+    if "JOIN:" not in steps or steps[0] == "SORT BY":
+        return False
+    # The text of a plan does not say which joins maintain their order.
+    n_ordered = len(re.findall(rb"maintain_order.(?:Left|Right)", frame.serialize()))
+    return n_ordered < steps.count("JOIN:")
 
 
 def _have_same_rows(first: Data, second: Data) -> bool:

@@ -221,7 +221,8 @@ def test_a_shuffle_that_moves_no_row_of_the_result_is_harmless(rows):
 POLARS_STEPS = {
     "group_by": lambda f: f.group_by("a").agg(pl.all().mean()),
     "unique": lambda f: f.unique("a"),
-    "join": lambda f: f.join(pl.LazyFrame({"key": range(40)}), on="key"),
+    "join": lambda f: f.join(pl.from_pandas(KEYS).lazy(), on="key"),
+    "ordered join": lambda f: f.join(pl.from_pandas(KEYS).lazy(), on="key", maintain_order="left"),
     "first groups": lambda f: f.group_by("a").agg(pl.all().mean()).head(500),
     "sorted groups": lambda f: f.group_by("a").agg(pl.all().mean()).sort("a"),
 }
@@ -232,7 +233,7 @@ def test_selections_from_one_lazy_polars_frame(rows, step):
     frame = POLARS_STEPS[step](pl.from_pandas(rows).lazy())
     X, y = in_fixed_order(frame.select("a", "b"), frame.select("y"))
     np.testing.assert_array_equal(y["y"], 2 * X["a"])
-    if step in ("join", "sorted groups"):
+    if step in ("ordered join", "sorted groups"):
         assert_paired(frame.select("a"), frame.collect()["y"], frame.collect()["w"])
     else:
         with pytest.raises(qd.InputError, match=r"collect\(\) the whole frame"):

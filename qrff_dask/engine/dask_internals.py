@@ -49,6 +49,7 @@ _TESTED_VERSION = "2026.11.0"
 # This matches the names of the tasks that give the output partitions of a shuffle or a join.
 _SHUFFLE_NAME = re.compile(r"((disk|task|simple|p2p)shuffle|hashjoinp2p|broadcastjoin)-\w+")
 _DISK_SHUFFLE_NAME = re.compile(r"diskshuffle-\w+")
+_REWRITTEN_NAME = "pinned"
 _INPUT_PARTITION_COLUMN = "__input_partition__"
 
 
@@ -235,9 +236,8 @@ class OrderRewriter:
     ----------
     sorts
         The names of the tasks that sort.
-    sorts_by_values, was_stable
-        Whether one of them sorts by columns and not by the index, and whether one was made stable
-        by an earlier rewriting.
+    sorts_by_values
+        Whether one of them sorts by columns, and not by the index.
     ends_in_sort
         Whether no shuffle follows the last sort, so that the keys alone decide the rows' order.
     """
@@ -245,7 +245,7 @@ class OrderRewriter:
     def __init__(self, ties: Ties) -> None:
         self.ties = ties
         self.sorts: set[str] = set()
-        self.sorts_by_values = self.was_stable = self.ends_in_sort = False
+        self.sorts_by_values = self.ends_in_sort = False
         self._outer_keys: dict[Key, Key] = {}  # This maps every task to the one that contains it.
         self._write = self._read = None
         with suppress(QrffError):  # Their absence matters only if the graph shuffles on disk.
@@ -275,6 +275,11 @@ class OrderRewriter:
         """Whether the partitions may depend on the columns that were selected."""
         return any("parquet" in _key_name(key).lower() for key in self._outer_keys)
 
+    @property
+    def was_rewritten(self) -> bool:
+        """Whether the graph has its order from an earlier rewriting, as a table's has."""
+        return any(_key_name(key).startswith(_REWRITTEN_NAME) for key in self._outer_keys)
+
     def rewrite_frame(self, expression: Expression) -> Data:
         from dask.dataframe import from_graph
 
@@ -283,7 +288,7 @@ class OrderRewriter:
             changed = self._with_new_keys(as_nodes(graph), changed)
             graph = _replace_tasks(graph, changed)
             keys = [changed[key].key if key in changed else key for key in keys]
-        return from_graph(graph, meta_of(expression), expression.divisions, keys, "pinned")
+        return from_graph(graph, meta_of(expression), expression.divisions, keys, _REWRITTEN_NAME)
 
     def rewrite_array(self, array: Data) -> Data:
         """Return `array` itself if nothing in its graph has to change."""
@@ -362,11 +367,10 @@ class OrderRewriter:
             self.sorts.add(_key_name(outer_key))
             by_values = "sort_kwargs" in options
             self.sorts_by_values |= by_values
-            sort_options = options["sort_kwargs"] if by_values else options
-            self.was_stable |= sort_options.get("kind") == "stable"
-            if self.ties == "stable":
-                sort_options = sort_options | {"kind": "stable"}
-                options = options | {"sort_kwargs": sort_options} if by_values else sort_options
+            if self.ties == "stable" and by_values:
+                options = options | {"sort_kwargs": options["sort_kwargs"] | {"kind": "stable"}}
+            elif self.ties == "stable":
+                options = options | {"kind": "stable"}
             elif self.ties == "refused":
                 function, arguments = _sort_without_ties, [function, *arguments]
         if _same_objects([function, options, *arguments], [node.func, node.kwargs, *node.args]):

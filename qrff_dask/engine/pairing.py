@@ -52,7 +52,9 @@ def is_repeated(rewriter: OrderRewriter, earlier: Data, evidence: Evidence) -> b
     """Return whether a Dask collection repeats the order that it gave an `earlier` value."""
     if evidence in (Evidence.SAME_ROWS, Evidence.REORDERED, Evidence.DIFFERENT):
         return evidence is Evidence.SAME_ROWS
-    if rewriter.shuffles_on_disk or rewriter.was_stable:
+    if rewriter.was_rewritten and not _is_from_a_frame(earlier):
+        return True  # A table's order is fixed, and such an array is presumably made from its own.
+    if rewriter.shuffles_on_disk or (rewriter.was_rewritten and rewriter.sorts):
         return False
     # The other shuffles and sorts give one order for the same partitions. Those differ if Parquet
     # is read for other columns, and `compute` joins them all before it sorts by values.
@@ -82,6 +84,13 @@ def _is_collection(value: Data) -> bool:
     return is_dask_frame(value) or is_dask_array(value)
 
 
+def _is_from_a_frame(value: Data) -> bool:
+    """Return whether a value is known to be a frame's, and so in Dask's order and not a table's."""
+    if is_dask_array(value):
+        return "values" in " ".join(value.dask.layers)
+    return is_dask_frame(value) or _has_own_index(value)
+
+
 def _has_own_index(value: Data) -> bool:
     is_pandas = is_instance(value, "pandas", "DataFrame", "Series")
     return is_pandas and not is_instance(value.index, "pandas", "RangeIndex")
@@ -95,9 +104,7 @@ def _compare(collection: Data, own: list[_Partition], other: Data) -> Evidence:
     else:
         theirs = _describe_partitions(other)
     if is_dask_array(collection) or is_dask_array(other):
-        # Only an array that is a frame's `values` is known to be in Dask's order. A table's is not.
-        is_direct = not is_dask_array(other) or "values" in " ".join(other.dask.layers)
-        is_alike = is_direct and lengths == [partition.rows for partition in theirs]
+        is_alike = _is_from_a_frame(other) and lengths == [partition.rows for partition in theirs]
         return Evidence.SAME_PARTITIONS if is_alike else Evidence.NONE
     if own != theirs:
         same_labels = [p.unordered_digest for p in own] == [p.unordered_digest for p in theirs]

@@ -197,6 +197,14 @@ def test_a_persisted_table_is_not_taken_to_be_in_the_order_of_dask(rows):
             take_data(X, weights=frame.w)
 
 
+@pytest.mark.parametrize("shuffle", ["set_index", "shuffle"])
+def test_a_table_pairs_with_arrays_that_were_made_from_it(rows, shuffle):
+    table = qd.read(SHUFFLES[shuffle](dd.from_pandas(rows, npartitions=2)), target="y")
+    for targets in (table.y.compute(), table.y.persist()):
+        data = take_data(table.X, targets)
+        assert np.corrcoef(data.X.gathered()[:, 0], data.y.gathered())[0, 1] == pytest.approx(1)
+
+
 def test_parts_that_were_persisted_in_different_orders_are_refused(rows):
     frame = dd.from_pandas(rows, npartitions=2)
     held, turned = frame.persist(), frame.map_partitions(lambda part: part[::-1]).persist()

@@ -115,9 +115,13 @@ class Coder:
         codebook = dataclasses.replace(self.scheme.codebook, factor=np.sqrt(2 / self.n_components))
         return Decoder(codebook, self.n_components)
 
+    def cleaned(self, X: Matrix, first_row: int) -> Matrix:
+        """Return the block, checked. Only a learned map takes gaps and infinities."""
+        return clean_block(X, first_row, self.columns.count, gaps=isinstance(self.columns, Warps))
+
     def encode(self, X: Matrix, first_row: int = 0, out: np.ndarray | None = None) -> np.ndarray:
         """Return the codes, uint8 (rows, bytes_per_row)."""
-        X = clean_block(X, first_row, self.columns.count)
+        X = self.cleaned(X, first_row)
         if out is None:
             out = np.empty((X.shape[0], self.bytes_per_row), np.uint8)
         return self.encode_clean(X, first_row, out)
@@ -145,7 +149,7 @@ class Coder:
 
     def exact_tiles(self, X: Matrix, first_row: int, factor: float) -> Tiles:
         """Yield the unquantized features that decoded rows approximate, times `factor`."""
-        X = clean_block(X, first_row, self.columns.count)
+        X = self.cleaned(X, first_row)
         factor *= np.sqrt(2 / self.n_components)
         for rows in tile_slices(0, X.shape[0], self.projection.tile_rows):
             count = rows.stop - rows.start

@@ -15,7 +15,6 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse
 
-from qrff_dask.data.checks import clean_block
 from qrff_dask.maps.coder import Coder, Decoder, Tiles
 from qrff_dask.maps.projections import DenseProjection, HadamardProjection
 from qrff_dask.native.arrays import Doubles2D, Floats, Floats2D, Floats3D, Out
@@ -123,7 +122,7 @@ class RowReadout(_Readout):
             return self.for_codes(self.coder.encode(X, first_row), first_row)
         if self._suits_blas(X):
             return self._by_blas(self.coder.exact_tiles(X, first_row, self.coder.gain))
-        return self._by_fused_loop(clean_block(X, first_row, self.coder.columns.count))
+        return self._by_fused_loop(self.coder.cleaned(X, first_row))
 
     def _suits_blas(self, X: Matrix) -> bool:
         projection, outputs = self.coder.projection, len(self.coef)

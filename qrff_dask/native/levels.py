@@ -120,17 +120,19 @@ def _find_rows(
 ) -> None:
     tables = starts.size - 1
     for t in range(tables):
-        first, end, out = starts[t], starts[t + 1], positions[len(positions) - tables + t]
+        first, end, out = starts[t], starts[t + 1], positions[np.uint64(len(positions) - tables + t)]
         for r in range(len(X)):
             if t < columns.size:
                 key = X[r, np.uint64(columns[t])] + 0.0  # This turns −0 into 0.
             else:
-                a, shift_a, b, shift_b = pairs[np.uint64(t - columns.size)]
-                cell_a, cell_b = np.int64(positions[a, r]) >> shift_a, positions[b, r] >> shift_b
+                pair = np.uint64(t - columns.size)
+                cell_a = np.int64(positions[np.uint64(pairs[pair, 0]), r]) >> pairs[pair, 1]
+                cell_b = np.int64(positions[np.uint64(pairs[pair, 2]), r]) >> pairs[pair, 3]
                 key = np.float64((cell_a << PAIR_BITS) + cell_b)
             wanted = _GAP_BITS if np.isnan(key) else np.float64(key).view(np.int64)
             slot, out[r] = hash_slot(wanted, t, slots.size), 0
-            while row := slots[slot]:
+            while slots[slot]:
+                row = slots[slot]
                 if first < row < end and bits[np.uint64(row)] == wanted:
                     out[r] = row - first
                     break

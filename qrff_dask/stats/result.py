@@ -33,6 +33,7 @@ class Workings(NamedTuple):
     sizes: tuple[int, int]
     rows_per_bin: int
     columns: tuple[ColumnResult, ...]
+    by_size: bool = False  # A pickled result may have its columns in the order of their evidence.
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,19 +124,15 @@ class MMDResult(Described):
         columns, level = self._workings.columns, self.level
         n_changed = sum(column.pvalue <= level for column in columns)
         n_listed = min(max(n_changed, _MIN_LISTED_COLUMNS), _MAX_LISTED_COLUMNS)
-        rows = [
-            [
-                value_text("", str(c.name)),
-                f"{c.size:.3f}",
-                *(value_text("", v) for v in (c.pvalue, c.pvalue <= level)),
-            ]
-            for c in columns[:n_listed]
-        ]
+        rows = [["column", "size", "pvalue", "changed"]]
+        for c in columns[:n_listed]:
+            values = str(c.name), f"{c.size:.3f}", c.pvalue, c.pvalue <= level
+            rows.append([value_text("", value) for value in values])
         if rest := columns[n_listed:]:
             changed = f"{n_changed - n_listed:,} of them" if n_changed > n_listed else "no"
             size, pvalue = max(c.size for c in rest), min(c.pvalue for c in rest)
             rows.append([f"({len(rest):,} more)", f"≤ {size:.3f}", f"≥ {pvalue:.4g}", changed])
-        return [["column", "size", "pvalue", "changed"], *rows]
+        return rows if self._workings.by_size else [[name, *others] for name, _, *others in rows]
 
 
 def column_results(result: MMDResult) -> tuple[ColumnResult, ...]:

@@ -160,6 +160,8 @@ def mmd_test(
             pvalue, columns = column_tests(
                 pair.features, pair.map.layout, sums_a.columns, sums_b.columns, joint.ranks, seed
             )
+    # Chance gives a column of many categories a large size too, so the changed ones come first.
+    columns = tuple(sorted(columns, key=lambda column: (column.pvalue > level, -column.size)))
 
     statistics = joint.statistics[joint.kernel]
     n_rejected = int(level * len(statistics) + _TOLERANCE)  # This many top ranks would reject.
@@ -178,6 +180,7 @@ def mmd_test(
             sizes=pair.sizes,
             rows_per_bin=pair.rows_per_bin,
             columns=columns,
+            by_size=True,
         ),
     )
 

@@ -270,7 +270,7 @@ def test_a_float32_copy_has_not_changed(text, rng):
     tenths = 0.1 * rng.integers(7, size=(2, 900))
     numbers = {"price": rng.choice([-4.99, 0, 9.99], 900), "sum": tenths[0] + tenths[1]}
     numbers["code"] = rng.choice([2**24 + 1, 30_240_203], 900)
-    old = pd.DataFrame(numbers | (text or {"constant": 9.99}))
+    old = pd.DataFrame(numbers | {"constant": 9.99} | text)
     copy = old.astype({name: "float32" for name in old if name != "town"})
     for a, b in (old, copy), (qd.Reference(old), copy), (qd.Reference(copy), old):
         result = qd.mmd_test(a, b, by_column=True, n_permutations=99)
@@ -291,3 +291,4 @@ def test_the_size_of_a_change_is_a_difference_of_shares(rng):
     b.loc[::2, "gaps"], b.loc[::10, "town"] = np.nan, "Ulm"
     sizes = by_column(a, b)._description()["column_sizes"]
     assert sizes == pytest.approx({"gaps": 0.5, "shift": 0.3, "town": 0.1}, abs=0.025)
+    assert list(sizes) == ["gaps", "shift", "town"]

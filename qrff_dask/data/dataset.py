@@ -221,7 +221,7 @@ def in_one_order(X: Data, *companions: Values) -> tuple[Data, ...]:
     """Return X and its targets or weights, still paired if they come from a shuffled Dask frame."""
     if not isinstance(X, Table):
         return in_fixed_order(X, *companions)
-    if any(map(is_lazy, companions)):  # The table's own order was fixed when it was read.
+    if any(value is not None for value in companions):  # The table's order was fixed by `read`.
         return X, *in_fixed_order(contents_of(X).X, *companions)[1:]
     return X, *companions
 
@@ -258,7 +258,7 @@ def take_samples(a: Data, b: Data) -> tuple[Dataset, Dataset]:
 
 def with_companions(data: Dataset, y: Values, weights: Values) -> Dataset:
     """Return the rows of a store with the given targets and weights."""
-    return _attach(data, *in_fixed_order(unwrapped(y), unwrapped(weights)))
+    return _attach(data, *in_fixed_order(data.X, unwrapped(y), unwrapped(weights))[1:])
 
 
 def _read_together(a: Data, b: Data) -> tuple[Table, Table]:

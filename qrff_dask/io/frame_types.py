@@ -116,10 +116,19 @@ def numeric_values(frame: Frame) -> np.ndarray:
     frame = _collect(frame)
     all_float32 = all(kind == nw.Float32 for kind in frame.schema.dtypes())
     # The columns are taken by position, because narwhals takes some names for patterns.
-    columns = [c.cast(nw.Float32 if all_float32 else nw.Float64) for c in frame.iter_columns()]
+    columns = [_as_floats(column, all_float32) for column in frame.iter_columns()]
     if not columns:
         return np.empty((len(frame), 0))
-    return np.column_stack([column.to_numpy() for column in columns])
+    return np.column_stack(columns)
+
+
+def _as_floats(column: Any, single: bool) -> np.ndarray:
+    import narwhals as nw
+
+    if is_instance(native := column.to_native(), "pyarrow", "ChunkedArray"):
+        # Arrow's safe cast refuses to round a large integer.
+        return native.cast("float32" if single else "float64", safe=False).to_numpy()
+    return column.cast(nw.Float32 if single else nw.Float64).to_numpy()
 
 
 def python_rows(frame: Frame, max_cells: int) -> Sequence[Sequence[object]] | None:

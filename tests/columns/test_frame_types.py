@@ -7,6 +7,7 @@ import pyarrow as pa
 import pytest
 
 import qrff_dask as qd
+from qrff_dask.io.frame_types import numeric_values
 
 
 @pytest.fixture
@@ -82,3 +83,8 @@ def test_a_row_without_its_list_or_struct_is_filled_in_when_alone_too(nest, rows
     frame = rows[["town"]].assign(point=list(map(nest, rows.x, rows.z)))
     fitted, later = encoder().fit(frame), frame[:2].assign(point=[None, nest(1.0, 2.0)])
     assert np.array_equal(fitted.encode(later[:1]), fitted.encode(later)[:1])
+
+
+def test_large_integers_in_arrow_are_rounded_as_elsewhere():
+    table = pa.table({"ns": [2**62 + 1, None], "flag": [True, False]})
+    np.testing.assert_array_equal(numeric_values(table), [[2.0**62, 1], [np.nan, 0]])

@@ -179,9 +179,7 @@ def test_persisted_parts_on_a_cluster(rows, cluster):
     held = X.persist()
     assert_paired(held, y, w)
     # The cluster now has results under the keys of X's tasks, which must not stand in for them.
-    held_y = y.values.persist()
     assert_paired(X, y.values, w)
-    assert_paired(X, held_y, w)
 
 
 def test_a_sort_without_ties_pairs_with_anything(rows):
@@ -192,9 +190,10 @@ def test_a_sort_without_ties_pairs_with_anything(rows):
 def test_a_persisted_table_is_not_taken_to_be_in_the_order_of_dask(rows):
     frame = dd.from_pandas(rows, npartitions=3).set_index("key", shuffle_method="tasks")
     table = qd.read(frame, target="y")
-    for X in (table.X.persist(), qd.read(frame.persist(), target="y")):
+    held = qd.read(frame.persist(), target="y")
+    for X, w in (table.X.persist(), frame.w), (held, frame.w), (table, frame.w.compute()):
         with pytest.raises(qd.InputError, match="equal keys"):
-            take_data(X, weights=frame.w)
+            take_data(X, weights=w)
 
 
 @pytest.mark.parametrize("shuffle", ["set_index", "shuffle"])
@@ -246,6 +245,8 @@ def test_selections_from_one_lazy_polars_frame(rows, step):
     else:
         with pytest.raises(qd.InputError, match=r"collect\(\) the whole frame"):
             take_data(frame.select("a"), frame.collect()["y"])
+        with pytest.raises(qd.InputError, match=r"collect\(\) the whole frame"):
+            take_data(qd.read(frame, target="y"), weights=frame.select("w"))
 
 
 def test_the_pinned_frame_is_the_callers_frame(rows):

@@ -11,6 +11,7 @@ from typing import Protocol
 from qrff_dask.aliases import Description, Json
 
 _MAX_ITEMS = 12  # A longer list is cut short.
+_MIN_IMPORTANCE = 1e-4  # A smaller share is noise, and would be printed as 7.182e-08.
 
 
 def size_text(n_bytes: float) -> str:
@@ -34,7 +35,7 @@ def value_text(name: str, value: Json) -> str:
     if isinstance(value, int):
         return size_text(value) if name.endswith("_bytes") else f"{value:,}"
     if isinstance(value, float):
-        return f"{value:.4g}"
+        return "0" if name == "importances" and value < _MIN_IMPORTANCE else f"{value:.4g}"
     if isinstance(value, Mapping):
         return value_text(name, [f"{key}: {value_text(name, v)}" for key, v in value.items()])
     if isinstance(value, list | tuple):

@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from qrff_dask.estimators.tuning import Tuning
     from qrff_dask.io.table import Table
 
+_NEGLIGIBLE_SHARE = 0.01
 _MAX_CODE_BYTES_IN_MEMORY = 2**27
 
 _search_options = option_group(
@@ -121,7 +122,25 @@ def train(flags: Flags) -> Description:
         hint = "Try --learn: a kernel fitted to the target is usually more accurate."
         click.get_current_context().call_on_close(lambda: notice(hint))  # It follows the result.
     summary = {"path": flags.output, "task": task, "rows": len(data), **description_of(model)}
+    _report_leak(model, summary.get("importances") or {})
     return summary | _held_out_summary(model, weighted=bool(flags.balanced))
+
+
+def _report_leak(model: object, importances: dict[str, float]) -> None:
+    """Give a notice if the model is all but perfect, and uses only one of its columns."""
+    from qrff_dask.data.validation import validation_score
+
+    if len(importances) < 2 or not (result := validation_score(model)):
+        return
+    error, by_chance = result.score**2, result.baseline**2
+    if result.metric == "accuracy":
+        error, by_chance = 1 - result.score, 1 - result.baseline
+    name, share = max(importances.items(), key=lambda item: item[1])
+    if error < _NEGLIGIBLE_SHARE * by_chance and 1 - share < _NEGLIGIBLE_SHARE:
+        notice(
+            f"Column {name!r} alone gives the target away. If it is not known before the target "
+            "is, leave it out with --drop."
+        )
 
 
 def _held_out_summary(model: object, *, weighted: bool) -> Description:

@@ -61,3 +61,12 @@ def test_a_map_is_learned_on_the_given_loss_also_through_a_store(qrff, rng, monk
     huber = features("--loss huber")
     assert np.array_equal(features("--loss huber --store codes"), huber)
     assert not np.array_equal(features("--loss squared_error"), huber)
+
+
+def test_a_column_that_gives_the_target_away_is_named(qrff, rng):
+    y = rng.integers(2, size=60)
+    status = np.where(y, "gone", "stayed")
+    pd.DataFrame({"x": rng.normal(size=60), "status": status, "y": y}).to_csv("a.csv", index=False)
+    qrff("train a.csv --target y --learn -o model")
+    assert "'status' alone gives the target away" in qrff.notices
+    assert "status: 1, x: 0\n" in qrff.text("info model")

@@ -60,7 +60,8 @@ def option_group(*decorators: Decorator) -> Decorator:
 def _file_option(field: dataclasses.Field) -> Decorator:
     """Return the command-line option for one of the options of `read`."""
     flag, metadata = field.name.replace("_", "-"), field.metadata
-    section = Section.COLUMNS if field.name in ("categorical", "missing") else Section.FILES
+    is_about_columns = field.name in ("categorical", "missing", "path_columns")
+    section = Section.COLUMNS if is_about_columns else Section.FILES
     shown = {"help": metadata["help"], "metavar": metadata["metavar"]}
     if metadata["type"] is bool:
         return section.option(f"--{flag}/--no-{flag}", default=None, **shown)

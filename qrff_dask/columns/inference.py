@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,18 +11,30 @@ from qrff_dask.columns.inputs import ReadRequest, SplitInput
 from qrff_dask.columns.kinds import infer_kind
 from qrff_dask.columns.kinds.base import Column, NotAFeature
 from qrff_dask.columns.kinds.category import Category, is_too_varied
+from qrff_dask.columns.kinds.date import Date
 from qrff_dask.columns.kinds.number import Number, check_numbers
 from qrff_dask.columns.kinds.wide import wide_kind
-from qrff_dask.columns.messages import FeatureNotice, counted, listed, option_hint, shown
+from qrff_dask.columns.messages import (
+    MAX_LISTED,
+    FeatureNotice,
+    counted,
+    listed,
+    option_flag,
+    option_hint,
+    shown,
+)
 from qrff_dask.columns.options import Options
 from qrff_dask.columns.parts import PartParser
 from qrff_dask.columns.scan import Scan, index_base, scan_inputs
 from qrff_dask.columns.schema import FIRST_VERSION, SECOND_VERSION, Schema
-from qrff_dask.columns.summary import CellTrait, NumberSummary, ScannedColumn
+from qrff_dask.columns.summary import Cell, CellTrait, NumberSummary, ScannedColumn
 from qrff_dask.columns.targets import infer_target
 from qrff_dask.errors import InputError
 
 FILLED_IN = "Filled in"  # The notice about missing values starts with these words.
+_CODE = r"[A-Za-z]{1,3}-?\d[\d.]*"  # This matches a code such as V58.
+_NAME = r"[^\W\d]\D*"  # This matches a word that may be the name of a column.
+_MAX_NOTE_ROWS = 5  # In a file that seems to have no header, one may still be this far down.
 _MIN_SUMMED_ROWS = 8  # Among fewer numbers, one is often the sum of the others by chance.
 
 
@@ -74,6 +87,7 @@ def _infer_table(scan: Scan, scanned: dict[str, ScannedColumn]) -> tuple[Schema,
         _require_training_width(scan, len(candidates))
         columns, wide, dtype = list(map(_unscaled_column, candidates)), (), "float64"
     else:
+        _refuse_mixed_columns(scan, candidates)
         fitted = list(filter(None, map(_fit_column, candidates)))
         columns, wide = [c for c in fitted if c.width], tuple(c for c in fitted if not c.width)
     if not columns:
@@ -89,8 +103,59 @@ def _infer_table(scan: Scan, scanned: dict[str, ScannedColumn]) -> tuple[Schema,
     _report_row_of_totals(scan, scanned, columns)
     width = sum(column.width for column in columns)
     schema = _new_schema(scan, width, header=first.named)
-    schema = dataclasses.replace(schema, columns=tuple(columns), wide=wide, names=first.real_names)
+    # A column from the path is no part of the table unless it was read.
+    read_from_path = [
+        name for name in first.real_names[len(first.stored_names) :] if name in scanned
+    ]
+    names = (*first.stored_names, *read_from_path)
+    schema = dataclasses.replace(schema, columns=tuple(columns), wide=wide, names=names)
     return schema, PartParser(width=width, dtype=dtype, columns=columns)
+
+
+def _refuse_mixed_columns(scan: Scan, candidates: Sequence[ScannedColumn]) -> None:
+    """Raise one error for all the columns that have words among their numbers or dates.
+
+    The column's kind reports a single word that looks like a mistake, with the remedies for that.
+    """
+    odd_cells = {c.name: cell for c in candidates if (cell := _first_odd_cell(c))}
+    if not odd_cells:
+        return
+    (name, cell), *others = odd_cells.items()
+    column, names = next(c for c in candidates if c.name == name), list(odd_cells)
+    # The word may be a name, if a note was taken for the header or for the first row.
+    is_early = cell.part == 0 and cell.row < (1 if scan.first.named else _MAX_NOTE_ROWS)
+    is_early &= "delimiter" in scan.first.dialect
+    may_be_header = is_early and re.fullmatch(_NAME, cell.text)
+    if not (others or may_be_header or re.fullmatch(_CODE, cell.text)):
+        return
+    markers = list(dict.fromkeys([*(column.markers or ()), *(c.text for c in odd_cells.values())]))
+    flags = " ".join(option_flag("missing", marker) for marker in markers)
+    one, many = ("date", "dates") if _kind_of(column) is Date else ("finite number", "numbers")
+    message = f"{column.describe(cell)} is not a {one}, in a column of {many}."
+    if others:
+        message += f" There are such words in {', '.join(map(shown, names[1:]))} too."
+    if may_be_header and (line := re.search(r"line (\d+)$", column.locate(cell))):
+        message += f" If this line holds the names: {option_hint('skip_rows', int(line[1]) - 1)}."
+    raise InputError(
+        f"{message} If the values are codes: {option_hint('categorical', names)}. Otherwise "
+        f"correct them or leave them blank, or set {option_hint('drop', names)}. If they mean "
+        f"missing, list them with any other markers: missing={markers!r} ({flags})."
+    )
+
+
+def _first_odd_cell(scanned: ScannedColumn) -> Cell | None:
+    """Return the first word in a column of numbers or dates. Day numbers are reported at once."""
+    kind, first = _kind_of(scanned), scanned.summary.first
+    if scanned.summary.mixes_dates_and_day_numbers and not scanned.declared_categorical:
+        example = scanned.summary.numbers.low
+        mixture = f"mixes dates with a spreadsheet's day numbers, such as {example:g}"
+        remedy = "Give all its cells a date's format, and save the file again."
+        if kind in (Number, Date):
+            raise InputError(f"Column {shown(scanned.name)} {mixture}. {remedy}")
+        scanned.add_notice(f"{mixture}: read as text. {remedy}")
+    if kind is Number and first.get(CellTrait.WORD) != first.get(CellTrait.OTHER_DECIMAL):
+        return first.get(CellTrait.WORD)
+    return first.get(CellTrait.NOT_A_DATE) if kind is Date else None
 
 
 def _fit_column(scanned: ScannedColumn) -> Column | None:
@@ -137,11 +202,14 @@ def _report_missing_values(scan: Scan, columns: Sequence[Column]) -> None:
         count = scan.totals.summaries[column.name].count
         dashes = 0 if column.categories else count[CellTrait.DASH]
         counts[column.name] = count[CellTrait.MISSING] + dashes
-    if names := [name for name in counts if counts[name]]:
+    if names := sorted((name for name in counts if counts[name]), key=lambda name: -counts[name]):
+        shares = [counts[name] / sum(scan.totals.rows) for name in names[:MAX_LISTED]]
+        percentages = ", ".join(f"{100 * share:.3g}%" for share in shares)
         scan.notices.append(
             FeatureNotice(
-                f"{FILLED_IN} {counted(sum(counts.values()), 'missing value')} in {listed(names)}: "
-                "the training mean for numbers and dates, and no category for text."
+                f"{FILLED_IN} {counted(sum(counts.values()), 'missing value')} in {listed(names)} "
+                f"({percentages} of the rows): the training mean for numbers and dates, and no "
+                "category for text."
             )
         )
 

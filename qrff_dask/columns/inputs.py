@@ -139,6 +139,10 @@ class Input:
         The columns of a frame whose type is categorical. Their cells decide how they are read.
     ignored
         The reason why each of some columns cannot be a feature.
+    n_path_columns
+        How many of the last columns come from the file's path. They go by name, never by position.
+    file_lengths
+        The number of rows in each file, if several were joined into the one span of this input.
     others
         The names of the other arrays or sheets in the same file.
     decimal, markers
@@ -163,6 +167,8 @@ class Input:
     categorical: frozenset[int] = frozenset()
     categorical_dtypes: frozenset[int] = frozenset()
     ignored: Mapping[int, str] = field(default_factory=dict)
+    n_path_columns: int = 0
+    file_lengths: tuple[int, ...] = ()
     others: tuple[str, ...] = ()
     decimal: str | None = "."
     markers: Sequence[str] | None = None
@@ -186,6 +192,11 @@ class Input:
     def real_names(self) -> tuple[str, ...]:
         """Return the names without the empty columns that a delimiter at each line's end makes."""
         return tuple(name for i, name in enumerate(self.names) if self.ignored.get(i) != EMPTY_END)
+
+    @property
+    def stored_names(self) -> tuple[str, ...]:
+        """Return the real names without those that come from the path."""
+        return self.real_names[: len(self.real_names) - self.n_path_columns]
 
     def load(self, span: Span, wanted: LoadRequest) -> LoadedSpan:
         raise NotImplementedError

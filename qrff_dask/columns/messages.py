@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 _MAX_CHARACTERS = 60
-_MAX_LISTED = 12
+MAX_LISTED = 12
 
 
 class FeatureNotice(str):
@@ -19,8 +19,8 @@ def shown(value: object) -> str:
 
 def listed(values: Sequence[object]) -> str:
     """Return the first few values, and how many more there are."""
-    more = f" and {len(values) - _MAX_LISTED:,} more" if len(values) > _MAX_LISTED else ""
-    return ", ".join(map(shown, values[:_MAX_LISTED])) + more
+    more = f" and {len(values) - MAX_LISTED:,} more" if len(values) > MAX_LISTED else ""
+    return ", ".join(map(shown, values[:MAX_LISTED])) + more
 
 
 def counted(count: int, noun: str) -> str:
@@ -38,10 +38,10 @@ def option_hint(name: str, value: object) -> str:
 
 
 def option_flag(name: str, value: object) -> str:
-    """Return an option as it is typed on the command line. A list gives its first item."""
+    """Return an option as it is typed on the command line. A list is joined by commas."""
     flag = name.replace("_", "-")
     if isinstance(value, bool):
         return f"--{flag}" if value else f"--no-{flag}"
-    word = str(value[0] if isinstance(value, list) else value)
+    word = ",".join(map(str, value)) if isinstance(value, list) else str(value)
     needs_quotes = not all(c.isalnum() or c in ",.-_/" for c in word)
     return f"--{flag} {repr(word) if needs_quotes else word}"

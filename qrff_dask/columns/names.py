@@ -48,13 +48,16 @@ def match_names(wanted: Iterable[str], names: Sequence[str]) -> dict[str, int]:
 def find_columns(key: str | int, names: Sequence[str]) -> list[str]:
     """Return the names of the columns that a name or a position refers to.
 
-    There is at most one, except that the name of a column of lists refers to all its items.
+    There is at most one, except that the name of a column of lists refers to all its items, and
+    that several may be given with commas between them, as on a command line.
     """
     if isinstance(key, str):
         if found := match_names([key], names):
             return [names[found[key]]]
         if items := [name for name in names if name.startswith(f"{key}[")]:
             return items
+        if "," in key and all(parts := [find_columns(part, names) for part in key.split(",")]):
+            return [name for part in parts for name in part]
     if re.fullmatch(r"-?\d+", str(key)) and -len(names) <= int(key) < len(names):
         return [names[int(key)]]
     return []

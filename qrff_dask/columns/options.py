@@ -28,6 +28,7 @@ _FORMATS_USING = {
     "skip_rows": ("csv", "excel"),
     "categorical": TABLE_FORMATS,
     "missing": TABLE_FORMATS,
+    "path_columns": FORMATS,
     "day_first": TABLE_FORMATS,
     "index_base": ("libsvm",),
     "array": ("npz", "hdf5", "zarr"),
@@ -59,12 +60,15 @@ class Options:
     header: bool | None = _option(bool, "Whether the first row holds the columns' names.")
     skip_rows: int | None = _option(int, "How many lines stand above the table.")
     categorical: Sequence[str] | None = _option(
-        list, "A column to treat as categories, whatever it holds.", metavar="COL"
+        list, "Columns to treat as categories, whatever they hold.", metavar="COL,..."
     )
     missing: Sequence[str] | None = _option(
         list,
         "A marker of missing values, such as -200. Those given replace NA, ? and the rest.",
         metavar="TEXT",
+    )
+    path_columns: bool | None = _option(
+        bool, "Add the columns file and folder, with their names, for --target or --keep."
     )
     day_first: bool | None = _option(bool, "Whether 01/02/2024 is the first of February.")
     index_base: int | None = _option(int, "The index of a libsvm file's first feature.", (0, 1))

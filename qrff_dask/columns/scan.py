@@ -14,7 +14,7 @@ from qrff_dask.columns import parts as loading
 from qrff_dask.columns.inputs import Input, ReadRequest, Span, SplitInput
 from qrff_dask.columns.kinds import infer_kind, summarize
 from qrff_dask.columns.kinds.category import MAX_CATEGORIES, Category
-from qrff_dask.columns.kinds.number import is_index_name
+from qrff_dask.columns.kinds.number import distinct_codes, is_index_name
 from qrff_dask.columns.messages import counted, shown
 from qrff_dask.columns.parts import Part, filter_and_cache, load_part
 from qrff_dask.columns.selection import ColumnSelection, select_columns
@@ -34,11 +34,13 @@ _MERGE_CHAINS = 256  # A fixed number of running totals makes sums round alike o
 class ScanTotals:
     """What was learned from some parts.
 
-    `rows` has the number of rows to use in each part. For libsvm, `index_range` has the lowest and
-    the highest index, and `extra_indices` counts the values past training's last index.
+    `rows` has the number of rows to use in each part. `file_rows` has those of each file in a part
+    that joins several, by the part's index. For libsvm, `index_range` has the lowest and the
+    highest index, and `extra_indices` counts the values past training's last index.
     """
 
     rows: list[int] = field(default_factory=list)
+    file_rows: dict[int, list[int]] = field(default_factory=dict)
     skipped: int = 0
     summaries: dict[str, ColumnSummary] = field(default_factory=dict)
     index_range: tuple[int, int] = (_NO_INDEX, -1)
@@ -48,6 +50,7 @@ class ScanTotals:
         lows, highs = zip(self.index_range, other.index_range, strict=True)
         return ScanTotals(
             rows=self.rows + other.rows,
+            file_rows=self.file_rows | other.file_rows,
             skipped=self.skipped + other.skipped,
             summaries={name: a.merged(other.summaries[name]) for name, a in self.summaries.items()},
             index_range=(min(lows), max(highs)),
@@ -73,6 +76,15 @@ class Scan:
     @property
     def first(self) -> Input:
         return self.inputs[0].input
+
+    def file_rows(self) -> list[int]:
+        """Return the number of rows to use from each file or frame."""
+        counts, start = [], 0
+        for _, spans, _ in self.inputs:
+            joined = self.totals.file_rows.get(start) if spans else None
+            counts += joined or [sum(self.totals.rows[start : start + len(spans)])]
+            start += len(spans)
+        return counts
 
     def columns(self) -> dict[str, ScannedColumn]:
         """Return each column that was read, in the form that the kinds of column take."""
@@ -208,8 +220,12 @@ def _scan_part(part: Part, span: Span, specs: _Specs, index_stop: int) -> ScanTo
     part.input.origin.check()
     loaded, rows = filter_and_cache(part, every_row, used), np.flatnonzero(used)
     totals = ScanTotals(rows=[len(rows)], skipped=len(used) - len(rows))
+    if lengths := part.input.file_lengths:
+        bounds = np.searchsorted(rows, np.cumsum([0, *lengths]))
+        totals.file_rows[part.key[1]] = np.diff(bounds).tolist()
     for name, spec in specs.items():
         totals.summaries[name] = summarize(loaded.columns[name], spec, part.key[1], rows)
+        totals.summaries[name].codes = distinct_codes(name, loaded.columns[name], spec.max_texts)
         if totals.skipped and is_index_name(name):
             skipped = every_row.columns[name].row_numbers()[~used]
             totals.summaries[name].skipped = NumberSummary.from_values(skipped)

@@ -45,8 +45,8 @@ def select_columns(
         reason = first.ignored.get(first.names.index(target), "")
         if more or reason.startswith(UNREADABLE):
             raise InputError(
-                f"The target {shown(request.target)} holds lists or bytes. Choose one column of "
-                "numbers or text."
+                f"The target {shown(request.target)} holds lists or bytes, or is several columns. "
+                "Choose one column of numbers or text."
             )
     if trained and trained.names and (trained.typed_columns or first.named):
         _check_later_drops(inputs, request, trained)
@@ -57,10 +57,14 @@ def select_columns(
 def require_columns(key: str | int, input: Input, role: str) -> list[str]:
     """Return the columns that a name or position refers to, or raise an error about its `role`."""
     names = input.real_names
-    if found := find_columns(key, names):
+    if found := find_columns(key, input.stored_names if _is_position(key) else names):
         return found
+    if "," in str(key) and role != _TARGET_ROLE:
+        key = next(part for part in str(key).split(",") if not find_columns(part, names))
     if input.kind == "table":
-        remedy = f"Give one of {listed(names)}, or a position from 0 to {len(names) - 1}."
+        remedy = (
+            f"Give one of {listed(names)}, or a position from 0 to {len(input.stored_names) - 1}."
+        )
         if not input.named:
             remedy += f" If the first row holds names: {option_hint('header', True)}."
         if input.others:
@@ -71,6 +75,10 @@ def require_columns(key: str | int, input: Input, role: str) -> list[str]:
         remedy += "a column's position or the path of a file of targets."
     error = NoSuchTarget if role == _TARGET_ROLE else InputError
     raise error(f"{input.origin} has no column {shown(key)} for {role}. {remedy}")
+
+
+def _is_position(key: str | int) -> bool:
+    return str(key).lstrip("-").isdigit()
 
 
 def _select_for_matrix(inputs: list[Input], request: ReadRequest) -> ColumnSelection:
@@ -139,7 +147,7 @@ def _check_later_drops(inputs: list[Input], request: ReadRequest, trained: Schem
         if not any(find_columns(key, names) for names in tables):
             require_columns(key, inputs[0], "drop")
         # A position may refer to the training table, whose columns were in another order.
-        if not str(key).lstrip("-").isdigit() and find_columns(key, _feature_columns(trained)):
+        if not _is_position(key) and find_columns(key, _feature_columns(trained)):
             raise InputError(
                 f"Column {shown(key)} is one of the model's features, so it cannot be dropped. "
                 "Leave drop out, or train without the column."
@@ -205,7 +213,7 @@ def _align(
     side's positions, as in a frame that was reordered, they go by those names.
     """
     names = input.real_names
-    numbered = set(wanted or wide) <= set(names) and all(map(str.isdigit, names))
+    numbered = set(wanted or wide) <= set(names) and all(map(str.isdigit, input.stored_names))
     if input.named and (named or numbered):
         found = match_names([*wanted, *([optional] if optional else []), *wide], names)
         if absent := [name for name in wanted if name not in found]:
@@ -214,12 +222,24 @@ def _align(
                 f"table: {listed(absent)}. It has {listed(names)}. Add or rename them."
             )
         return found
-    every_position = range(len(input.names))
+    # The columns from a path go by name. They are the only ones with words in an unnamed reference.
+    by_name = {name: names.index(name) for name in names[len(input.stored_names) :]}
+    reference = [
+        name
+        for name in reference
+        if name not in by_name and (named or name.isdigit() or name == optional)
+    ]
+    names, every_position = input.stored_names, range(len(input.names) - len(by_name))
     usable = [i for i in every_position if i not in input.ignored]
     for positions in (every_position, range(len(names)), usable):
         for layout in (reference, [name for name in reference if name != optional]):
             if len(layout) == len(positions):
-                found = dict(zip(layout, positions, strict=True))
+                found = dict(zip(layout, positions, strict=True)) | by_name
+                if absent := [name for name in wanted if name not in found]:
+                    raise InputError(
+                        f"{input.origin} lies in no folder that gives {listed(absent)}, as the "
+                        "training or first file did. Move it into one."
+                    )
                 return {name: found[name] for name in [*wanted, optional, *wide] if name in found}
     raise InputError(
         f"{input.origin} has {counted(len(names), 'column')} where the training or first table has "

@@ -14,6 +14,7 @@ from qrff_dask.columns.outliers import MIN_GAP, TAIL_DEPTH, ColumnMoments, Tails
 from qrff_dask.columns.rules import ReadingRules
 
 _SAMPLE_SIZE = 64
+_DAY_NUMBERS = 10_000, 80_000  # A spreadsheet stores the dates from 1927 to 2119 as these numbers.
 
 
 class NumberSummary(NamedTuple):
@@ -129,6 +130,8 @@ class ColumnSummary:
         The summary of the cells that are numbers, and whether none of them has a fraction.
     skipped
         The numbers in rows without a target. It is kept only for a column named like an index.
+    codes
+        The distinct numbers, if they are few. They are kept only for a column named like an id.
     dates
         The summaries of the cells that are dates with the month first, and with the day first.
     texts
@@ -144,11 +147,19 @@ class ColumnSummary:
     numbers: NumberSummary = field(default_factory=NumberSummary)
     all_whole: bool = True
     skipped: NumberSummary = field(default_factory=NumberSummary)
+    codes: frozenset[float] | None = None
     dates: tuple[NumberSummary, NumberSummary] = (NumberSummary(), NumberSummary())
     texts: Counter[str] | None = field(default_factory=Counter)
     has_native_values: bool = False
     count: Counter[CellTrait] = field(default_factory=Counter)
     first: dict[CellTrait, Cell] = field(default_factory=dict)
+
+    @property
+    def mixes_dates_and_day_numbers(self) -> bool:
+        """Whether it holds dates, and numbers as a spreadsheet shows for dates without a format."""
+        n_dates, (low, high) = max(dates.n for dates in self.dates), _DAY_NUMBERS
+        are_days = self.numbers.n > 0 and low <= self.numbers.low and self.numbers.high <= high
+        return are_days and n_dates > 0 and 2 * (n_dates + self.numbers.n) > self.filled
 
     def record(self, trait: CellTrait, mask: np.ndarray) -> None:
         """Count the rows in a mask as having a trait, and note the first of them."""
@@ -157,12 +168,14 @@ class ColumnSummary:
 
     def merged(self, other: "ColumnSummary") -> "ColumnSummary":
         texts = None if self.texts is None or other.texts is None else self.texts + other.texts
+        codes = None if self.codes is None or other.codes is None else self.codes | other.codes
         return ColumnSummary(
             max_texts=self.max_texts,
             filled=self.filled + other.filled,
             numbers=self.numbers.merged(other.numbers),
             all_whole=self.all_whole and other.all_whole,
             skipped=self.skipped.merged(other.skipped),
+            codes=codes if codes is not None and len(codes) <= self.max_texts else None,
             dates=(self.dates[0].merged(other.dates[0]), self.dates[1].merged(other.dates[1])),
             texts=texts if texts is not None and len(texts) <= self.max_texts else None,
             has_native_values=self.has_native_values or other.has_native_values,

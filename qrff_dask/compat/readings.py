@@ -11,16 +11,18 @@ import fsspec
 import numpy as np
 
 from qrff_dask.aliases import Data
+from qrff_dask.columns.kinds.base import differ_by_rounding
 from qrff_dask.columns.kinds.date import count_dates
 from qrff_dask.columns.kinds.number import indexed_numbers
 from qrff_dask.columns.rules import ReadingRules, unchanged
 from qrff_dask.columns.summary import CellTrait, ColumnSummary, NumberSummary
 from qrff_dask.compat.dialects import MISTAKES, never
 from qrff_dask.errors import InputError, warn
-from qrff_dask.io import arrow_input, finding
+from qrff_dask.io import arrow_input, finding, path_columns
 from qrff_dask.io.binary import workbooks
+from qrff_dask.io.files import File
 from qrff_dask.io.table import Table, contents_of
-from qrff_dask.io.text import boundaries, dialect
+from qrff_dask.io.text import boundaries, dialect, small_files
 from qrff_dask.io.text.row_shape import RowShape
 from qrff_dask.maps.feature_map import FeatureMap
 from qrff_dask.store.format.manifest import StoreMismatchError
@@ -46,11 +48,23 @@ def _sheet_with_long_durations_as_dates(
     return workbooks.sheet_to_csv(stream, name, decimal, durations=False)
 
 
+def _folder_features_of_parquet(file: File, format: str) -> list[str]:
+    return path_columns.folder_features(file, format) if format == "parquet" else []
+
+
+def _one_by_one(files: list[File], _: object) -> list[list[File]]:
+    """Join no files. A column's mean is then rounded in another order."""
+    return [[file] for file in files]
+
+
 _RELEASE_2 = ReadingRules(
     {
         RowShape.swallows_rows: never,  # A stray quote made one cell of several rows.
         RowShape.is_comment: never,  # A comment of the table's width was a row.
+        differ_by_rounding: never,  # A constant and its float32 copy became -1 and 1.
         dialect.find_named_header: never,
+        path_columns.folder_features: _folder_features_of_parquet,
+        small_files.batches: _one_by_one,
         workbooks.sheet_converter: lambda: _sheet_with_long_durations_as_dates,
     }
 )

@@ -46,14 +46,13 @@ def build_table(reading: Reading) -> Table:
     y = paired_y = None
     if parser.target:
         y, paired_y = arrays.targets(), arrays.targets(parsed)
-    first_parts = np.cumsum([0, *(len(split.spans) for split in scan.inputs)])
     contents = TableContents(
         schema=schema,
         scan=scan,
         X=X,
         refusal=next(iter(scan.refusals), None),
         labels=parser.target.labels if parser.target else None,
-        file_rows=np.diff(np.cumsum([0, *scan.totals.rows])[first_parts]).tolist(),
+        file_rows=scan.file_rows(),
         load_columns=partial(arrays.typed_columns, parsed) if view else None,
         paired_y=paired_y,
         load_text=arrays.text,
@@ -80,12 +79,9 @@ def join_targets(table: Table, targets: Reading) -> Table:
     y = _ArrayBuilder(scan, parser).targets().rechunk((row_chunks,))
     if missing:
         used = y.map_blocks(pd.notna, dtype=bool)
-        heights = used.map_blocks(np.sum, keepdims=True, chunks=(1,), dtype=int).compute().tolist()
-        keep = partial(_filter_blocks, used, tuple(heights))
-        # Every file starts at the start of a block.
-        first_rows = np.cumsum([0, *contents_of(table).file_rows])
-        first_blocks = np.searchsorted(np.cumsum([0, *row_chunks]), first_rows)
-        table = filter_rows(table, keep, np.diff(np.cumsum([0, *heights])[first_blocks]).tolist())
+        skipped = da.flatnonzero(~used).compute()
+        keep = partial(_filter_blocks, used, tuple(_without_rows(row_chunks, skipped)))
+        table = filter_rows(table, keep, _without_rows(contents_of(table).file_rows, skipped))
         y = keep(y).astype(target.dtype)
         notices.append(f"Skipped {counted(missing, 'row')} with no target.")
     contents = contents_of(table)
@@ -93,6 +89,12 @@ def join_targets(table: Table, targets: Reading) -> Table:
     schema = dataclasses.replace(contents.schema, outcome=outcome)
     contents = dataclasses.replace(contents, schema=schema, labels=target.labels, paired_y=y)
     return Table(y, notices, contents)
+
+
+def _without_rows(lengths: Sequence[int], skipped: np.ndarray) -> list[int]:
+    """Return the lengths of some consecutive runs of rows, less the rows with these numbers."""
+    bounds = np.cumsum([0, *lengths])
+    return np.diff(bounds - np.searchsorted(skipped, bounds)).tolist()
 
 
 class _ArrayBuilder:

@@ -1,7 +1,7 @@
 """Recognizes a file's format by its contents, and hands the file to that format's reader."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from qrff_dask.columns.inputs import Input, ReadRequest, SplitInput
 from qrff_dask.columns.messages import listed
@@ -11,8 +11,10 @@ from qrff_dask.io.binary.arrays import open_arrays
 from qrff_dask.io.binary.parquet import open_parquet
 from qrff_dask.io.binary.workbooks import is_workbook, open_workbook
 from qrff_dask.io.files import File, decompress, detect_signature, list_tar, list_zip, untar, unzip
+from qrff_dask.io.path_columns import InputWithPaths, with_path_columns
+from qrff_dask.io.text import small_files
 from qrff_dask.io.text.arff import open_arff
-from qrff_dask.io.text.dialect import open_delimited, open_in_same_dialect
+from qrff_dask.io.text.dialect import can_share_dialect, open_delimited, open_in_same_dialect
 from qrff_dask.io.text.jsonl import open_jsonl
 from qrff_dask.io.text.libsvm import looks_like_libsvm, open_libsvm
 from qrff_dask.io.text.lines import TextInput, open_text
@@ -27,6 +29,30 @@ _TEXT_OPENERS: dict[str, Callable[[TextInput, ReadRequest], TextInput]] = {
     "libsvm": open_libsvm,
     "jsonl": open_jsonl,
 }
+
+
+def in_batches(files: list[File], request: ReadRequest, first: Input) -> list[list[File]]:
+    """Return the files after the `first` in order, in a list for each call of `open_batch`."""
+    return request.rules.run(small_files.batches, files, _as_stored(first))
+
+
+def open_batch(files: list[File], request: ReadRequest, first: Input | None) -> list[SplitInput]:
+    """Return the inputs of some files, with the columns of their paths. Small files are joined."""
+    model, opened = first and _as_stored(first), []
+    items: Iterable[File | small_files.JoinedInput] = files
+    if len(files) > 1 and can_share_dialect(model):
+        items = small_files.join_files(files, model, request)
+    for item in items:
+        if isinstance(item, File):
+            members, split = [item], open_file(item, request, model)
+        else:
+            members, split = list(item.origin.members), SplitInput(item, [(0, item.stop)])
+        opened.append(split._replace(input=with_path_columns(split.input, members, request, first)))
+    return opened
+
+
+def _as_stored(input: Input) -> Input:
+    return input.stored if isinstance(input, InputWithPaths) else input
 
 
 def open_file(file: File, request: ReadRequest, first: Input | None = None) -> SplitInput:
@@ -88,7 +114,8 @@ def _only_member(file: File, kind: str, names: Sequence[str]) -> str:
 def _detect_text_format(text: TextInput) -> str:
     """Return the format that the first lines show, apart from comments. The default is CSV."""
     lines = [line.strip() for line in text.decode_lines(text.read_sample(), "replace")]
-    lines = [line for line in lines if line and line[0] not in "%#"][:_MAX_EXAMINED_LINES]
+    lines = [line for line in lines if line and not line.startswith(("%", "#", "// "))]
+    lines = lines[:_MAX_EXAMINED_LINES]
     first = lines[0] if lines else ""
     if first.lower().startswith(("@relation", "@attribute")):
         return "arff"

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import os
 from collections.abc import Sequence
 from functools import partial
@@ -27,7 +28,7 @@ from qrff_dask.errors import InputError
 from qrff_dask.io.assembly import build_table, join_targets
 from qrff_dask.io.files import File
 from qrff_dask.io.finding import find_files
-from qrff_dask.io.formats import open_file
+from qrff_dask.io.formats import in_batches, open_batch
 from qrff_dask.io.frame_input import open_frame
 from qrff_dask.io.frame_types import Frame, column_names, is_frame
 from qrff_dask.io.table import Table, contents_of, schema_of, with_contents
@@ -68,9 +69,11 @@ def read(
         Passed to fsspec for URLs.
     **options
         `missing` is the whole list of markers of missing values; an empty cell always is one.
-        `categorical` lists columns to read as categories. `format`, `delimiter`, `decimal`,
-        `encoding`, `header`, `skip_rows`, `day_first`, `index_base`, `array` and `sheet` decide
-        what a file leaves ambiguous.
+        `categorical` lists columns to read as categories. `path_columns=True` adds the columns
+        `file` and `folder`, with the names of each row's file and of its folder, which are no
+        features unless `categorical` lists them. `format`, `delimiter`, `decimal`, `encoding`,
+        `header`, `skip_rows`, `day_first`, `index_base`, `array` and `sheet` decide what a file
+        leaves ambiguous.
 
     Returns
     -------
@@ -200,31 +203,29 @@ def _open_and_scan(found: Sequence[File | Frame], request: ReadRequest) -> Readi
 
 def _open(found: Sequence[File | Frame], request: ReadRequest) -> list[SplitInput]:
     """Return each file or frame as an input, in the order given."""
-    opened = iter(_open_files([item for item in found if isinstance(item, File)], request))
     inputs = []
-    for number, item in enumerate(found):
-        if isinstance(item, File):
-            inputs.append(next(opened))
-        else:
+    for are_files, run in itertools.groupby(enumerate(found), lambda p: isinstance(p[1], File)):
+        if are_files:
+            inputs += _open_files([file for _, file in run], request)
+            continue
+        for number, frame in run:
             label = "The frame" if len(found) == 1 else f"Frame {number} (from 0)"
-            inputs.append(open_frame(in_fixed_order(item)[0], request, label=label))
+            inputs.append(open_frame(in_fixed_order(frame)[0], request, label=label))
     return inputs
 
 
 def _open_files(files: list[File], request: ReadRequest) -> list[SplitInput]:
     """Open the files in tasks, the first before the others so that they can share its dialect."""
-    if not files:
-        return []
     shared = share_value(request)
 
-    def open_all(files: list[File], first: Input | None) -> list[SplitInput]:
+    def open_all(batches: list[list[File]], first: Input | None) -> list[SplitInput]:
         graph = Graph()
-        calls = [graph.add(open_file, file, shared, first, count=1) for file in files]
-        return graph.compute(calls, stage) if calls else []
+        calls = [graph.add(open_batch, batch, shared, first, count=len(batch)) for batch in batches]
+        return list(itertools.chain(*graph.compute(calls, stage))) if calls else []
 
     with Stage("open input", len(files), "files") as stage:
-        opened = open_all(files[:1], None)
-        return opened + open_all(files[1:], opened[0].input)
+        (first,) = open_all([files[:1]], None)
+        return [first, *open_all(in_batches(files[1:], request, first.input), first.input)]
 
 
 def _read_targets(files: list[File], request: ReadRequest, rows: int) -> Reading:

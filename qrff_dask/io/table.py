@@ -11,7 +11,7 @@ from qrff_dask.aliases import Description
 from qrff_dask.columns.kinds.base import Column
 from qrff_dask.columns.kinds.number import Number
 from qrff_dask.columns.messages import counted, shown
-from qrff_dask.columns.names import match_names
+from qrff_dask.columns.names import find_columns
 from qrff_dask.columns.rules import ReadingRules
 from qrff_dask.columns.schema import HasSchema, Label, Schema
 from qrff_dask.errors import InputError
@@ -165,7 +165,9 @@ def matches_schema(table: Table, trained: Schema | None) -> bool:
     """Return whether X's columns mean what training's did. None stands for a fit on arrays."""
     own = contents_of(table).schema
     if trained and trained.typed_columns:
-        return own.columns == trained.columns
+        ours, theirs = own.columns or (), trained.columns or ()
+        is_alike = len(ours) == len(theirs) and all(map(Column.is_like, ours, theirs))
+        return own.columns is not None and is_alike
     bases = {own.dialect.index_base, trained.dialect.index_base if trained else None} - {None}
     return len(bases) < 2 and all(column == Number(column.name) for column in own.columns or ())
 
@@ -235,8 +237,9 @@ def unused_options(table: Table) -> dict[str, str]:
 
 def _why_not_categorical(key: str, trained: Schema) -> str | None:
     names = trained.names or ()
-    found = [names[position] for position in match_names([key], names).values()]
-    if not found:
-        return None if key.lstrip("-").isdigit() else f"training had no column {shown(key)}"
+    if key.replace(",", "").replace("-", "").isdigit() and key not in names:
+        return None  # A position refers to the later file.
+    if not (found := find_columns(key, names)):
+        return f"training had no column {shown(key)}"
     kinds = [c.kind for c in trained.columns or () if c.name in found and not c.categories]
     return f"training read {shown(key)} as {kinds[0]}s" if kinds else None

@@ -138,3 +138,33 @@ def test_columns_go_by_name_before_position(save):
     assert qd.read(path, drop=["A", -1]).feature_names == ["0", "Big Name"]
     with pytest.raises(qd.InputError, match=r"no column 'e' for the target.*'Big Name'"):
         qd.read(path, target="e")
+
+
+def test_one_error_names_all_the_columns_of_codes(save):
+    rows = "".join(f"{400 + i},{i % 7},{500 + i},{i}\n" for i in range(30))
+    path = save(f"a,b,c,d\n{rows}V58,1,E88,5\n401,2,428,unknown\n")
+    with pytest.raises(qd.InputError, match=r"line 32.*\(--categorical a,c,d\).*missing="):
+        qd.read(path)
+    assert qd.read(path, categorical="a,c,d").feature_names[30:32] == ["a=V58", "b"]
+    with pytest.raises(qd.InputError, match="no column 'e' for categorical"):
+        qd.read(path, categorical="a,c,e")
+
+
+def test_a_header_below_notes_is_suggested(save):
+    with pytest.raises(qd.InputError, match="skip_rows=1"):
+        qd.read(save("checked,in,\nname,role,age\n" + "m,coach,47\nn,player,28\n" * 4))
+
+
+def test_dates_among_day_numbers_are_named(save):
+    assert "day numbers" in qd.read(save("d\n" + "15/06/2021\n44362\n" * 9)).notices[0]
+    with pytest.raises(qd.InputError, match="day numbers, such as 44362"):
+        qd.read(save("d\n" + "15/06/2021\n" * 9 + "44362\n"))
+
+
+def test_repeated_codes_are_no_identifiers(save):
+    table = qd.read(
+        save("ward_id,x\n" + "".join(f"{i % 18 * 50},{i % 4 or ''}\n" for i in range(60)))
+    )
+    assert "18 codes" in table.notices[0]
+    assert "--categorical ward_id" in table.notices[0]
+    assert "15 missing values in 'x' (25% of the rows)" in table.notices[1]

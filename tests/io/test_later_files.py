@@ -86,7 +86,7 @@ def test_without_the_target_every_row_is_kept(trained, save):
 def test_unseen_categories_are_counted(trained, save):
     table = qd.read(save("x,kind\n2,c\n2,c\n2,a\n"), like=trained)
     assert table.X.compute().tolist() == [[0, 0, 0], [0, 0, 0], [0, 1, 0]]
-    assert "2 values that training never saw, such as 'c'" in table.notices[0]
+    assert "1 value that training never saw, such as 'c', in 2 rows" in table.notices[0]
 
 
 def test_final_dots_are_matched_and_new_labels_stay(trained, save):

@@ -131,5 +131,5 @@ def test_a_broken_json_line_is_located(line, message, save):
 
 
 def test_json_below_a_stray_line_is_no_csv(save):
-    with pytest.raises(qd.InputError, match="line 1: '// made today' is not one whole JSON"):
-        qd.read(save("// made today\n" + lines({"x": 1, "y": 2}, {"x": 2, "y": 3})))
+    with pytest.raises(qd.InputError, match="line 1: 'made today' is not one whole JSON"):
+        qd.read(save("made today\n" + lines({"x": 1, "y": 2}, {"x": 2, "y": 3})))

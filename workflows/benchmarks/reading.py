@@ -2,8 +2,8 @@
 
     python -m workflows.benchmarks.reading --gigabytes 2
 
-It also reads and encodes 2,000 small files. The files are written to a temporary folder
-(set TMPDIR to choose where), and removed at the end.
+It also reads and encodes 10,000 small files, beside pandas.
+The files are written to a temporary folder (set TMPDIR to choose where), and removed at the end.
 """
 
 import argparse
@@ -16,6 +16,7 @@ from pathlib import Path
 import dask
 import dask.array
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
@@ -98,6 +99,7 @@ def many_small_files(folder: Path, count: int, repeats: int) -> None:
     first = qd.read(folder / "part-0.csv", target="label")
     qd.QuantizedRFF(256).fit(first).encode(first).compute()  # Imports and compiled loops.
     passes = {"scan": lambda: qd.read(folder, target="label"), "scan and encode": read_and_encode}
+    passes["pandas.read_csv of each"] = lambda: [pd.read_csv(path) for path in folder.iterdir()]
     with dask.config.set(scheduler="threads", num_workers=1):
         seconds = fastest(passes, repeats)
     print_table(
@@ -113,7 +115,7 @@ def main() -> None:
     parser.add_argument("--columns", type=int, default=32, help="the number of features")
     parser.add_argument("--threads", type=int, nargs="+", default=sorted({1, os.cpu_count() or 1}))
     parser.add_argument("--repeats", type=int, default=2, help="the fastest of these counts")
-    parser.add_argument("--files", type=int, default=2000, help="the number of small files")
+    parser.add_argument("--files", type=int, default=10_000, help="the number of small files")
     parser.add_argument("--small-only", action="store_true", help="skip the large CSV")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
@@ -16,6 +16,8 @@ from qrff_dask.errors import InputError
 
 if TYPE_CHECKING:
     from qrff_dask.columns.cells import Cells
+
+_ROUNDING = 1e-13  # Sums that were added in another order differ by less than this share.
 
 
 class NotAFeature(Exception):
@@ -68,6 +70,15 @@ class Column:
         is_null = value is None or (isinstance(value, float) and math.isnan(value))
         return math.nan if is_null else None
 
+    def is_like(self, other: Column) -> bool:
+        """Return whether the two differ at most by the order in which their sums were rounded."""
+        tolerance = _ROUNDING * self.scale
+        return (
+            replace(other, mean=self.mean, scale=self.scale) == self
+            and math.isclose(other.mean, self.mean, rel_tol=_ROUNDING, abs_tol=tolerance)
+            and abs(other.scale - self.scale) <= tolerance
+        )
+
     def to_json(self) -> dict[str, Json]:
         raise NotImplementedError
 
@@ -84,7 +95,9 @@ class ScaledColumn(Column):
     def from_values(cls, values: NumberSummary, scanned: ScannedColumn) -> Self:
         """Return the column with the mean and the scale of these values, without outliers."""
         name = scanned.name
-        if values.low == values.high:
+        if values.low == values.high or scanned.rules.run(
+            differ_by_rounding, values.low, values.high
+        ):
             return cls(name, mean=values.low)
         usual = scanned.rules.run(NumberSummary.without_outliers, values) or values
         if usual.n < values.n:
@@ -116,6 +129,13 @@ class ScaledColumn(Column):
         mean, scale = (float(saved_value(data[key], float, int)) for key in ("mean", "scale"))
         require_valid(scale > 0, "column")
         return cls(saved_value(data["name"], str), mean=mean, scale=scale)
+
+
+def differ_by_rounding(low: float, high: float) -> bool:
+    """Return whether two numbers are a fraction and its float32 copy from another input."""
+    if low.is_integer() or high.is_integer():  # This includes all that are too large for float32.
+        return False
+    return float(np.float32(low)) == high or float(np.float32(high)) == low
 
 
 def bad_cell_error(

@@ -52,7 +52,7 @@ class Category(Column):
         # One of several frames may hold a flag as booleans, and another as 0 and 1.
         if scanned.pools_frames and booleans and set(categories) <= set(codes_of(booleans)):
             categories = booleans
-        elif summary.numbers.n and not declared:
+        elif summary.numbers.n and not (declared or summary.mixes_dates_and_day_numbers):
             scanned.add_notice(
                 "mixes numbers and words: read as categories. If the words mean missing: "
                 f"{option_hint('missing', 'WORD')}."
@@ -66,9 +66,11 @@ class Category(Column):
 
     def adapt(self, scanned: ScannedColumn) -> Self:
         if cell := scanned.summary.first.get(CellTrait.UNSEEN):
+            unseen = set(map(canonical, scanned.summary.texts or ())) - set(self._codes)
             scanned.add_notice(
-                f"has {counted(scanned.summary.count[CellTrait.UNSEEN], 'value')} that training "
-                f"never saw, such as {shown(cell.text)}: read as no category."
+                f"has {counted(len(unseen), 'value') if unseen else 'values'} that training never "
+                f"saw, such as {shown(cell.text)}, in "
+                f"{counted(scanned.summary.count[CellTrait.UNSEEN], 'row')}: read as no category."
             )
         return self
 

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from qrff_dask.columns.kinds.base import NotAFeature, ScaledColumn, bad_cell_error
-from qrff_dask.columns.messages import option_hint
+from qrff_dask.columns.kinds.category import FEW_CATEGORIES
+from qrff_dask.columns.messages import counted, option_hint
 from qrff_dask.columns.names import fold_name
 from qrff_dask.columns.summary import Cell, CellTrait, ColumnSummary, NumberSummary, ScannedColumn
 from qrff_dask.errors import InputError
@@ -52,10 +53,7 @@ class Number(ScaledColumn):
         if summary.all_whole and consecutive and is_index_name(name):
             raise NotAFeature(SAVED_INDEX)
         if summary.all_whole and _looks_like_identifiers(scanned):
-            scanned.add_notice(
-                "looks like row numbers or identifiers, but is a feature. If the rows are sorted "
-                f"it gives their targets away. To leave it out: {option_hint('drop', [name])}."
-            )
+            _report_identifiers(scanned)
         column = cls.from_values(summary.numbers, scanned)
         return replace(column, has_categorical_dtype=scanned.has_categorical_dtype)
 
@@ -135,6 +133,32 @@ def _not_a_number_error(scanned: ScannedColumn, cell: Cell, options: Sequence[st
 
 def is_index_name(name: str) -> bool:
     return bool(re.fullmatch(_INDEX_NAME, fold_name(name)))
+
+
+def distinct_codes(name: str, cells: Cells, limit: int) -> frozenset[float] | None:
+    """Return the distinct numbers of a column that is named like an id, unless they are many."""
+    if not re.search(_ID_NAME, name):
+        return None
+    # A look at the first values spares a column of true identifiers the sorting.
+    values = np.unique(cells.row_numbers()[: 4 * limit])
+    if len(values) <= limit:
+        values = np.unique(cells.row_numbers())
+    return frozenset(values[~np.isnan(values)].tolist()) if len(values) <= limit else None
+
+
+def _report_identifiers(scanned: ScannedColumn) -> None:
+    """Add a notice about whole numbers that seem to be names, of the rows or of a few things."""
+    name, codes, n = scanned.name, scanned.summary.codes, scanned.summary.numbers.n
+    if codes is None or len(codes) > max(n / 2, min(FEW_CATEGORIES, n - 1)):
+        scanned.add_notice(
+            "looks like row numbers or identifiers, but is a feature. If the rows are sorted it "
+            f"gives their targets away. To leave it out: {option_hint('drop', [name])}."
+        )
+    elif len(codes) > 2 and not scanned.has_categorical_dtype:
+        scanned.add_notice(
+            f"seems to hold {counted(len(codes), 'code')}, but was read as numbers. To read them "
+            f"as categories: {option_hint('categorical', [name])}."
+        )
 
 
 def indexed_numbers(summary: ColumnSummary) -> NumberSummary:

@@ -1,6 +1,5 @@
-"""Reads Parquet files. A folder such as year=2024 above a file adds a column to it."""
+"""Reads Parquet files."""
 
-import urllib.parse
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -30,19 +29,17 @@ class _RowGroupSpan(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class ParquetInput(ArrowInput):
-    """A Parquet file, whose fields are its columns with structs flattened, and then its folders.
+    """A Parquet file, whose fields are its columns with structs flattened.
 
-    `parents` names the stored column from which each field comes, and `folder_values` has the
-    constant value of each field that a folder adds.
+    `parents` names the stored column from which each field comes.
     """
 
     origin: File
     parents: tuple[str, ...]
-    folder_values: tuple[str | None, ...]
 
     def load(self, span: _RowGroupSpan, wanted: LoadRequest) -> LoadedSpan:
         indices = {self.sources[position].field for position in wanted.columns}
-        names = sorted({self.parents[i] for i in indices if i < len(self.parents)})
+        names = sorted({self.parents[i] for i in indices})
         if span.batch_rows:
             # A row group can only be read from its start, so its batches are spooled.
             key = (self.origin, span.row_groups[0], span.batch_rows, *names)
@@ -55,9 +52,6 @@ class ParquetInput(ArrowInput):
                 reader = pq.ParquetFile(stream)
                 table = reader.read_row_groups(span.row_groups, names, use_threads=False)
         fields = _flatten_columns(table, self.parents, names)
-        for index, value in enumerate(self.folder_values, len(self.parents)):
-            if index in indices:
-                fields[index] = pa.repeat(pa.scalar(value, pa.string()), len(table))
         return LoadedSpan(len(table), self.columns_of(span, wanted.columns, fields))
 
     def _serialize_batches(self, span: _RowGroupSpan, names: list[str]) -> Iterator[pa.Buffer]:
@@ -73,7 +67,6 @@ def open_parquet(file: File, request: ReadRequest) -> SplitInput:
         reader = pq.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
         flat = [(column.name, f) for column in reader.schema_arrow for f in _flatten_field(column)]
         parents, fields = tuple(name for name, _ in flat), [field for _, field in flat]
-        folders = _folder_columns(file, {field.name for field in fields})
 
         def sample(index: int) -> Iterator[ArrowColumn]:
             """Yield a field's batches up to the first with a value, or all if care is needed."""
@@ -85,7 +78,6 @@ def open_parquet(file: File, request: ReadRequest) -> SplitInput:
                 if column.null_count < len(column) and not request.careful:
                     return
 
-        fields += [pa.field(key, pa.string()) for key in folders]
         layout = infer_layout(fields, sample, request.training_names, request.rules)
     input = ParquetInput(
         **layout,
@@ -93,19 +85,8 @@ def open_parquet(file: File, request: ReadRequest) -> SplitInput:
         format="parquet",
         markers=request.markers,
         parents=parents,
-        folder_values=tuple(folders.values()),
     )
     return SplitInput(input, _plan_spans(reader.metadata, len(input.names)))
-
-
-def _folder_columns(file: File, stored_names: set[str]) -> dict[str, str | None]:
-    """Return the keys and values of the key=value folders, except for keys that the file has."""
-    pairs = (urllib.parse.unquote(folder).partition("=") for folder in file.folders)
-    return {
-        key: None if "HIVE_DEFAULT" in value else value
-        for key, equals, value in pairs
-        if equals and key not in stored_names
-    }
 
 
 def _flatten_field(field: pa.Field) -> list[pa.Field]:

@@ -43,6 +43,7 @@ _YEAR = re.compile(r"(1[89]|2[01])\d\d(\.0)?")
 _GENERIC_NAME = re.compile(r"(?i)(x|v|var|col(umn)?)_?\d+")
 _UNIT = re.compile(r"^[(\[°%]|/")
 _PLAIN_NUMBER = re.compile(r"-?\d+([.,]\d+)?")
+_NUMBER_CELL = re.compile(r'[\s"]*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?[\s"]*')
 _NOTE = re.compile(r"(?i)[#*©(\[]|(sources?|notes?|quelle|generated|exported|end of)\b|.*:( |$)")
 _TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|sum(me)?|gesamt|mean|average|all)\b")
 
@@ -337,6 +338,13 @@ def without_footer(table: DelimitedInput) -> DelimitedInput:
     text = shown(delimiter.join(row).rstrip(delimiter))
     notice = f": skipped {counted(len(footer), 'line')} below the table, starting {text}."
     return table.with_notice(notice, stop=stop)
+
+
+def is_plain_row(line: str, delimiter: str) -> bool:
+    """Return whether a last line of the table's width is surely no footer, at little cost."""
+    cells = line.split(None if delimiter == " " else delimiter)
+    has_number = any(_NUMBER_CELL.fullmatch(cell) for cell in cells)
+    return has_number and not _TOTAL.match(line.lstrip(' "'))
 
 
 class _FooterSearch:

@@ -251,8 +251,6 @@ class DelimitedInput(TextInput):
         The line of names, if it cannot be mistaken for a row.
     repeats_header
         Whether that line also occurs among the rows, as in joined files. It is then skipped.
-    has_comments
-        Whether comments stand among the rows. They are then skipped.
     lenient
         Whether bytes that are not text are allowed in the columns that are not read.
     """
@@ -261,7 +259,6 @@ class DelimitedInput(TextInput):
     preamble: bytes | None = None
     header_line: bytes = b""
     repeats_header: bool = False
-    has_comments: bool = False
     lenient: bool = False
 
     @property
@@ -270,14 +267,13 @@ class DelimitedInput(TextInput):
 
     def ends_in_quotes(self, data: bytes, starts_in_quotes: bool = False) -> bool:
         if self.has_comments and not starts_in_quotes:
-            data = self.shape.without_comments(self.to_utf8(data, 0, "replace"))
+            data = self.without_comments(self.to_utf8(data, 0, "replace"), 0)
         return self.syntax.ends_in_quotes(data, starts_in_quotes)
 
     def with_layout_of(self, data: bytes, offset: int, request: ReadRequest) -> Self:
-        is_all = offset == self.start and offset + len(data) >= self.end_offset()
-        data = self.to_utf8(data, offset, "replace")
-        table = self.with_repeated_headers_of(data).with_comments_of(data, is_all)
-        data = table.shape.without_comments(data) if table.has_comments else data
+        table = self.with_comments_of(data, offset)
+        data = table.without_comments(self.to_utf8(data, offset, "replace"), offset)
+        table = table.with_repeated_headers_of(data)
         syntax = self.syntax.with_quoting_of(data)
         # The earlier lines needed no other quoting, so it changes only if these lines fail without.
         if syntax != self.syntax and (self.ends_in_quotes(data) or not self.can_parse(data, ())):
@@ -285,17 +281,7 @@ class DelimitedInput(TextInput):
         syntax = table.syntax.with_stray_quotes_of(data, len(self.names), self.numeric)
         return table.with_syntax(syntax)
 
-    def with_comments_of(self, data: bytes, is_all: bool) -> Self:
-        """Return a copy that skips comments, if `data` has any. It may be all the rows."""
-        if self.has_comments or not (comments := list(self._comments(data))):
-            return self
-        return self.with_notice(
-            f": skipped {'' if is_all else 'at least '}{counted(len(comments), 'comment line')}, "
-            f"starting {shown(comments[0][0].decode())}.",
-            has_comments=True,
-        )
-
-    def _comments(self, data: bytes) -> Iterator[re.Match[bytes]]:
+    def comments(self, data: bytes) -> Iterator[re.Match[bytes]]:
         return iter(()) if self.format == "arff" else self.shape.comments(data)
 
     def with_repeated_headers_of(self, data: bytes) -> Self:
@@ -327,12 +313,23 @@ class DelimitedInput(TextInput):
             return False
         return True
 
+    def has_rows(self, data: bytes, count: int) -> bool:
+        """Return whether `data` is so many rows, with numbers where they go, and nothing else."""
+        try:
+            table = self._read_csv(self.syntax.normalize(data), self.numeric, self.numeric)
+        except pa.ArrowInvalid:
+            return False
+        if len(table) != count or self.ends_in_quotes(data) or next(self.comments(data), None):
+            return False
+        # A row without numbers is skipped if it is blank in the other columns too.
+        return not _is_blank_row(table).any() or len(self._parse(data, 0, [0], ())) == count
+
     def load(self, span: Span, wanted: LoadRequest) -> LoadedSpan:
         offset, stored = self.read_span(span)
         # A delimiter that ends each line seems to add a column, which must be empty throughout.
         trailing = [position for position, reason in self.ignored.items() if reason == EMPTY_END]
         data = self._to_rows(stored, offset)
-        table = self._parse(data, offset, {*wanted.columns, *trailing}, wanted.numeric)
+        table = self._parse(data, offset, {*wanted.columns, *trailing} or [0], wanted.numeric)
         for position in trailing:
             if not (blank := _is_blank_row(table.select([str(position)]))).all():
                 raise InputError(
@@ -352,8 +349,8 @@ class DelimitedInput(TextInput):
     def _to_rows(self, stored: bytes, offset: int) -> bytes:
         """Return a span's lines in UTF-8, with a blank line for each repeated header or comment."""
         data = self.to_utf8(stored, offset, "replace" if self.lenient else "strict")
-        data = self._header_pattern.sub(b"", data) if self.repeats_header else data
-        return self.shape.without_comments(data) if self.has_comments else data
+        data = self.without_comments(data, offset)
+        return self._header_pattern.sub(b"", data) if self.repeats_header else data
 
     @property
     def _header_pattern(self) -> re.Pattern[bytes]:
@@ -372,8 +369,6 @@ class DelimitedInput(TextInput):
         Arrow first converts only those columns, and the `numeric` ones straight to floats. If that
         fails or leaves a doubt, every column is parsed again as text.
         """
-        if not self.has_comments and next(self._comments(data), None):
-            raise MisreadError(f"{self.name_line(offset)} or a line below is a comment. Remove it.")
         if self.syntax.ends_in_quotes(data):
             raise MisreadError(f"{self.name_line(offset)}: a quote below does not close. Close it.")
         normalized = self.syntax.normalize(data)

@@ -9,7 +9,7 @@ import dataclasses
 import itertools
 import re
 from collections.abc import Iterator, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -65,9 +65,7 @@ def open_delimited(text: TextInput, request: ReadRequest) -> DelimitedInput:
         footer_notice = table.notices[-1]
         table = _detect(dataclasses.replace(text, stop=table.stop), request)
         table = dataclasses.replace(table, notices=(*table.notices, footer_notice))
-    sample = table.read_sample()
-    is_all = table.start + len(sample) >= table.end_offset()
-    table = table.with_comments_of(table.to_utf8(sample, table.start, "replace"), is_all)
+    table = table.with_comments_of(table.read_sample(), table.start)
     # Only columns of numbers can show that another file has the same dialect.
     is_irregular = table.repeats_header or EMPTY_END in table.ignored.values()
     if table.numeric and table.decimal and not is_irregular:
@@ -140,15 +138,21 @@ def _lines_naming(name: str, lines: list[str], delimiter: str | None) -> Iterato
     return (number for number, line in enumerate(lines) if pattern.search(fold_name(line)))
 
 
+def can_share_dialect(first: Input | None) -> TypeGuard[DelimitedInput]:
+    if not isinstance(first, DelimitedInput) or first.preamble is None:
+        return False
+    # Each file is to get its own notice of these.
+    return not (first.has_comments or first.syntax.stray_quotes)
+
+
 def open_in_same_dialect(first: Input | None, text: TextInput) -> DelimitedInput | None:
     """Return the table in `text` if it begins as `first` does and parses alike, or else None.
 
     This check takes far less time than detecting a dialect, which matters with many small files.
     """
-    if not isinstance(first, DelimitedInput) or first.preamble is None:
+    if not can_share_dialect(first):
         return None
-    if first.has_comments or first.syntax.stray_quotes:  # Each file gets its own notice of these.
-        return None
+    assert first.preamble is not None
     sample = text.read_sample()
     if not sample.startswith(first.preamble) or text.encoding not in (None, "utf-8"):
         return None

@@ -20,11 +20,12 @@ from qrff_dask.columns.messages import listed, shown
 from qrff_dask.columns.parsing import ArrowColumn
 from qrff_dask.errors import InputError
 from qrff_dask.io.arrow_input import ArrowInput, as_column, flattened, infer_layout
-from qrff_dask.io.text.lines import TextInput
+from qrff_dask.io.text.lines import TextInput, has_line_starting
 
 MAX_DEPTH = 100  # Arrow's parser calls itself for each level, and far more would end the process.
 
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
+_COMMENT = re.compile(rb"(?<![^\r\n])(#|//)[^\r\n]*")
 _BLANKS = b" \t\r\n\x1a"
 _TYPE_SAMPLE_BYTES = 2**12
 
@@ -50,7 +51,12 @@ class JsonLinesInput(TextInput, ArrowInput):
     examples: tuple[tuple[ArrowColumn, ...], ...] = dataclasses.field(default=(), compare=False)
     repeats_keys: bool = False
 
+    def comments(self, data: bytes) -> Iterator[re.Match[bytes]]:
+        return _COMMENT.finditer(data if has_line_starting(data, [b"#", b"//"]) else b"")
+
     def with_layout_of(self, data: bytes, offset: int, request: ReadRequest) -> Self:
+        if (table := self.with_comments_of(data, offset)) is not self:
+            return table.with_layout_of(data, offset, request)
         examples = dict(zip(self.keys, self.examples, strict=True))
         _, columns, repeated = self._parse(data, offset)
         for key, column in columns.items():
@@ -88,11 +94,12 @@ class JsonLinesInput(TextInput, ArrowInput):
 
     def name_row(self, span: Span, row: int) -> str:
         offset, stored = self.read_span(span)
-        lines = [i for i, line in enumerate(stored.splitlines()) if line.strip(_BLANKS)]
+        rows = self.without_comments(stored, offset)
+        lines = [i for i, line in enumerate(rows.splitlines()) if line.strip(_BLANKS)]
         return self.name_line(offset, lines[min(row, len(lines) - 1)])
 
     def _parse(self, stored: bytes, offset: int) -> _ParsedLines:
-        data = self.to_utf8(stored, offset)
+        data = self.without_comments(self.to_utf8(stored, offset), offset)
         # Arrow's parser crashes on a deep value, and on a first line that is no object.
         if re.match(rb"\s*\{", data) and _depth(data) <= MAX_DEPTH:
             with contextlib.suppress(pa.ArrowException, UnicodeError):

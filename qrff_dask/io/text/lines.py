@@ -9,14 +9,14 @@ import codecs
 import dataclasses
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, BinaryIO, Self, TypeVar
 
 import pyarrow as pa
 
 from qrff_dask.columns.inputs import Input, MisreadError, ReadRequest, SplitInput
-from qrff_dask.columns.messages import option_hint, shown
+from qrff_dask.columns.messages import counted, option_hint, shown
 from qrff_dask.errors import InputError
 from qrff_dask.io.files import File, read_segments
 
@@ -44,6 +44,7 @@ class TextInput(Input):
 
     The data lies from byte `start` to byte `stop`, or to the end. `encoding` is None while only
     ASCII has been seen, and becomes `fallback_encoding` if bytes then appear that are not UTF-8.
+    `has_comments` says that comments stand among the rows, and that a notice has told of them.
     """
 
     origin: File
@@ -52,6 +53,7 @@ class TextInput(Input):
     newline: bytes = b"\n"
     encoding: str | None = None
     fallback_encoding: str = "cp1252"
+    has_comments: bool = False
 
     def as_format(self, subclass: type[_Subclass], **changes: Any) -> _Subclass:
         """Return the same file as an instance of the subclass that reads its format."""
@@ -78,6 +80,30 @@ class TextInput(Input):
     def with_layout_of(self, data: bytes, offset: int, request: ReadRequest) -> Self:
         """Return a copy whose layout also fits `data`, which are the lines from `offset` on."""
         return self
+
+    def comments(self, data: bytes) -> Iterator[re.Match[bytes]]:
+        """Yield the comments among some lines in UTF-8."""
+        return iter(())
+
+    def with_comments_of(self, data: bytes, offset: int) -> Self:
+        """Return a copy that skips comments, if these lines from `offset` on have any."""
+        lines = self.to_utf8(data, offset, "replace")
+        if self.has_comments or not (comments := list(self.comments(lines))):
+            return self
+        is_all = offset == self.start and offset + len(data) >= self.end_offset()
+        return self.with_notice(
+            f": skipped {'' if is_all else 'at least '}{counted(len(comments), 'comment line')}, "
+            f"starting {shown(comments[0][0].decode())}.",
+            has_comments=True,
+        )
+
+    def without_comments(self, data: bytes, offset: int) -> bytes:
+        """Return lines in UTF-8 with each comment blank, so that the others keep their numbers."""
+        spans = [comment.span() for comment in self.comments(data)]
+        if spans and not self.has_comments:
+            raise MisreadError(f"{self.name_line(offset)} or a line below is a comment. Remove it.")
+        bounds = [0, *itertools.chain(*spans), len(data)]
+        return b"".join(data[a:b] for a, b in zip(bounds[::2], bounds[1::2], strict=True))
 
     def ends_in_quotes(self, data: bytes, starts_in_quotes: bool = False) -> bool:
         """Return whether `data` ends within a quoted cell, where the file must not be cut."""
@@ -233,6 +259,14 @@ def open_text(file: File, request: ReadRequest) -> TextInput:
         dialect={"encoding": given} if given else {},
     )
     return text.with_encoding_of(text.read_sample())
+
+
+def has_line_starting(data: bytes, marks: Iterable[bytes]) -> bool:
+    """Return whether a line begins with one of the marks. This is far quicker than a pattern."""
+    return any(
+        mark[:1] in data and (data.startswith(mark) or b"\n" + mark in data or b"\r" + mark in data)
+        for mark in marks
+    )
 
 
 def as_arrow_binary(data: bytes) -> pa.Array:

@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from qrff_dask.columns.cells import DASHES, MISSING
+from qrff_dask.io.text.lines import has_line_starting
 
 if TYPE_CHECKING:
     from qrff_dask.io.text.delimited import Syntax
@@ -40,11 +41,7 @@ class RowShape(NamedTuple):
 
     def comments(self, data: bytes) -> Iterator[re.Match[bytes]]:
         """Yield the lines that are comments, apart from any within a quoted cell."""
-        if not (b"#" in data or b"%" in data or b"//" in data):
-            return
-        # Searches for fixed texts take far less time than the pattern below.
-        starts = [end + mark for end in (b"\n", b"\r") for mark in (b"#", b"%", b"//")]
-        if not any(start in data or data.startswith(start[1:]) for start in starts):
+        if not has_line_starting(data, [b"#", b"%", b"//"]):
             return
         pattern = rb"(?<![^\r\n])((?:#|%%|//)[^\r\n]*)|%b" % self.syntax.quoted_run.pattern
         rows_have_marks = False  # If they do, as colours or tags, only "# " begins a comment.
@@ -58,11 +55,6 @@ class RowShape(NamedTuple):
                 yield line
             else:
                 rows_have_marks = True
-
-    def without_comments(self, data: bytes) -> bytes:
-        """Return the lines with each comment blank, so that they keep their numbers."""
-        bounds = [0, *(bound for line in self.comments(data) for bound in line.span()), len(data)]
-        return b"".join(data[a:b] for a, b in zip(bounds[::2], bounds[1::2], strict=True))
 
     def is_comment(self, cells: Sequence[str], is_open: bool) -> bool:
         """Return whether a line that begins with the mark of a comment is one."""
@@ -91,11 +83,6 @@ class RowShape(NamedTuple):
             start = data.rfind(newline, 0, cell.start()) + 1
             rest = _REST_OF_LINE.match(data, cell.end())
             assert rest
-            is_closed = bool(cell["closing"])
-            ends_badly = is_closed and rest[0].lstrip(b" ")[:1] not in (
-                b"",
-                syntax.delimiter.encode(),
-            )
             lines = data[start : rest.end()]
             if self.width > 1 and lines.count(syntax.delimiter.encode()) < 2 * (self.width - 1):
                 continue
@@ -105,6 +92,8 @@ class RowShape(NamedTuple):
             # Tabs seldom stand in a cell. Elsewhere a quote that never closes is an error.
             if syntax.delimiter == "\t" and self.width > 1:
                 return True
+            is_closed, following = bool(cell["closing"]), rest[0].lstrip(b" ")[:1]
+            ends_badly = is_closed and following not in (b"", syntax.delimiter.encode())
             is_long = self.width > 1 and len(rows) >= _MIN_LINES_WITHOUT_NUMBERS
             if ends_badly or (is_closed and (self.numeric or is_long)):
                 return True

@@ -145,6 +145,11 @@ class Dataset:
     def layout(self) -> Layout:
         return Layout(self.X.row_shape[0], self.X.names, self.schema, self.keys)
 
+    @property
+    def typed_columns(self) -> tuple[Column, ...]:
+        """What each column of `columns` is. A matrix has none."""
+        return self.schema.typed_columns if self.schema and self.columns else ()
+
     def with_schema(self, narrower: Schema) -> Self:
         """Return the dataset under a schema that keeps only some of the wide columns.
 

@@ -249,15 +249,17 @@ def _learned_kernel_panels(fitted: FeatureMap) -> list[Panel]:
     panels: list[Panel] = [partial(_importances, names, importances, order)]
     if not isinstance(warps := fitted.coder.columns, Warps):  # Learning kept fixed features.
         return panels
-    columns = fitted.schema.columns if fitted.schema else None
+    # A typed map reads the columns in their own units, and any other reads X.
+    columns = fitted.schema.columns if fitted.schema and not fitted.layout.typed else None
     starts = np.cumsum([0, *(column.width for column in columns)]) if columns else range(len(names))
     # A channel times the typical size of its frequencies is an angle, which can be compared.
     sizes = np.pad(np.sqrt(np.mean(fitted.state["frequencies"] ** 2, axis=1)), (0, CHANNELS))
     for index in order:
-        for warp in np.flatnonzero(warps.used == starts[index]):
+        for warp in np.flatnonzero(warps.used == starts[index])[:1]:  # The first member's will do.
             span = slice(*warps.starts[warp : warp + 2])
             if len(knots := warps.knots[span]) > 2:
                 knots = _in_original_units(knots, columns[index]) if columns else knots
+                knots = _as_dates(knots) if index in warps.times else knots
                 angles = warps.values[span] * sizes[warps.channels[warp] :][:CHANNELS]
                 panels.append(partial(_warp, names[index], knots, angles))
     return panels

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -22,7 +22,17 @@ from qrff_dask.losses import Loss
 from qrff_dask.maps.coder import Coder, Decoder, Tiles
 from qrff_dask.maps.feature_map import FeatureMap, HoldsMap, map_of
 from qrff_dask.maps.quantizers.public import Quantizer, scheme_of
+from qrff_dask.maps.saving import State
 from qrff_dask.native.hashing import Matrix
+
+
+class LearningCheckpoint(Protocol):
+    """A place where learning saves its progress, so that it can go on after a kill."""
+
+    def load_learning(self, identity: str) -> State | None:
+        """Return what was saved by a learning with this identity, if anything was."""
+
+    def save_learning(self, identity: str, state: State) -> None: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +45,7 @@ class Recipe:
 
     kind: ClassVar[str]
     supervised: ClassVar[bool] = False
+    unsaved_defaults: ClassVar[State] = {}  # A setting with such a value is left out of `settings`.
 
     quantizer: Quantizer
     n_components: int
@@ -59,6 +70,10 @@ class Recipe:
         """Fit a new map to the pooled samples. `earlier` may be what this very call made before."""
         raise NotImplementedError
 
+    def saving_to(self, checkpoint: LearningCheckpoint | None) -> "Recipe":
+        """Return the recipe that saves the progress of a long fit there, and resumes from it."""
+        return self
+
     def choose_validation(self, data: Dataset) -> ValidationSet:
         """Return the rows that must not shape the map. A map that ignores y needs none."""
         return ValidationSet()
@@ -77,16 +92,16 @@ class Recipe:
         """Return the fitted map, or else fit a new one."""
         return self.fitted or self.fit(samples)
 
-    def stand_in(self, first_rows: Dataset, n: int) -> Coder:
-        """Return a coder that costs as much to run as that for all n rows will."""
-        return self.map_for(first_rows).coder
+    def stand_in(self, first_rows: Dataset, n: int) -> tuple[Coder, float]:
+        """Return a coder as costly to run as that for all n rows, and the seconds to learn it."""
+        return self.map_for(first_rows).coder, 0.0
 
     def difference(self, stored: FeatureMap) -> str | None:
         """Describe the first parameter that `stored` was not fitted with, if there is one."""
         if stored.kind != self.kind:
             return f"its kernel is {stored.kind}, not {self.kind}"
-        then = {"n_components": stored.coder.n_components} | stored.settings
-        now = {"n_components": self.n_components} | self.settings
+        then = {"n_components": stored.coder.n_components} | self.unsaved_defaults | stored.settings
+        now = {"n_components": self.n_components} | self.unsaved_defaults | self.settings
         if isinstance(self.random_state, int | np.integer):
             then["random_state"], now["random_state"] = stored.coder.seed, self.random_state
         changed = (name for name in then if then[name] != now[name])

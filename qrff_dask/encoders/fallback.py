@@ -11,9 +11,11 @@ from qrff_dask.encoders.quantized import QuantizedRFF
 from qrff_dask.engine.events import silenced
 from qrff_dask.engine.inputs import matrix_rows
 from qrff_dask.engine.local import one_blas_thread
+from qrff_dask.maps.coder import with_stand_ins
 from qrff_dask.maps.feature_map import FeatureMap
-from qrff_dask.maps.learned.sample import RawSample
+from qrff_dask.maps.learned.raw import RawSample, dense
 from qrff_dask.maps.quantizers.public import Quantizer
+from qrff_dask.native.hashing import Matrix
 
 _PENALTIES = (0.003, 0.03, 0.3, 3.0)
 _MIN_VALIDATION_ROWS = 10
@@ -29,6 +31,8 @@ def better_fixed_map(
 
     The sample has rows of X. Its `y` has scaled quantities, or is one-hot for classes.
     """
+    stand_ins = _stand_ins(sample.values)
+    sample = sample._replace(values=with_stand_ins(sample.values, stand_ins))
     # Only the encoder that is kept should warn about its bandwidth.
     with warnings.catch_warnings(action="ignore"), silenced():
         encoders = (
@@ -36,6 +40,7 @@ def better_fixed_map(
             for standardize in (False, True)
         )
         maps = [recipe_in(e).fit([Dataset(matrix_rows(sample.values))]) for e in encoders]
+    maps = [FeatureMap.from_state({**fixed.state, "stand_ins": stand_ins}) for fixed in maps]
     y, weights = sample.y[sample.is_validation], sample.weights[sample.is_validation]
     if not _MIN_VALIDATION_ROWS <= len(y) < len(sample.y):
         return maps[0]
@@ -61,6 +66,18 @@ def better_fixed_map(
         )
         wins &= ours <= theirs
     return None if wins else fixed
+
+
+def _stand_ins(X: Matrix) -> np.ndarray:
+    """Return each column's mean and its two ends, which gaps and infinities will count as."""
+    X = X.astype(np.float64)
+    values = X if isinstance(X, np.ndarray) else X.data
+    is_finite = np.isfinite(values)
+    values[~is_finite] = 0
+    if isinstance(X, np.ndarray):
+        means = X.sum(axis=0) / np.maximum(1, is_finite.sum(axis=0))
+        X = np.where(is_finite, X, means)
+    return np.stack([dense(own).ravel() for own in (X.mean(axis=0), X.min(axis=0), X.max(axis=0))])
 
 
 def _ridge_predictions(fixed: FeatureMap, sample: RawSample) -> list[np.ndarray]:

@@ -1,6 +1,7 @@
 """`LearnedRFF`, whose frequencies and warps are fitted to a target."""
 
-from typing import Self
+from collections.abc import Iterable
+from typing import Any, Self
 
 import numpy as np
 from sklearn.utils import Tags
@@ -11,20 +12,21 @@ from qrff_dask.data.targets import TASKS
 from qrff_dask.encoders.base import Encoder, Recipe
 from qrff_dask.encoders.learning import LearningRecipe, importance_names
 from qrff_dask.engine.jobs import job
-from qrff_dask.errors import one_of, whole_number
+from qrff_dask.errors import InputError, one_of, real_number, whole_number
 from qrff_dask.losses import Loss
 from qrff_dask.maps.feature_map import FeatureMap
-from qrff_dask.maps.learned.training import MAX_COMPONENTS
+from qrff_dask.maps.learned.schedule import MAX_COMPONENTS
 from qrff_dask.maps.quantizers.public import Phase, Quantizer, quantizer_state
+from qrff_dask.maps.saving import State
 
 
 class LearnedRFF(Encoder):
     """Fourier features whose frequencies, and a warp of each column, are fitted to the target.
 
-    They are learned on a bounded sample drawn from the whole input. All rows are then quantized
-    and packed as by `QuantizedRFF`, and take the same kinds of input. The kernel ignores whatever
-    does not predict the target. On up to 2,500 rows, fixed features are kept unless the learned
-    ones clearly beat them on held-out rows.
+    They are learned from all the rows, which are streamed if they are many. Categories of any
+    size, gaps and times need no preparation. The rows are then quantized and packed as by
+    `QuantizedRFF`. The kernel ignores whatever does not predict the target. On up to 2,500 rows,
+    fixed features are kept unless the learned ones clearly beat them on held-out rows.
 
     Parameters
     ----------
@@ -39,6 +41,11 @@ class LearnedRFF(Encoder):
         whole numbers are classes.
     random_state : int, Generator, RandomState or None, default=0
         A seed gives the same map for any chunks and scheduler.
+    categorical : list of str or int, optional
+        The names or positions of columns whose numbers stand for categories. Text and a frame's
+        categorical dtype need not be named.
+    effort : float, default=1.0
+        A factor on the time spent learning, which goes to more members and longer training.
 
     Attributes
     ----------
@@ -80,15 +87,26 @@ class LearnedRFF(Encoder):
         quantizer: Quantizer | None = None,
         task: str | None = None,
         random_state: Seed = 0,
+        categorical: Iterable[str | int] | None = None,
+        effort: float = 1.0,
     ) -> None:
         self.n_components = n_components
         self.quantizer = quantizer
         self.task = task
         self.random_state = random_state
+        self.categorical = categorical
+        self.effort = effort
+
+    def __setstate__(self, state: State) -> None:
+        # An older pickle lacks these parameters, also in its record of the fit.
+        defaults = LearningRecipe.unsaved_defaults
+        if "_fitted_with" in state:
+            state = state | {"_fitted_with": defaults | state["_fitted_with"]}
+        super().__setstate__(defaults | state)
 
     @job()
     def fit(self, X: Data, y: Values = None, sample_weight: Values = None) -> Self:
-        """Read X once for a sample, and learn the map from it.
+        """Learn the map.
 
         Parameters
         ----------
@@ -107,6 +125,7 @@ class LearnedRFF(Encoder):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.target_tags.multi_output = True
+        tags.input_tags.allow_nan = True
         return tags
 
     def _recipe(self) -> Recipe:
@@ -117,16 +136,21 @@ class LearnedRFF(Encoder):
         p += p % 2 if isinstance(self.quantizer, Phase | None) else 0
         quantizer, width = self._checked_quantizer(p), None if auto else p
         task = None if self.task is None else one_of("task, if not None,", self.task, TASKS)
-        state = quantizer_state(quantizer)
+        categorical, effort = _checked_keys(self.categorical), real_number("effort", self.effort, 0)
+        settings: State = {"n_components": width or "auto", "quantizer": quantizer_state(quantizer)}
+        settings |= {"task": task, "categorical": categorical or None, "effort": effort}
+        unsaved = LearningRecipe.unsaved_defaults.items()
         return LearningRecipe(
             quantizer=quantizer,
             n_components=p,
-            settings={"n_components": width or "auto", "quantizer": state, "task": task},
+            settings=dict(item for item in settings.items() if item not in unsaved),
             random_state=self.random_state,
             fitted=self._unchanged_map(),
             width=width,
             task=task,
             loss=self._loss,
+            categorical=categorical,
+            effort=effort,
         )
 
     def _adopt(self, fitted: FeatureMap) -> Self:
@@ -145,6 +169,16 @@ class LearnedRFF(Encoder):
             "projection": self.projection_,
             "importances": dict(ranked),
         }
+
+
+def _checked_keys(given: object) -> list[str | int]:
+    """Return the names and positions of `categorical` as JSON can hold them."""
+    is_list = isinstance(given, Iterable) and not isinstance(given, str)
+    keys: list[Any] = [] if given is None else list(given) if is_list else [given]  # type: ignore[call-overload]
+    keys = [key.item() if isinstance(key, np.generic) else key for key in keys]
+    if not all(type(key) in (str, int) for key in keys):
+        raise InputError(f"categorical must list columns by name or by position, got {given!r}.")
+    return keys
 
 
 def learn_on(encoder: LearnedRFF, loss: Loss) -> None:

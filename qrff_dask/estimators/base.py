@@ -23,6 +23,7 @@ from qrff_dask.estimators.saved import predicts_exactly
 from qrff_dask.losses import Loss
 from qrff_dask.maps.feature_map import FeatureMap, map_of
 from qrff_dask.passes.features import Source, TileFunction, read_input, require_y
+from qrff_dask.solvers.checkpoint import Checkpoint
 from qrff_dask.solvers.data import TrainingData
 from qrff_dask.store.handle import CodeStore
 from qrff_dask.store.read.summary import summarize_encoder
@@ -51,7 +52,7 @@ class KernelEstimator(MapEstimator):
         needs_y: bool = True,
         loss: Loss | None = None,
         head_validation: ValidationSet = ValidationSet(),  # noqa: B008  (it is immutable)
-        earlier_map: FeatureMap | None = None,
+        checkpoint: Checkpoint | None = None,
         partial: bool = False,
     ) -> Self:
         """Run a whole fit. Every estimator's `fit` and `partial_fit` ends here.
@@ -66,13 +67,16 @@ class KernelEstimator(MapEstimator):
             The head's loss, by default the task's usual. A map is learned on its `for_map`.
         head_validation
             The rows that the head would hold out, unless a learned map brings its own.
-        earlier_map
-            The map in a checkpoint. It is used if it was learned from these very rows.
+        checkpoint
+            Its map is used if that was learned from these rows. Otherwise learning saves there.
         partial
             Whether to keep the map of the fit so far.
         """
         predicts_exactly(self.predict_from)
-        recipe = recipe_of(self.encoder)
+        recipe, earlier_map = (
+            recipe_of(self.encoder).saving_to(checkpoint),
+            checkpoint and checkpoint.map,
+        )
         feature_map = self._existing_map(X, recipe, partial)
 
         # 1. Read the input. Nothing large is loaded: tasks will read the rows that they need.

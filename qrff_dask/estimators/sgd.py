@@ -105,7 +105,7 @@ class _SGDModel(LinearModel):
             loss=settings.loss,
             head_validation=ValidationSet(settings.seed, float(self.validation_fraction)),
             fit_head=fit_head,
-            earlier_map=checkpoint.map if checkpoint else None,
+            checkpoint=checkpoint,
         )
 
     def _fit_one_epoch(

@@ -96,7 +96,8 @@ class Coder:
     """Turns rows into codes or exact features, through `columns`, `projection` and `scheme`.
 
     Each method takes a block X that starts at row `first_row` of the whole input, and checks it.
-    `gain` is the quantizer's, and `seed` is that of its random draws.
+    `gain` is the quantizer's, and `seed` is that of its random draws. Fixed features that were
+    kept in place of learned ones have `stand_ins`, for `with_stand_ins`.
     """
 
     columns: ColumnScaler | Warps
@@ -105,6 +106,7 @@ class Coder:
     n_components: int
     gain: float
     seed: int
+    stand_ins: np.ndarray | None = None
 
     @property
     def bytes_per_row(self) -> int:
@@ -117,6 +119,10 @@ class Coder:
 
     def cleaned(self, X: Matrix, first_row: int) -> Matrix:
         """Return the block, checked. Only a learned map takes gaps and infinities."""
+        if self.stand_ins is not None:
+            X = with_stand_ins(
+                clean_block(X, first_row, self.columns.count, gaps=True), self.stand_ins
+            )
         return clean_block(X, first_row, self.columns.count, gaps=isinstance(self.columns, Warps))
 
     def encode(self, X: Matrix, first_row: int = 0, out: np.ndarray | None = None) -> np.ndarray:
@@ -163,3 +169,13 @@ class Coder:
         plain = dataclasses.replace(self, scheme=unquantized_scheme(), n_components=m)
         for rows, tile in plain.exact_tiles(X, first_row, np.sqrt(m / 2)):
             yield rows, np.clip(tile, -1, 1, out=tile)
+
+
+def with_stand_ins(X: Matrix, stand_ins: np.ndarray) -> Matrix:
+    """Replace NaN, −∞ and ∞ by their column's entries in the three rows of `stand_ins`."""
+    if np.isfinite(X if isinstance(X, np.ndarray) else X.data).all():
+        return X
+    X = X.astype(np.float64)
+    values, own = (X, stand_ins) if isinstance(X, np.ndarray) else (X.data, stand_ins[:, X.indices])
+    values[:] = np.select([np.isnan(values), np.isneginf(values), np.isposinf(values)], own, values)
+    return X

@@ -62,6 +62,9 @@ class FeatureMap:
         state: State = {"kind": FIXED} | {name: _frozen(value) for name, value in given.items()}
         learned = one_of("kind", state["kind"], _FORMAT_VERSIONS) == LEARNED
         coder = coder_from_state(state, scheme_from_state(state["settings"]["quantizer"]))
+        if "stand_ins" in state:
+            stand_ins = saved_array(state, "stand_ins", np.float64, 3, coder.columns.count)
+            coder = replace(coder, stand_ins=stand_ins)
         layout = _saved_layout(state, coder.columns.count)
         if not learned or not real_number("held_out", state["held_out"], 0, 1, or_low=True):
             return cls(state, coder, layout)
@@ -84,6 +87,7 @@ class FeatureMap:
     def format_version(self) -> int:
         """The oldest format that can hold it."""
         needs_third = any(key in self.state for key in _THIRD_FORMAT_KEYS)
+        needs_third |= "categorical" in self.settings or "effort" in self.settings
         return 3 if needs_third else _FORMAT_VERSIONS[self.kind]
 
     @property

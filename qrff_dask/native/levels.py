@@ -120,7 +120,11 @@ def _find_rows(
 ) -> None:
     tables = starts.size - 1
     for t in range(tables):
-        first, end, out = starts[t], starts[t + 1], positions[np.uint64(len(positions) - tables + t)]
+        first, end, out = (
+            starts[t],
+            starts[t + 1],
+            positions[np.uint64(len(positions) - tables + t)],
+        )
         for r in range(len(X)):
             if t < columns.size:
                 key = X[r, np.uint64(columns[t])] + 0.0  # This turns −0 into 0.

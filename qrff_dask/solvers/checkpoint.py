@@ -21,6 +21,7 @@ from qrff_dask.store.location import Location
 from qrff_dask.store.models import load_groups, save_groups
 
 _WORK_PER_SAVE = 20  # Saving takes at most one part in so many of the time.
+_LEARNING = "learning"
 
 
 class Setup(NamedTuple):
@@ -48,6 +49,7 @@ class Checkpoint:
         self.seed: int | None = None
         self.setup: Setup | None = None
         self.state: TrainerState | None = None
+        self._learning: State = {}
         self.release_1: Release1Checkpoint | None = None
         if location.size("zarr.json") is None:
             return
@@ -56,12 +58,25 @@ class Checkpoint:
             raise StoreError(f"{location.url} is a saved model. Give the checkpoint its own path.")
         with reporting_damage(location, "The checkpoint"):
             saved = groups["fit"]
+            if _LEARNING in saved:  # The fit was stopped while it learned its map.
+                self._learning = saved
+                return
             self.seed, self.release_1 = saved["seed"], Release1Checkpoint.from_saved(saved)
             if self.release_1 is None:
                 self._identity = saved["identity"]
                 self.setup, self.state = _load_setup(saved), _load_state(saved)
             if "encoder" in groups:
                 self.map = FeatureMap.from_state(groups["encoder"])
+
+    def load_learning(self, identity: str) -> State | None:
+        state, self._learning = dict(self._learning), {}
+        self.require(state.pop(_LEARNING, identity) == identity)
+        return state or None
+
+    def save_learning(self, identity: str, state: State) -> None:
+        """Save the progress of learning a map, unless that would replace a later stage's."""
+        if self.seed is None:
+            save_groups(self._location, CHECKPOINT, {"fit": {_LEARNING: identity} | state}, 3)
 
     def claim(self, identity: str, feature_map: FeatureMap) -> bool:
         """Tie the checkpoint to the data, the settings and the map of one fit.

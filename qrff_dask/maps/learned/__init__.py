@@ -1,5 +1,6 @@
-"""Learning a map from a sample: embeddings, one projection, sines and cosines, and a linear head.
+"""Learning a map: embeddings, one projection, sines and cosines, and a linear head.
 
-`variables` turns columns into positions in embedding tables, and `network` is the model with its
-gradient. `training` runs Adam on it, and `export` turns the result into the parts of a feature map.
+`variables` turns `raw` rows into positions in tables of embeddings, and `pairs` adds tables for
+pairs of columns. `network` is the model with its gradient. `training` trains one member of the map,
+for as long as `schedule` says. `export` joins the members into the parts of one feature map.
 """

@@ -1,15 +1,16 @@
 """The compiled parts of one step of learning, in the order forward, backward and update.
 
-The joined table of embeddings has `CHANNELS` columns, so that one vector holds a row of it,
-whatever the variable's own width.
+A joined table of embeddings has `CHANNELS` columns, so that one vector holds a row of it, whatever
+the variable's own width.
 """
 
 from typing import Annotated
 
 import numpy as np
 
-from qrff_dask.native.arrays import Doubles2D, Floats, Floats2D, Ints, Out
+from qrff_dask.native.arrays import Doubles2D, Floats, Floats2D, Int32s2D, Ints, Out
 from qrff_dask.native.cosine import cosines_and_sines
+from qrff_dask.native.hashing import uniform
 from qrff_dask.native.jit import LANES, ZERO, inline, loop
 from qrff_dask.native.levels import CHANNELS
 from qrff_dask.native.losses import CompiledLoss, add_row_loss, row_gradient
@@ -20,17 +21,18 @@ from qrff_dask.native.vectors import (
     minimum,
     multiply_add,
     prefer_wide,
+    prefetch,
     row_sums,
     store,
     store_rows,
     zeros,
 )
+from qrff_dask.native.warps import POSITION_BITS
 
 _ROW = CHANNELS  # This is the length of a row of the table.
 GROUP = 16  # So many frequencies are taken at once on any processor, so that sums have one order.
 
-# The result of a matrix product has at least so many rows and columns, the last few of which may be
-# computed twice. The number of frequencies is a multiple of `PRODUCT_COLUMNS`.
+# The result of a matrix product has a multiple of so many rows and columns.
 PRODUCT_ROWS = 4
 PRODUCT_COLUMNS = 64
 _STRIP = PRODUCT_COLUMNS if LANES == 16 else 2 * LANES  # The registers hold so many sums.
@@ -46,50 +48,101 @@ Positions = Annotated[np.ndarray, "uint16", 2]
 
 
 @inline
-def _locate(position: np.uint16, step: np.float32, first: int) -> tuple[np.int64, np.float32]:
+def _locate(position: np.uint16, first: int) -> tuple[np.int64, np.float32]:
     """Return where the table's row below a position starts, and how far it is to the next."""
-    row = np.float32(position) * step
-    whole = np.int64(row)
-    return (first + whole) * _ROW, row - np.float32(whole)
+    steps = np.int64(position) & (1 << POSITION_BITS) - 1
+    share = np.float32(steps) * np.float32(0.5**POSITION_BITS)
+    return (first + (np.int64(position) >> POSITION_BITS)) * _ROW, share
+
+
+@loop
+def drop_levels(chances: Floats, starts: Ints, key: np.uint32, levels: Out[Int32s2D]) -> None:
+    """Replace each row of the levels' table, with its chance, by the shared row of its variable."""
+    for r in range(len(levels)):
+        for t in range(levels.shape[1]):
+            is_dropped = uniform(key, r * levels.shape[1] + t) < chances[np.uint64(levels[r, t])]
+            levels[r, t] = starts[t] if is_dropped else levels[r, t]
 
 
 @loop
 def look_up(
-    positions: Positions,
-    steps: Floats,
+    numbers: Positions,
+    levels: Int32s2D,
     row_starts: Ints,
     channel_starts: Ints,
     table: Floats2D,
+    level_table: Floats2D,
     noise: Floats,
+    noise_sizes: Floats,
     out: Out[Floats2D],
 ) -> None:
-    """Write each row's channels plus noise, and then a 1. `out` needs `_ROW` spare columns."""
-    for r in range(len(positions)):
-        for v in range(steps.size):
-            at, share = _locate(positions[r, v], steps[v], row_starts[v])
+    """Write a 1 and then each row's channels plus noise. `out` needs `_ROW` spare columns.
+
+    Each variable's vector overwrites the spare lanes of the one before it.
+    """
+    count = numbers.shape[1]
+    for r in range(len(numbers)):
+        for t in range(levels.shape[1]):
+            prefetch(level_table, np.int64(levels[r, t]) * _ROW)
+    for r in range(len(numbers)):
+        out[r, 0] = 1
+        for v in range(count):
+            at, share = _locate(numbers[r, v], row_starts[v])
             below, to = load(table, at, _ROW), r * out.shape[1] + channel_starts[v]
             value = multiply_add(load(table, at + _ROW, _ROW) - below, share, below)
-            store(out, to, value + load(noise, to, _ROW))  # The next overwrites the spare lanes.
-        out[r, channel_starts[steps.size]] = 1
+            store(out, to, multiply_add(load(noise, to, _ROW), noise_sizes[v], value))
+        for t in range(levels.shape[1]):
+            value = load(level_table, np.int64(levels[r, t]) * _ROW, _ROW)
+            to = r * out.shape[1] + channel_starts[count + t]
+            store(out, to, multiply_add(load(noise, to, _ROW), noise_sizes[count + t], value))
 
 
 @loop
 def look_up_backward(
-    positions: Positions,
-    steps: Floats,
-    row_starts: Ints,
-    channel_starts: Ints,
-    grad: Floats2D,
-    out: Out[Floats2D],
+    numbers: Positions, row_starts: Ints, channel_starts: Ints, grad: Floats2D, out: Out[Floats2D]
 ) -> None:
-    """Add the channels' gradient to the table's. Lanes past a variable's width get garbage."""
-    for r in range(len(positions)):
-        for v in range(steps.size):
-            at, share = _locate(positions[r, v], steps[v], row_starts[v])
+    """Add the channels' gradient to the numbers' table's. Lanes past a width get garbage."""
+    for r in range(len(numbers)):
+        for v in range(numbers.shape[1]):
+            at, share = _locate(numbers[r, v], row_starts[v])
             g = load(grad, r * grad.shape[1] + channel_starts[v], _ROW)
             upper = g * share
             store(out, at, load(out, at, _ROW) + (g - upper))
             store(out, at + _ROW, load(out, at + _ROW, _ROW) + upper)
+
+
+@loop
+def update_levels(
+    levels: Int32s2D,
+    channel_starts: Ints,
+    masks: Floats2D,
+    grad: Floats2D,
+    rates: Floats,
+    schedule: np.float32,
+    decay: np.float32,
+    sizes: Out[Floats],
+    table: Out[Floats2D],
+) -> None:
+    """Move the rows that were looked up, and no others, against the channels' gradient.
+
+    The gradient is divided by its usual length in each variable, which `sizes` keeps track of.
+    `masks` has ones in the lanes that a variable uses.
+    """
+    for t in range(levels.shape[1]):
+        mask, squares = load(masks, t * _ROW, _ROW), zeros(1, _ROW)
+        for r in range(len(levels)):
+            g = load(grad, r * grad.shape[1] + channel_starts[t], _ROW) * mask
+            squares = multiply_add(g, g, squares)
+            prefetch(rates, np.int64(levels[r, t]))
+        size = np.sqrt(row_sums(squares)[0] / np.float32(len(levels)))
+        # A sudden rise counts at once, so that no step is far longer than usual.
+        sizes[t] = max(size * np.float32(0.5), sizes[t] + (size - sizes[t]) * np.float32(0.02))
+        gain = mask * (np.float32(1) / (sizes[t] + np.float32(1e-20)))
+        for r in range(len(levels)):
+            row = np.int64(levels[r, t])
+            rate, old = rates[np.uint64(row)], load(table, row * _ROW, _ROW)
+            g = load(grad, r * grad.shape[1] + channel_starts[t], _ROW) * gain
+            store(table, row * _ROW, old - multiply_add(old, decay * rate, g) * (schedule * rate))
 
 
 @loop
@@ -144,15 +197,17 @@ def smooth(
 
 
 @loop
-def matmul(A: Floats2D, down: int, along: int, B: Floats2D, out: Out[Floats2D]) -> None:
-    """Set out = A @ B. The entry (i, k) of A is at i·down + k·along, so A may be transposed.
+def matmul(A: Floats2D, down: int, along: int, B: Floats2D, adds: bool, out: Out[Floats2D]) -> None:
+    """Set out = A @ B, or add it. A[i, k] is at i·down + k·along, so A may be transposed.
 
     The sums stay in registers. BLAS would spend as long packing such thin matrices as multiplying.
     """
     m = B.shape[1]
     for f in range(0, m, _STRIP):
-        for top in range(0, len(out), PRODUCT_ROWS):
-            i, sums = min(top, len(out) - PRODUCT_ROWS), zeros(PRODUCT_ROWS, _STRIP)
+        for i in range(0, len(out), PRODUCT_ROWS):
+            sums = zeros(PRODUCT_ROWS, _STRIP)
+            if adds:
+                sums = load_rows(out, i * m + f, m, PRODUCT_ROWS, _STRIP)
             for k in range(len(B)):
                 column = load_rows(A, i * down + k * along, down, PRODUCT_ROWS, 1)
                 sums = multiply_add(column, load(B, k * m + f, _STRIP), sums)
@@ -163,9 +218,8 @@ def matmul(A: Floats2D, down: int, along: int, B: Floats2D, out: Out[Floats2D]) 
 def matmul_transposed(A: Floats2D, B: Floats2D, out: Out[Floats2D]) -> None:
     """Set out[:, : len(B)] = A @ B.T."""
     m = B.shape[1]
-    for left in range(0, len(B), PRODUCT_ROWS):
-        for top in range(0, len(A), PRODUCT_ROWS):
-            i, j = min(top, len(A) - PRODUCT_ROWS), min(left, len(B) - PRODUCT_ROWS)
+    for j in range(0, len(B), PRODUCT_ROWS):
+        for i in range(0, len(A), PRODUCT_ROWS):
             a = b = c = d = zeros(PRODUCT_ROWS, GROUP)
             for f in range(0, m, GROUP):
                 right = load_rows(B, j * m + f, m, PRODUCT_ROWS, GROUP)
@@ -217,11 +271,10 @@ def single_output_head(
 ) -> None:
     """Go from the angles to the loss and back again, while each row is in cache.
 
-    The angles are replaced by their gradient. `row` and `score` are room for one row's values.
+    The angles are replaced by their gradient, and the head's is added to `head_grad` and
+    `intercept_grad`. `row` and `score` are room for one row's values.
     """
-    m, intercept_grad[0] = turns.shape[1], 0
-    for f in range(2 * m):
-        head_grad[0, f] = 0
+    m = turns.shape[1]
     for r in range(len(turns)):
         total = zeros(1, GROUP)
         for f in range(0, m, GROUP):

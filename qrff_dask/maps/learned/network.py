@@ -5,7 +5,6 @@ frequencies projects the channels to angles. A linear head scores their sines an
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qrff_dask.maps.learned import loops
-from qrff_dask.maps.learned.sample import LearningSample
+from qrff_dask.maps.learned.sample import CompactRows, Goal
+from qrff_dask.maps.learned.variables import Variables
 from qrff_dask.maps.quantizers.scheme import Scheme
 from qrff_dask.native.levels import CHANNELS
 from qrff_dask.native.losses import LossTotals
@@ -28,11 +28,12 @@ class Weights(NamedTuple):
     Attributes
     ----------
     frequencies
-        This is (channels + 1, m), in turns. The last row has the phases.
+        This is (channels, m), in turns. The first row has the phases.
     embeddings
-        The tables of all variables, joined into (rows, `CHANNELS`).
+        The tables of all numbers, joined into (rows, `CHANNELS`). Those of categories and pairs can
+        be far larger, and are kept apart so that a step need not touch them whole.
     frequency_scales, embedding_scales
-        The logarithm of a factor on each frequency, and on each variable's embeddings.
+        The logarithm of a factor on each frequency, and on each number's embeddings.
     head
         This is (outputs, 2, m) for cosines and sines, or (outputs, 1, components) if the quantizer
         stores no angles.
@@ -67,9 +68,10 @@ class Whitening(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """The shapes of the weights at one width, and the way from `Weights` to `Layers` and back."""
+    """The shapes of one member's weights, and the way from `Weights` to `Layers` and back."""
 
-    sample: LearningSample
+    variables: Variables
+    goal: Goal
     scheme: Scheme
     n_components: int
     whitening: Whitening | None = None
@@ -86,18 +88,19 @@ class Network:
     @property
     def m(self) -> int:
         """The number of frequencies, with padding that has no weight in the head."""
-        return -(-self.stored // loops.PRODUCT_COLUMNS) * loops.PRODUCT_COLUMNS
+        return _padded(self.stored, loops.PRODUCT_COLUMNS)
 
     @property
     def width(self) -> int:
-        return int(self.sample.variables.channel_starts[-1])
+        """The number of channels, with that of the phases and with padding."""
+        return _padded(int(self.variables.channel_starts[-1]), loops.PRODUCT_ROWS)
 
     @cached_property
     def _shapes(self) -> list[tuple[int, ...]]:
-        variables, outputs = self.sample.variables, self.sample.outputs
+        variables, outputs = self.variables, self.goal.outputs
         head = (outputs, 2, self.m) if self.paired else (outputs, 1, self.n_components)
-        table, count = (int(variables.row_starts[-1]), CHANNELS), len(variables.each)
-        return [(self.width + 1, self.m), (self.m,), table, head, (count,), (outputs,)]
+        table, count = (int(variables.row_starts[-1]), CHANNELS), variables.n_numbers
+        return [(self.width, self.m), (self.m,), table, head, (count,), (outputs,)]
 
     @cached_property
     def _condensing(self) -> np.ndarray:
@@ -105,8 +108,7 @@ class Network:
 
     def vectors(self, count: int) -> np.ndarray:
         """Return so many flat vectors of zeros, each of which starts on a cache line."""
-        size = -(-sum(map(math.prod, self._shapes)) // loops.GROUP) * loops.GROUP
-        return zeros(count, size)
+        return zeros(count, _padded(sum(map(math.prod, self._shapes)), loops.GROUP))
 
     def views(self, vector: np.ndarray) -> Weights:
         parts = np.split(vector, np.cumsum(list(map(math.prod, self._shapes))))
@@ -118,11 +120,8 @@ class Network:
         return Layers(zeros(*table), zeros(*frequencies), head, zeros(*outputs))
 
     def layers(self, weights: Weights, out: Layers | None = None) -> Layers:
-        out, sample = out or self.empty_layers(), self.sample
-        row_starts = sample.variables.row_starts
-        loops.normalize(
-            weights.embeddings, weights.embedding_scales, sample.shares, row_starts, out.table
-        )
+        out, rows = out or self.empty_layers(), (self.variables.shares, self.variables.row_starts)
+        loops.normalize(weights.embeddings, weights.embedding_scales, *rows, out.table)
         self._whiten(
             np.multiply(weights.frequencies, np.exp(weights.frequency_scales), out.frequencies)
         )
@@ -133,15 +132,9 @@ class Network:
 
     def backward(self, weights: Weights, layers: Layers, grad: Layers, out: Weights) -> None:
         """Turn the gradient of the layers into that of the weights that they were made from."""
-        sample = self.sample
-        tables = (
-            grad.table,
-            layers.table,
-            weights.embedding_scales,
-            sample.shares,
-            sample.variables.row_starts,
-        )
-        loops.normalize_backward(*tables, out.embeddings, out.embedding_scales)
+        tables = grad.table, layers.table, weights.embedding_scales
+        rows = self.variables.shares, self.variables.row_starts
+        loops.normalize_backward(*tables, *rows, out.embeddings, out.embedding_scales)
         self._whiten(
             np.multiply(grad.frequencies, np.exp(weights.frequency_scales), out.frequencies)
         )
@@ -166,71 +159,84 @@ def zeros(*shape: int) -> np.ndarray:
     return array
 
 
+def _padded(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
 class Workspace:
-    """The buffers with which one thread takes up to `PART_ROWS` rows forward and back."""
+    """The buffers with which one thread takes up to `PART_ROWS` rows forward and back.
 
-    def __init__(self, network: Network) -> None:
-        self.sample, self._end = network.sample, network.width + 1
-        variables, m = self.sample.variables, network.m
-        self._layout = variables.steps, variables.row_starts, variables.channel_starts
-        self.channels, self._channels_grad, self._no_noise = zeros(
-            3, PART_ROWS, network.width + CHANNELS
-        )
-        self._turns, self._score = aligned_empty(PART_ROWS, m), aligned_empty(1, 1)
+    `levels` is the joined table of the categories' and the pairs' embeddings.
+    """
+
+    def __init__(self, network: Network, levels: np.ndarray) -> None:
+        self.loss, self.levels, self._width = network.goal.loss, levels, network.width
+        variables, m = network.variables, network.m
+        self._layout = variables.row_starts, variables.channel_starts
+        self.channels, self.channels_grad, no_noise = zeros(3, PART_ROWS, network.width + CHANNELS)
+        self.noise, self.noise_sizes = no_noise.ravel(), zeros(len(variables.widths))
+        self._turns, self._score = zeros(PART_ROWS, m), aligned_empty(1, 1)
         self._features, self._features_grad = aligned_empty(2, PART_ROWS, 2 * m)
+        self._compiled_loss = self.loss.compiled(1)
         self.grad = network.empty_layers()
-        self.totals = LossTotals.zeros(self.sample.outputs)
+        self.totals = LossTotals.zeros(network.goal.outputs)
 
-    def look_up(self, table: np.ndarray, rows: np.ndarray, noise: np.ndarray | None) -> np.ndarray:
-        """Return the rows' channels, with a last one of ones for the phases."""
-        self._positions = self.sample.positions.take(rows, axis=0)
-        noise = self._no_noise.ravel() if noise is None else noise
-        loops.look_up(self._positions, *self._layout, table, noise, self.channels)
-        return self.channels[: len(rows), : self._end]
+    def look_up(self, table: np.ndarray, rows: CompactRows) -> np.ndarray:
+        """Return the rows' channels, with any `noise`."""
+        sources = table, self.levels, self.noise, self.noise_sizes
+        loops.look_up(rows.numbers, rows.levels, *self._layout, *sources, self.channels)
+        return self.channels[: rows.size, : self._width]
 
-    def angles(self, layers: Layers, rows: np.ndarray, noise: np.ndarray | None) -> np.ndarray:
-        self.look_up(layers.table, rows, noise)
-        turns = self._turns[: max(len(rows), loops.PRODUCT_ROWS)]
-        loops.matmul(self.channels, self.channels.shape[1], 1, layers.frequencies, turns)
-        return turns[: len(rows)]
+    def angles(self, layers: Layers, rows: CompactRows) -> np.ndarray:
+        self.look_up(layers.table, rows)
+        turns = self._turns[: _padded(rows.size, loops.PRODUCT_ROWS)]
+        loops.matmul(self.channels, self.channels.shape[1], 1, layers.frequencies, False, turns)
+        return turns[: rows.size]
 
     def scores(self, layers: Layers, turns: np.ndarray) -> np.ndarray:
         loops.cos_sin(turns, self._features)
         return self._features[: len(turns)] @ layers.head.T + layers.intercept
 
-    def step(
-        self, layers: Layers, rows: np.ndarray, weights: np.ndarray, noise: np.ndarray | None
-    ) -> None:
-        """Set `grad` to the gradient of the rows' weighted loss, and add that loss to `totals`."""
-        loss, grad, n = self.sample.loss, self.grad, len(rows)
-        targets, turns = self.sample.targets.take(rows, axis=0), self.angles(layers, rows, noise)
-        if self.sample.outputs == 1:
+    def step(self, layers: Layers, rows: CompactRows) -> None:
+        """Add the weighted loss of `PART_ROWS` rows to `totals`, and its gradient to `grad`.
+
+        The gradient of each row's channels is left in `channels_grad`.
+        """
+        grad, turns = self.grad, self.angles(layers, rows)
+        if len(layers.head) == 1:
             loops.single_output_head(
-                *(loss.compiled(1), layers.head, layers.intercept[0], targets, weights, turns),
-                *(self._features, self._score, grad.head, grad.intercept, self.totals.sums),
+                *(
+                    self._compiled_loss,
+                    layers.head,
+                    layers.intercept[0],
+                    rows.targets,
+                    rows.weights,
+                ),
+                *(turns, self._features, self._score, grad.head, grad.intercept, self.totals.sums),
             )
         else:
             scores = self.scores(layers, turns)
             scores_grad = np.empty_like(scores)
-            self.totals += loss.evaluate(scores, targets, weights, scores_grad)
-            np.add.reduce(scores_grad, out=grad.intercept)
-            np.matmul(scores_grad.T, self._features[:n], out=grad.head)
-            np.matmul(scores_grad, layers.head, out=self._features_grad[:n])
+            self.totals += self.loss.evaluate(scores, rows.targets, rows.weights, scores_grad)
+            grad.intercept[:] += scores_grad.sum(axis=0)
+            grad.head[:] += scores_grad.T @ self._features
+            np.matmul(scores_grad, layers.head, out=self._features_grad)
             loops.cos_sin_backward(self._features, self._features_grad, turns)
         # The angles have now been replaced by their gradient.
-        loops.matmul(self.channels, 1, self.channels.shape[1], turns, grad.frequencies)
-        padded = self._turns[: max(n, loops.PRODUCT_ROWS)]
-        loops.matmul_transposed(padded, layers.frequencies, self._channels_grad)
-        grad.table[:] = 0
-        loops.look_up_backward(self._positions, *self._layout, self._channels_grad, grad.table)
+        loops.matmul(self.channels, 1, self.channels.shape[1], turns, True, grad.frequencies)
+        loops.matmul_transposed(turns, layers.frequencies, self.channels_grad)
+        loops.look_up_backward(rows.numbers, *self._layout, self.channels_grad, grad.table)
 
 
-def in_parts(rows: np.ndarray) -> Iterator[np.ndarray]:
-    return (rows[start : start + PART_ROWS] for start in range(0, len(rows), PART_ROWS))
+class Snapshot(NamedTuple):
+    """All the weights of one member: the flat `vector`, and the joined table of `levels`."""
+
+    vector: np.ndarray
+    levels: np.ndarray
 
 
-def predict_scores(network: Network, vector: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return the scores (rows, outputs) that the flat weights give these rows of the sample."""
-    layers, work = network.layers(network.views(vector)), Workspace(network)
-    parts = [work.scores(layers, work.angles(layers, part, None)) for part in in_parts(rows)]
+def predict_scores(network: Network, member: Snapshot, rows: CompactRows) -> np.ndarray:
+    """Return the scores (rows, outputs) that a member gives these rows."""
+    layers, work = network.layers(network.views(member.vector)), Workspace(network, member.levels)
+    parts = [work.scores(layers, work.angles(layers, part)) for part in rows.split(PART_ROWS)]
     return np.concatenate(parts)

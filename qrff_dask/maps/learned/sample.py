@@ -1,107 +1,80 @@
-"""The rows that a map is learned from, in the compact form that the steps read."""
+"""Rows in the compact form that training reads, and the goal that it trains them for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from qrff_dask.columns.kinds.base import Column
-from qrff_dask.data.digests import digest
 from qrff_dask.losses import Loss, TargetScaler
+from qrff_dask.maps.learned.raw import RawSample
 from qrff_dask.maps.learned.variables import Variables
-from qrff_dask.native.hashing import Matrix
 
-_SCREENED_CLASSES = 32  # If there are too many columns, the commonest classes rank them.
-_SHARE_ROWS = 2**12
+_SHRINKAGES = (1.0, 0.85, 0.7, 0.55)
 
 
-class RawSample(NamedTuple):
-    """Sampled rows as they were drawn, with their weights and their `numbers` in the input.
+class CompactRows(NamedTuple):
+    """The result of `Variables.positions`, with float32 scaled targets and weights of mean 1."""
 
-    `values` are rows of X, or a table's `compact_columns`. `y` has the indices of the classes, or
-    float64 quantities (rows, outputs).
-    """
-
-    values: Matrix
-    y: np.ndarray
-    weights: np.ndarray
-    is_validation: np.ndarray
     numbers: np.ndarray
-
-    def digest(self) -> str:
-        """Return a digest, by which a rerun knows that it would learn from the same rows."""
-        X = self.values
-        parts = [X] if isinstance(X, np.ndarray) else [X.data, X.indices.astype(int), X.shape]
-        return digest(*parts, self.y, self.weights, self.is_validation)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class LearningSample:
-    """A sample that is ready for training.
-
-    Attributes
-    ----------
-    positions
-        Each row's position in each variable's table.
-    shares
-        The share of the rows at each row of the joined table.
-    targets, constant
-        The targets as `loss` takes them, and the best constant scores, both in scaled units.
-    weights
-        The rows' weights, whose mean is 1.
-    training, validation
-        The indices of the rows that shape the map, and of those that choose among its checkpoints.
-    """
-
-    variables: Variables
-    positions: np.ndarray
-    shares: np.ndarray
-    loss: Loss
-    scaler: TargetScaler
+    levels: np.ndarray
     targets: np.ndarray
-    constant: np.ndarray
     weights: np.ndarray
-    training: np.ndarray
-    validation: np.ndarray
 
     @classmethod
-    def from_raw(
-        cls, raw: RawSample, columns: Sequence[Column] | None, loss: Loss, outputs: int
-    ) -> Self:
-        """`columns` are the table's, or None if the sample has rows of X."""
-        values, y, weights, is_validation, _ = raw
+    def joined(cls, *parts: Self) -> Self:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def size(self) -> int:
+        return len(self.weights)
+
+    def take(self, rows: np.ndarray) -> Self:
+        return type(self)(*(column.take(rows, axis=0) for column in self))
+
+    def between(self, start: int, stop: int) -> Self:
+        return type(self)(*(column[start:stop] for column in self))
+
+    def split(self, height: int) -> Iterator[Self]:
+        return (self.between(start, start + height) for start in range(0, self.size, height))
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """The loss with its units. `constant` has the best constant scores, in those units."""
+
+    loss: Loss
+    scaler: TargetScaler
+    constant: np.ndarray
+    mean_weight: float
+
+    @classmethod
+    def from_sample(cls, sample: RawSample, loss: Loss, outputs: int) -> Self:
+        y, weights = sample.y, sample.weights
         scaler = loss.fit_scaler(y, weights, outputs)
-        targets = loss.scaled_targets(y, scaler)
-        if columns:
-            variables = Variables.from_table(values, columns)
-        elif loss.task == "classify":
-            commonest = np.argsort(-np.bincount(y), kind="stable")[:_SCREENED_CLASSES]
-            variables = Variables.from_matrix(values, (y[:, None] == commonest).astype(np.float32))
-        else:
-            variables = Variables.from_matrix(values, targets)
-
-        positions = variables.positions(values)
-        few = np.rint(positions[:: -(-len(y) // _SHARE_ROWS)] * variables.steps).astype(np.int64)
-        table_rows = (few + variables.row_starts[:-1]).ravel()
-        counts = np.bincount(table_rows, minlength=variables.row_starts[-1])
-
-        training, validation = np.flatnonzero(~is_validation), np.flatnonzero(is_validation)
-        if not (len(training) and len(validation)):  # A few rows must serve as both.
-            training = validation = np.arange(len(y))
-        return cls(
-            variables=variables,
-            positions=positions,
-            shares=(counts / len(few)).astype(np.float32),
-            loss=loss,
-            scaler=scaler,
-            targets=targets,
-            constant=loss.best_constant(y[training], weights[training], outputs),
-            weights=(weights / weights.mean()).astype(np.float32),
-            training=training,
-            validation=validation,
-        )
+        return cls(loss, scaler, loss.best_constant(y, weights, outputs), weights.mean())
 
     @property
     def outputs(self) -> int:
         return len(self.constant)
+
+    def shrunk(self, scores: np.ndarray, shrinkage: float) -> np.ndarray:
+        return self.constant + shrinkage * (scores - self.constant)
+
+    def best_shrinkage(self, scores: np.ndarray, rows: CompactRows) -> tuple[float, float, float]:
+        """Return the lowest validation metric of any shrinkage, that shrinkage, and its loss.
+
+        A map that has grown too sure of itself may still rank rows better than it did before.
+        """
+        found = []
+        for shrinkage in _SHRINKAGES:
+            totals = self.loss.evaluate(self.shrunk(scores, shrinkage), rows.targets, rows.weights)
+            found.append((self.loss.validation_metric(totals), shrinkage, totals.loss))
+        return min(found)
+
+    def compact(self, variables: Variables, rows: RawSample) -> CompactRows:
+        return CompactRows(
+            *variables.positions(rows.values),
+            self.loss.scaled_targets(rows.y, self.scaler),
+            (rows.weights / self.mean_weight).astype(np.float32),
+        )

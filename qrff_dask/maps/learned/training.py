@@ -1,259 +1,224 @@
-"""Training a map with Adam, in cycles.
+"""Training one member of a map. Members share their variables and their rows, and nothing else.
 
-The right width and length are not known beforehand. The first cycle is narrow and short. Each
-further one keeps the best weights so far, adds as many frequencies again, and runs half as long
-again. Learning ends when a cycle gains too little on the validation rows, or rows are too few.
+Adam moves the frequencies, the head and the numbers' small tables. The levels' table may have
+millions of rows, so each of those is moved only when it is looked up, by a step that shrinks with
+the number of training rows that it has.
 """
 
-import dataclasses
-from concurrent.futures import ThreadPoolExecutor
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from qrff_dask.maps.learned import loops
-from qrff_dask.maps.learned.initialization import Initialization
+from qrff_dask.maps.learned.initialization import Initialization, free_entries
 from qrff_dask.maps.learned.loops import AVERAGE, WEIGHTS
-from qrff_dask.maps.learned.network import PART_ROWS, Network, Workspace, predict_scores
-from qrff_dask.maps.learned.sample import LearningSample
-from qrff_dask.maps.quantizers.scheme import Scheme
+from qrff_dask.maps.learned.network import PART_ROWS, Network, Snapshot, Workspace, zeros
+from qrff_dask.maps.learned.sample import CompactRows
+from qrff_dask.native.levels import CHANNELS
 from qrff_dask.native.losses import LossTotals
 
-_PARTS = 2  # A batch has two halves, whose gradients are added in order with or without threads.
-_MIN_THREADED_WEIGHTS = 2**17  # With fewer weights, a second thread does not repay the waiting.
-_EVALUATIONS = 12  # A cycle is evaluated so many times.
-
-_FIRST_COMPONENTS = 512
-_MAX_FIRST_COSINES = 2048  # A quantizer that sums many cosines for a component starts narrower.
-_MAX_CYCLES = 3
-MAX_COMPONENTS = _FIRST_COMPONENTS << _MAX_CYCLES - 1
-
-_FIRST_STEPS = 1500
-_STEP_GROWTH = 1.5
-_MIN_STEPS = 240
-_MAX_EPOCHS = 40
 _WARMUP_STEPS = 50
 _MIN_EPOCH_STEPS = 8
 
-# A further cycle needs so many rows. The gain that it needs triples each time, as its cost does.
-_MIN_ROWS_PER_COMPONENT = 25
-_MIN_ROWS_PER_WEIGHT = 0.5
-_MIN_RELATIVE_GAIN = 0.02
+# Rows are shuffled in windows that stay in the cache, and that are long enough to repay the work.
+_WINDOW_BYTES = 2**22
+_MIN_WINDOW_ROWS = 4096
 
 # Noise is added to the channels against memorizing. Those that matter can grow above it.
-_NOISE_STD = 0.15
+_NUMBER_NOISE = 0.1
+_CATEGORY_NOISE = 0.05
 _NOISE_ROWS = 256
 
 # Neighbouring knots are pulled together at this rate an epoch, by at most so much a step.
 _SMOOTHING = 10.0
 _MAX_SMOOTHING_MOVE = 0.02
 
+# Adam's rates are multiplied by the first of these, and by the second for each further cycle.
+_FIRST_RATE = 0.7
+_LATER_RATE = 0.6
+
+# The rates of categories and pairs are over the square root of a level's rows, with so many more.
+_CATEGORY_RATE = 0.5
+_PAIR_RATE = 1.2
+_PRIOR_ROWS = 20
+_LEVEL_DECAY = 0.1
+_LEVEL_SCHEDULE_POWER = 0.3  # A level is met seldom, so its rate must stay high for longer.
+
+# A category with n rows is replaced by the shared row with a chance of 1/(1 + √n). That trains the
+# shared row, and keeps the map from relying on rare levels. Pairs have this share of that chance.
+_PAIR_DROP = 0.1
+
+# From the second epoch on, a pair's small cells hold the very targets that they are asked for, and
+# the map would come to trust them blindly. So each epoch begins by shrinking them to this share,
+# unless too little of the cycle is left to learn them again.
+_PAIR_MEMORY = 0.1
+_LAST_FORGETTING = 0.8
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LearningConfig:
-    """What stays the same while a map is learned. `n_components` is None if it may grow.
+class Cycle:
+    """One run of Adam from a high rate down to zero, which is the same for all members.
 
+    It has so many `steps` of `batch` rows each, and there are so many training `rows` in all.
     `noise` is the quantizer's, relative to the signal's power.
     """
 
-    sample: LearningSample
-    scheme: Scheme
-    noise: float
-    n_components: int | None
-    seed: int
+    index: int
+    network: Network
     initialization: Initialization
-
-    def network(self, n_components: int) -> Network:
-        return Network(self.sample, self.scheme, n_components, self.initialization.whitening)
+    steps: int
+    batch: int
+    rows: int
+    noise: float
+    seed: int
 
     @property
     def epoch_steps(self) -> float:
-        return max(_MIN_EPOCH_STEPS, len(self.sample.training) / (_PARTS * PART_ROWS))
+        return max(_MIN_EPOCH_STEPS, self.rows / self.batch)
 
 
-@dataclass(frozen=True)
-class BestWeights:
-    """The flat weights with the lowest `Loss.validation_metric` so far."""
-
-    n_components: int
-    vector: np.ndarray
-    metric: float
-
-
-@dataclass(frozen=True, kw_only=True)
-class LearningState:
-    """Where learning stands, after so many `evaluations` of a cycle of so many `steps`.
+class Member(NamedTuple):
+    """A member in training.
 
     Attributes
     ----------
-    adam
-        The state of `loops.adam`, or None once learning has ended.
-    metric_to_beat
-        The best metric before this cycle. For the first cycle it is that at its halfway point.
-    curvature
-        The loss's mean curvature in the latest steps.
-    losses
-        The latest training and validation loss, for progress displays.
+    adam, levels, sizes
+        The state of `loops.adam`, and the table and the sizes of `loops.update_levels`.
+    totals
+        The sums of the loss over its latest steps, as each row was met.
     """
 
-    cycle: int
-    n_components: int
-    steps: int
-    adam: np.ndarray | None
-    best: BestWeights
-    metric_to_beat: float
-    curvature: float
-    evaluations: int = 0
-    earlier_steps: int = 0
-    losses: tuple[float, float] = (np.nan, np.nan)
+    number: int
+    adam: np.ndarray
+    levels: np.ndarray
+    sizes: np.ndarray
+    totals: LossTotals
 
-    @property
-    def step(self) -> int:
-        return self.steps * self.evaluations // _EVALUATIONS
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self.adam[AVERAGE].copy(), self.levels)
 
 
-def max_width(scheme: Scheme, rows: int) -> int:
-    """Return the most components that an automatic width can reach with so many rows."""
-    return _first_width(scheme) << _max_cycles(rows) - 1
+def begin(cycle: Cycle, number: int, before: Network | None, kept: Snapshot | None) -> Member:
+    """Start a cycle, from any weights that were `kept` from the network `before`."""
+    network, rng = cycle.network, np.random.default_rng([cycle.seed, number, cycle.index])
+    start = (before, kept) if before and kept else None
+    adam, (vector, levels) = network.vectors(4), cycle.initialization.draw(network, start, rng)
+    adam[WEIGHTS] = adam[AVERAGE] = vector
+    sizes = zeros(len(network.variables.level_starts) - 1)
+    return Member(number, adam, levels, sizes, LossTotals.zeros(network.goal.outputs))
 
 
-def _first_width(scheme: Scheme) -> int:
-    return max(8, min(_FIRST_COMPONENTS, _MAX_FIRST_COSINES // len(scheme.weights) // 8 * 8))
-
-
-def _max_cycles(rows: int) -> int:
-    affordable = (rows // (_MIN_ROWS_PER_COMPONENT * _FIRST_COMPONENTS)).bit_length()
-    return min(_MAX_CYCLES, max(1, affordable))
-
-
-def begin(config: LearningConfig) -> LearningState:
-    return _begin_cycle(config, 0, config.n_components or _first_width(config.scheme), None)
-
-
-def advance(config: LearningConfig, before: LearningState, threads: int) -> LearningState:
-    """Train until the next evaluation. After a cycle's last, begin another cycle or end."""
-    assert before.adam is not None
-    network = config.network(before.n_components)
-    adam = network.vectors(len(before.adam))
-    adam[:] = before.adam  # A task may run twice, so it must not change its argument.
-    state = dataclasses.replace(before, adam=adam, evaluations=before.evaluations + 1)
-    training = _take_steps(config, network, state, range(before.step, state.step), threads)
-
-    validation, best = _evaluate(network, adam[AVERAGE]), state.best
-    if (metric := config.sample.loss.validation_metric(validation)) < best.metric:
-        best = BestWeights(state.n_components, adam[AVERAGE].copy(), metric)
-    halfway = state.cycle == 0 and state.evaluations == _EVALUATIONS // 2
-    state = dataclasses.replace(
-        state,
-        best=best,
-        metric_to_beat=best.metric if halfway else state.metric_to_beat,
-        curvature=float(training.curvatures.mean()),
-        losses=(training.loss, validation.loss),
-    )
-    if state.evaluations < _EVALUATIONS:
-        return state
-
-    rows, cycle = len(config.sample.training), state.cycle + 1
-    stalled = best.metric > state.metric_to_beat * (1 - _MIN_RELATIVE_GAIN * 3**state.cycle)
-    too_few_rows = rows < _MIN_ROWS_PER_WEIGHT * network.width * 2 * network.m
-    if stalled or too_few_rows or cycle == _max_cycles(rows):
-        return dataclasses.replace(state, adam=None)
-    following = _begin_cycle(config, cycle, config.n_components or 2 * state.n_components, best)
-    done = state.earlier_steps + state.steps
-    return dataclasses.replace(
-        following, earlier_steps=done, curvature=state.curvature, losses=state.losses
-    )
-
-
-def _begin_cycle(
-    config: LearningConfig, cycle: int, n_components: int, best: BestWeights | None
-) -> LearningState:
-    """Draw new frequencies, which have no weight in the head yet, beside the `best` so far."""
-    network, loss = config.network(n_components), config.sample.loss
-    adam = network.vectors(4)
-    weights = network.views(adam[WEIGHTS])
-    config.initialization.fill(network, weights, np.random.default_rng([config.seed, cycle]))
-    if best:
-        kept = config.network(best.n_components).views(best.vector)
-        for old, new in zip(kept, weights, strict=True):
-            new[..., : old.shape[-1]] = old
-    else:
-        metric = loss.validation_metric(_evaluate(network, adam[WEIGHTS]))
-        best = BestWeights(n_components, adam[WEIGHTS].copy(), metric)
-    adam[AVERAGE] = adam[WEIGHTS]
-    max_steps = _MAX_EPOCHS * len(config.sample.training) / (_PARTS * PART_ROWS)
-    return LearningState(
-        cycle=cycle,
-        n_components=n_components,
-        steps=int(max(_MIN_STEPS, min(max_steps, _FIRST_STEPS * _STEP_GROWTH**cycle))),
-        adam=adam,
-        best=best,
-        metric_to_beat=best.metric,
-        curvature=loss.max_curvature / config.sample.outputs,
-    )
-
-
-def _batches(config: LearningConfig, cycle: int, steps: range) -> np.ndarray:
-    """Return the rows (steps, parts, rows) of these steps, from shuffled epochs laid end to end."""
-    rows = config.sample.training
-    height = min(PART_ROWS, -(-len(rows) // _PARTS))
-    start, stop = (step * _PARTS * height for step in (steps.start, steps.stop))
-    epochs = [
-        np.random.default_rng([config.seed, cycle, epoch]).permutation(rows)
-        for epoch in range(start // len(rows), -(-stop // len(rows)))
-    ]
-    return np.concatenate(epochs)[start % len(rows) :][: stop - start].reshape(-1, _PARTS, height)
-
-
-def _take_steps(
-    config: LearningConfig, network: Network, state: LearningState, steps: range, threads: int
-) -> LossTotals:
-    """Update `state.adam` in place, and return the totals of the rows as each was met."""
-    assert state.adam is not None
-    first, second = workspaces = Workspace(network), Workspace(network)
-    gradient, layers = network.vectors(1)[0], network.empty_layers()
-    weights, grad = network.views(state.adam[WEIGHTS]), network.views(gradient)
-    rates, decays = config.initialization.rates(network, config.epoch_steps)
-    batches = _batches(config, state.cycle, steps)
-    row_weights = config.sample.weights[batches] / np.float32(batches[0].size)
+def advance(
+    cycle: Cycle, before: Member, steps: range, skipped: int, *parts: CompactRows
+) -> Member:
+    """Take these steps of the cycle, on the batches of `parts` after the first `skipped` ones."""
+    if not any(part.size for part in parts):
+        return before
+    network, variables = cycle.network, cycle.network.variables
+    # A task may run twice, so it must not change its argument.
+    adam, levels = network.vectors(len(before.adam)), _LevelTable(cycle, before)
+    adam[:] = before.adam
+    work, layers = Workspace(network, levels.table), network.empty_layers()
+    gradient = network.vectors(1)[0]
+    weights, grad = network.views(adam[WEIGHTS]), network.views(gradient)
+    rates, decays = cycle.initialization.rates(network, cycle.epoch_steps)
+    rates *= _FIRST_RATE * _LATER_RATE**cycle.index
 
     # Drawing fresh noise for every step would be slow, so each takes a window of one long draw.
-    rng = np.random.default_rng([config.seed, state.cycle, state.evaluations, 0])
-    window = first.channels.size
-    noise = rng.standard_normal(window + _NOISE_ROWS * network.width, np.float32)
-    noise *= np.float32(_NOISE_STD)
-    offsets = rng.integers(len(noise) - window, size=batches.shape[:2])
+    rng = np.random.default_rng([cycle.seed, before.number, cycle.index, steps.start, 0])
+    spare = _NOISE_ROWS * network.width
+    noise = rng.standard_normal(work.channels.size + spare, np.float32)
+    offsets = iter(rng.integers(spare, size=len(steps) * cycle.batch // PART_ROWS))
+    work.noise_sizes[: len(variables.widths) - variables.n_pairs] = _CATEGORY_NOISE
+    work.noise_sizes[: variables.n_numbers] = _NUMBER_NOISE
 
     # Quantization noise costs what a ridge penalty does, in proportion to the loss's curvature.
-    penalty = np.float32(config.noise / 2 * state.curvature)
+    usual = network.goal.loss.max_curvature / network.goal.outputs
+    penalty = np.float32(cycle.noise / 2 * (before.totals.curvatures.mean() or usual))
     # A gradient that is only chance moves an embedding by its rate over √(steps in an epoch).
-    pull = min(0.25, _SMOOTHING / config.epoch_steps)
-    max_move = _MAX_SMOOTHING_MOVE / np.sqrt(config.epoch_steps)
-    links = config.initialization.links
+    pull = min(0.25, _SMOOTHING / cycle.epoch_steps)
+    max_move = _MAX_SMOOTHING_MOVE / np.sqrt(cycle.epoch_steps)
+    links = free_entries(variables)[1]
 
-    def run_part(i: int, part: int) -> None:
-        own_noise = noise[offsets[i, part] :]
-        workspaces[part].step(layers, batches[i, part], row_weights[i, part], own_noise)
-
-    with ThreadPoolExecutor(1) as pool:
-        threaded = threads > 1 and weights.frequencies.size >= _MIN_THREADED_WEIGHTS
-        for i, step in enumerate(steps):
-            network.layers(weights, layers)
-            other = pool.submit(run_part, i, 1) if threaded else None
-            run_part(i, 0)
-            other.result() if other else run_part(i, 1)
-            for total, part in zip(first.grad, second.grad, strict=True):
-                total += part
-            network.backward(weights, layers, first.grad, grad)
-            np.add(grad.head, penalty * weights.head, out=grad.head)
-            warmup = min(1, (step + 1) / _WARMUP_STEPS)
-            schedule = warmup * (1 + np.cos(np.pi * step / state.steps)) / 2
-            loops.adam(gradient, rates, decays, schedule, step + 1, state.adam)
-            loops.smooth(links, schedule * pull, schedule * max_move, weights.embeddings)
-    return first.totals + second.totals
+    key = [cycle.seed, before.number, cycle.index, steps.start - skipped]
+    for step, batch in zip(steps, _batches(cycle, parts, key, skipped), strict=False):
+        warmup = min(1, (step + 1) / _WARMUP_STEPS)
+        schedule = warmup * (1 + np.cos(np.pi * step / cycle.steps)) / 2
+        levels.forget_pairs_if_due(step)
+        network.layers(weights, layers)
+        for total in work.grad:
+            total.fill(0)
+        for part in batch.split(PART_ROWS):
+            work.noise = noise[next(offsets) :]
+            work.step(layers, part)
+            levels.update(part, work.channels_grad, schedule)
+        network.backward(weights, layers, work.grad, grad)
+        np.add(grad.head, penalty * weights.head, out=grad.head)
+        loops.adam(gradient, rates, decays, schedule, step + 1, adam)
+        loops.smooth(links, schedule * pull, schedule * max_move, weights.embeddings)
+    return Member(before.number, adam, levels.table, levels.sizes, work.totals)
 
 
-def _evaluate(network: Network, vector: np.ndarray) -> LossTotals:
-    sample, rows = network.sample, network.sample.validation
-    scores = predict_scores(network, vector, rows)
-    return sample.loss.evaluate(scores, sample.targets[rows], sample.weights[rows])
+class _LevelTable:
+    """A copy of a member's embeddings of categories and pairs, with the way that they are moved."""
+
+    def __init__(self, cycle: Cycle, member: Member) -> None:
+        variables, self._cycle = cycle.network.variables, cycle
+        self.table, self.sizes = zeros(*member.levels.shape), member.sizes.copy()
+        self.table[:] = member.levels
+        self._pairs = slice(variables.level_starts[-1 - variables.n_pairs], None)
+        self._starts = variables.channel_starts[variables.n_numbers :]
+        self._masks = (np.arange(CHANNELS) < np.diff(self._starts)[:, None]).astype(np.float32)
+        # More epochs give a level more steps, which can then be shorter.
+        factor = _CATEGORY_RATE / max(1, cycle.steps / cycle.epoch_steps) ** 0.25
+        self._rates = np.float32(factor) / np.sqrt(variables.counts + _PRIOR_ROWS)
+        self._rates[self._pairs] *= _PAIR_RATE / _CATEGORY_RATE
+
+    def update(self, rows: CompactRows, channels_grad: np.ndarray, schedule: float) -> None:
+        if len(self.table):
+            sizes = self._rates, schedule**_LEVEL_SCHEDULE_POWER, _LEVEL_DECAY, self.sizes
+            layout = rows.levels, self._starts, self._masks
+            loops.update_levels(*layout, channels_grad, *sizes, self.table)
+
+    def forget_pairs_if_due(self, step: int) -> None:
+        epoch_steps = int(self._cycle.epoch_steps)
+        if (
+            step % epoch_steps == 0
+            and step + epoch_steps / 2 < _LAST_FORGETTING * self._cycle.steps
+        ):
+            self.table[self._pairs] *= _PAIR_MEMORY
+
+
+def _batches(
+    cycle: Cycle, parts: Sequence[CompactRows], key: list[int], skipped: int
+) -> Iterator[CompactRows]:
+    """Yield batches without end, which take every row once an epoch.
+
+    Each part is in a random order already. A window takes the same share of every part, so that
+    sorted rows arrive mixed, and is then shuffled. Some of its rows may be taken twice to fill it.
+    """
+    variables, rows = cycle.network.variables, sum(part.size for part in parts)
+    count = min(-(-rows * variables.row_bytes // _WINDOW_BYTES), -(-rows // _MIN_WINDOW_ROWS))
+    steps = -(-max(rows // count, _MIN_WINDOW_ROWS) // cycle.batch)
+    chances = 1 / (1 + np.sqrt(variables.counts))
+    chances[variables.level_starts[-1 - variables.n_pairs] :] *= _PAIR_DROP
+    for index in itertools.count(skipped // steps):
+        epoch, place = divmod(index, count)
+        share = np.random.default_rng([*key, epoch, 1]).permutation(count)[place]
+        window = CompactRows.joined(
+            *(p.between(p.size * share // count, p.size * (share + 1) // count) for p in parts)
+        )
+        if not window.size:
+            continue
+        rng, size = np.random.default_rng([*key, index, 2]), steps * cycle.batch
+        orders = np.tile(np.arange(window.size), (-(-size // window.size), 1))
+        window = window.take(rng.permuted(orders, axis=1).ravel()[:size])
+        window.weights[:] /= cycle.batch
+        if window.levels.size:
+            draw = rng.integers(2**32, dtype=np.uint32)
+            loops.drop_levels(chances, variables.level_starts, draw, window.levels)
+        first = max(0, skipped - index * steps) * cycle.batch
+        yield from window.between(first, size).split(cycle.batch)

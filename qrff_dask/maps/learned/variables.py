@@ -1,251 +1,258 @@
-"""The columns of a sample as variables, each of which has a table of embeddings.
+"""The columns of the input as variables, each of which has a table of embeddings.
 
-A category's table has a row for each level. A number's has a row for each of its knots, between
-which the embedding is interpolated. The sample is reduced to each row's position in each table.
-
-A table says which of its columns are categories. A bare matrix does not, so there a run of one-hot
-columns is recognized by its values.
+A number's table has a row for each of its knots, between which the embedding is interpolated, and a
+row for gaps. A time is a number, and so is each of its calendar parts. A category's table has a row
+for each level that repeats, and so has that of a pair of variables. Training reads only each row's
+position in each table, which is far smaller than the row itself.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from qrff_dask.columns.kinds.base import Column
-from qrff_dask.columns.kinds.number import Number
-from qrff_dask.columns.schema import Schema
-from qrff_dask.maps.learned.loops import PRODUCT_ROWS
+from qrff_dask.maps.learned.raw import MAX_LEVELS, LevelCounts, dense
 from qrff_dask.native.hashing import Matrix
-from qrff_dask.native.levels import CHANNELS
-from qrff_dask.native.warps import Warps
+from qrff_dask.native.levels import CHANNELS, Levels
+from qrff_dask.native.warps import CALENDAR_PARTS, POSITION_BITS, Warps, with_calendar
 
 MAX_COLUMNS = 2048
+MIN_LEVEL_ROWS = 2  # A rarer level could only be memorized, so it shares a row with the unseen.
 _KNOT_SAMPLE_ROWS = 2**14
 _KNOTS = 48
 _KNOTS_IF_WIDE = 8
 _TAIL_KNOTS = (1 / 16, 1 / 4)  # Further knots cut these shares off the first and the last piece.
-_STEPS_PER_PIECE = 1024  # A position between two knots is a uint16 in these steps.
-_MIN_CHANNELS = PRODUCT_ROWS - 1  # With the phases, the compiled products need so many.
+_MAX_KNOT = 1e150  # The square of a larger one would overflow.
+_PAIR_CHANNELS = 4
 _TILE_ROWS = 1024
-
-Warp = tuple[int, np.ndarray, np.ndarray]
-"""A column, its knots, and the embedding at each knot."""
+_SCREENED_CELLS = 2**20
 
 
-class Variable(NamedTuple):
-    """A number or a category.
+class Pair(NamedTuple):
+    """Two variables, by their indices, with the shifts that turn their positions into cells.
 
-    Attributes
-    ----------
-    features
-        Its columns in X, which the finished map reads: one for a number, or one for each level.
-    column, knots
-        Its column in the sample, and the value there for each row of its table. A run of one-hot
-        columns has neither. Row 0 of a category's table is for rows that have none of its levels.
-    rising
-        A number's first channel at its knots, which is not learned. A category has none.
+    A number that is paired with itself has a finer table than its knots give it.
     """
 
-    features: list[int]
-    column: int | None = None
-    knots: np.ndarray | None = None
-    rising: np.ndarray | None = None
-
-    @property
-    def table_rows(self) -> int:
-        return len(self.features) + 1 if self.rising is None else len(self.rising)
-
-    def warps(self, table: np.ndarray, of_sample: bool) -> Iterator[Warp]:
-        """Yield the warps that look `table` up, for the rows of the sample or for those of X."""
-        if self.column is not None and self.knots is not None:
-            if of_sample:
-                yield self.column, self.knots, table
-                return
-            if self.rising is not None:
-                yield self.features[0], self.knots, table
-                return
-        # The first one-hot column carries row 0 too, and the others add their difference from it.
-        yield self.features[0], np.array([0.0, 1.0]), table[:2]
-        for feature, row in zip(self.features[1:], table[2:], strict=True):
-            yield feature, np.array([0.0, 1.0]), np.stack([0 * row, row - table[0]])
-
-
-def compact_columns(block: np.ndarray, schema: Schema) -> np.ndarray:
-    """Convert typed columns to float32, for `Variables.from_table`.
-
-    Numbers and times are standardized as in X. A category is its code plus 1, or 0 for a gap.
-    """
-    # Standardizing a code about a mean of −1 adds 1 to it, and fills its gaps with 0.
-    columns = tuple(Number(c.name, mean=-1.0) if c.categories else c for c in schema.columns or ())
-    return replace(schema, columns=columns, width=len(columns)).features(block)
+    a: int
+    shift_a: int
+    b: int
+    shift_b: int
 
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """The variables of an X with `n_features` columns. The v-th has `widths[v]` channels."""
+    """The numbers, then the categories, and then the pairs. The v-th has `widths[v]` channels.
 
-    n_features: int
-    each: list[Variable]
+    Attributes
+    ----------
+    warps
+        It locates rows in the tables, and has no embeddings yet but a number's first channel, which
+        rises with the number and is not learned.
+    shares
+        The share of the rows at each row of the numbers' joined table.
+    counts
+        The number of training rows at each row of the levels' joined table.
+    """
+
+    warps: Warps
     widths: np.ndarray
+    shares: np.ndarray
+    counts: np.ndarray
 
     @classmethod
-    def from_table(cls, values: np.ndarray, columns: Sequence[Column]) -> Self:
-        """Make a variable of every column that varies in `values`, from `compact_columns`."""
-        starts, found = np.cumsum([0, *(column.width for column in columns)]), []
-        for index in np.flatnonzero(values.min(axis=0) < values.max(axis=0)).tolist():
-            if not columns[index].categories:
-                found.append(Variable([int(starts[index])], index))
-            elif len(codes := np.unique(values[values[:, index] > 0, index])):
-                features = starts[index] + codes.astype(int) - 1
-                found.append(Variable(features.tolist(), index, np.r_[0, codes].astype(float)))
-        return cls._with_knots(int(starts[-1]), found, values)
+    def from_sample(
+        cls,
+        values: Matrix,
+        targets: np.ndarray,
+        time_columns: Sequence[int],
+        categories: Mapping[int, LevelCounts],
+        rows: int,
+    ) -> Self:
+        """Make a variable of each column that varies. All but the `categories` are numbers.
 
-    @classmethod
-    def from_matrix(cls, X: Matrix, targets: np.ndarray) -> Self:
-        """`targets` are (rows, k). They only choose the columns if there are too many."""
-        runs = _one_hot_runs(X, _useful_columns(X, targets))
-        found = [Variable(run, run[0] if len(run) == 1 else None) for run in runs]
-        return cls._with_knots(X.shape[1], found, X)
+        The categories were counted in so many training `rows`. `targets` are (sampled rows, k), and
+        only choose the numbers if there are too many.
+        """
+        count = values.shape[1]
+        numbers = _useful_columns(values, np.setdiff1d(np.arange(count), list(categories)), targets)
+        times = numbers[np.isin(numbers, time_columns)]
+        if len(times):
+            values = with_calendar(dense(values), times)
+            parts = np.arange(count, values.shape[1])
+            numbers = np.r_[numbers, _useful_columns(values, parts, targets)]
+        repeated = {c: own.commonest(MAX_LEVELS, MIN_LEVEL_ROWS) for c, own in categories.items()}
+        categories = {c: own for c, own in repeated.items() if 0 < own.counts.max(initial=0) < rows}
+        if not (len(numbers) or categories):  # Every row is the same, so one flat warp stands in.
+            numbers = np.zeros(1, np.int64)
+        warps, widths = _number_warps(values, numbers, len(categories))
+        warps = replace(warps, count=count, times=times)
+        variables = cls(warps, widths, np.zeros(0, np.float32), np.zeros(0, np.float32))
+        positions = variables.positions(_thinned(values)[:, :count])[0]
+        nearest = np.rint(positions / 2**POSITION_BITS).astype(np.int64) + variables.row_starts[:-1]
+        shares = np.bincount(nearest.ravel(), minlength=variables.row_starts[-1]) / len(nearest)
+        variables = replace(variables, shares=shares.astype(np.float32))
+        sizes = [min(CHANNELS, 1 + int(np.sqrt(len(c.keys) + 2))) for c in categories.values()]
+        return variables.with_tables(list(categories), [], [*categories.values()], sizes, rows)
 
-    @classmethod
-    def _with_knots(cls, n_features: int, found: list[Variable], sample: Matrix) -> Self:
-        """Give the numbers their knots, and every variable its channels."""
-        # The more variables there are, the fewer learned channels each number can afford.
-        learned = 3 if len(found) <= 32 else 1 if len(found) <= 128 else 0
-        numbers = [v.column for v in found if v.column is not None and v.knots is None]
-        few = dict(zip(numbers, _dense(_thinned(sample)[:, numbers]).T, strict=True))
-        each, widths = [], []
-        for variable in found:
-            if variable.column not in few:
-                each.append(variable)
-                widths.append(min(CHANNELS, 1 + int(np.sqrt(len(variable.features) + 2))))
-                continue
-            values = few[variable.column]
-            if values.min() == values.max():  # Only rare rows differ.
-                values = _dense(sample[:, [variable.column]])[:, 0]
-            knots, rising = _knots(values, _KNOTS if learned else _KNOTS_IF_WIDE)
-            each.append(variable._replace(knots=knots, rising=rising))
-            widths.append(1 + min(learned, len(knots) - 2))
-        if not each:  # Every row is the same, so one flat warp stands in.
-            each, widths = [Variable([0], 0, np.array([0.0, 1.0]), np.zeros(2))], [1]
-        widths[-1] += max(0, _MIN_CHANNELS - sum(widths))
-        return cls(n_features, each, np.array(widths))
+    def with_pairs(self, pairs: Mapping[Pair, LevelCounts], rows: int) -> Self:
+        """Return the variables followed by these pairs, whose cells were counted in `rows`."""
+        sizes = [_PAIR_CHANNELS] * len(pairs)
+        return self.with_tables([], list(pairs), list(pairs.values()), sizes, rows)
+
+    def with_tables(
+        self,
+        columns: list[int],
+        pairs: list[Pair],
+        tables: Sequence[LevelCounts],
+        widths: list[int],
+        rows: int,
+    ) -> Self:
+        """Return the variables followed by the categories in these `columns`, or by pairs."""
+        if not tables:
+            return self
+        old = self.warps.levels
+        ends = len(self.counts) + np.cumsum([len(table.keys) + 1 for table in tables])
+        counts = [np.r_[max(0, rows - table.counts.sum()), table.counts] for table in tables]
+        levels = Levels(
+            columns=old.columns if old else np.array(columns, np.int64),
+            pairs=np.array([*(old.pairs if old else ()), *pairs], np.int64).reshape(-1, 4),
+            starts=np.r_[self.level_starts, ends],
+            keys=np.concatenate([old.keys if old else [], *(np.r_[0, t.keys] for t in tables)]),
+            values=np.zeros((0, 0, CHANNELS), np.float32),
+            channels=np.zeros((len(self.level_starts) - 1 + len(tables), 0), np.int64),
+        )
+        return replace(
+            self,
+            warps=replace(self.warps, levels=levels),
+            widths=np.r_[self.widths, widths],
+            counts=np.concatenate([self.counts, *counts], dtype=np.float32),
+        )
+
+    @property
+    def n_numbers(self) -> int:
+        return len(self.warps.used)
+
+    @property
+    def n_pairs(self) -> int:
+        return len(self.warps.levels.pairs) if self.warps.levels else 0
 
     @cached_property
     def row_starts(self) -> np.ndarray:
-        """Where each variable's rows start in the joined table. Each ends with a spare row."""
-        return np.cumsum([0, *(variable.table_rows + 1 for variable in self.each)])
+        """Where each number starts in their joined table: its knots, its gap and a spare row."""
+        return self.warps.starts + 2 * np.arange(self.n_numbers + 1)
+
+    @property
+    def level_starts(self) -> np.ndarray:
+        """Where each category and each pair starts in their joined table."""
+        return self.warps.levels.starts if self.warps.levels else np.zeros(1, np.int64)
 
     @cached_property
     def channel_starts(self) -> np.ndarray:
-        """Where each variable's channels start, followed by the number of all channels."""
-        return np.cumsum([0, *self.widths])
+        """Where each variable's channels start, and where they end. Channel 0 is for the phases."""
+        return np.cumsum([1, *self.widths])
+
+    @property
+    def has_gaps(self) -> np.ndarray:
+        """Whether each number had gaps in the sample."""
+        return self.shares[self.row_starts[1:] - 2] > 0
+
+    @property
+    def is_plain_number(self) -> np.ndarray:
+        """Whether each variable is a number that does not come from a time."""
+        used = self.warps.used
+        is_plain = (used < self.warps.count) & ~np.isin(used, self.warps.times)
+        return np.r_[is_plain, np.zeros(len(self.widths) - len(used), bool)]
+
+    @property
+    def row_bytes(self) -> int:
+        """The size of one row's positions."""
+        return 2 * self.n_numbers + 4 * (len(self.widths) - self.n_numbers)
 
     @cached_property
-    def is_number(self) -> np.ndarray:
-        return np.array([variable.rising is not None for variable in self.each])
+    def columns(self) -> list[list[int]]:
+        """The columns of the input that each variable reads."""
+        warps, levels = self.warps, self.warps.levels
+        owners = np.r_[np.arange(warps.count), warps.times.repeat(len(CALENDAR_PARTS))]
+        single = [*owners[warps.used].tolist(), *(levels.columns.tolist() if levels else ())]
+        pairs = [[single[a], single[b]] for a, _, b, _ in (levels.pairs if levels else ())]
+        return [[column] for column in single] + pairs
 
-    @cached_property
-    def steps(self) -> np.ndarray:
-        """The rows of its table that one step of a variable's position stands for."""
-        return np.where(self.is_number, 1 / _STEPS_PER_PIECE, 1).astype(np.float32)
+    def positions(self, X: Matrix) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's uint16 position in each number, and its int32 row among all levels."""
+        numbers = np.empty((X.shape[0], self.n_numbers), np.uint16)
+        levels = np.empty((X.shape[0], len(self.widths) - self.n_numbers), np.int32)
+        for start in range(0, X.shape[0], _TILE_ROWS):
+            rows = slice(start, start + _TILE_ROWS)
+            numbers[rows], levels[rows] = np.hsplit(self.warps.locate(X[rows]).T, [self.n_numbers])
+        levels += self.level_starts[:-1].astype(np.int32)
+        return numbers, levels
 
-    def positions(self, sample: Matrix) -> np.ndarray:
-        """Return where each row falls in each variable's table, as uint16 (rows, variables)."""
-        # Looking up a table that holds its own positions gives them, in one compiled loop.
-        sizes, count = np.diff(self.row_starts), len(self.each)
-        table = np.zeros((self.row_starts[-1], CHANNELS), np.float32)
-        table[:, 0] = np.concatenate(list(map(np.arange, sizes))) / np.repeat(self.steps, sizes)
-        warps = self._warps(table, np.arange(count + 1), of_sample=True)
-        positions = np.empty((sample.shape[0], count), np.uint16)
-        for start in range(0, len(positions), _TILE_ROWS):
-            rows = sample[start : start + _TILE_ROWS]
-            positions[start : start + _TILE_ROWS] = np.rint(
-                warps.tile(rows, 0, rows.shape[0], count)
-            )
-        return positions
 
-    def warps(self, table: np.ndarray) -> Warps:
-        """Return the warps that give the rows of X their embeddings in the joined `table`."""
-        return self._warps(table, self.channel_starts, of_sample=False)
-
-    def _warps(self, table: np.ndarray, channel_starts: np.ndarray, of_sample: bool) -> Warps:
-        found = [
-            (channel, *warp)
-            for variable, row, channel in zip(
-                self.each, self.row_starts, channel_starts, strict=False
-            )
-            for warp in variable.warps(table[row : row + variable.table_rows], of_sample)
-        ]
-        channels, columns, knots, values = zip(*found, strict=True)
-        return Warps(
-            count=self.n_features,
-            width=int(channel_starts[-1]),
-            used=np.array(columns, np.int64),
-            channels=np.array(channels, np.int64),
-            starts=np.cumsum([0, *map(len, knots)]),
-            knots=np.concatenate(knots),
-            values=np.concatenate(values),
-        )
+def _number_warps(values: Matrix, columns: np.ndarray, others: int) -> tuple[Warps, np.ndarray]:
+    """Give the numbers their knots and their rising channels, and return their widths too."""
+    few = dense(_thinned(values)[:, columns]).T
+    # The more variables there are, the fewer learned channels each number can afford.
+    count = others + np.count_nonzero(~np.isin(few, (0, 1)).all(axis=1))
+    learned = 3 if count <= 32 else 1 if count <= 128 else 0
+    knots, risings, widths = [np.zeros(0)], [np.zeros(0)], []
+    for column, own in zip(columns, few, strict=True):
+        if not np.fmin.reduce(own) < np.fmax.reduce(own):  # Only rare rows differ, if any do.
+            own = dense(values[:, [column]])[:, 0]
+        own_knots, rising = _knots(own, _KNOTS if learned else _KNOTS_IF_WIDE)
+        knots.append(own_knots)
+        risings.append(rising)
+        has_gaps = bool(np.isnan(own).any())
+        widths.append(1 + max(has_gaps, min(learned, len(own_knots) - 2)))
+    table = np.zeros((sum(map(len, knots)), CHANNELS), np.float32)
+    table[:, 0] = np.concatenate(risings)
+    starts, channels = np.cumsum(list(map(len, knots))), np.zeros(len(columns), np.int64)
+    warps = Warps(0, 0, columns, channels, starts, np.concatenate(knots), table)
+    return warps, np.array(widths, np.int64)
 
 
 def _thinned(X: Matrix) -> Matrix:
     return X[:: -(-X.shape[0] // _KNOT_SAMPLE_ROWS)]
 
 
-def _dense(X: Matrix) -> np.ndarray:
-    return X if isinstance(X, np.ndarray) else X.toarray()
+def _useful_columns(X: Matrix, columns: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Return those of the columns that vary. Of too many, keep those most correlated with a target.
 
-
-def _useful_columns(X: Matrix, targets: np.ndarray) -> np.ndarray:
-    """Return the columns that vary. Of too many, keep those most correlated with a target."""
-    columns = np.flatnonzero(_dense(X.min(axis=0)).ravel() < _dense(X.max(axis=0)).ravel())
+    A column also varies if it has one value in some rows and gaps in the others.
+    """
+    if isinstance(X, np.ndarray):
+        varies = (X[0] != X).any(axis=0) & ~np.isnan(X).all(axis=0)
+    else:
+        varies = dense(X.min(axis=0)).ravel() != dense(X.max(axis=0)).ravel()
+    columns = columns[varies[columns]]
     if len(columns) <= MAX_COLUMNS:
         return columns
     n, centred = X.shape[0], targets - targets.mean(axis=0)
     centred /= np.linalg.norm(centred, axis=0) + np.finfo(np.float32).tiny
     sums, squares, products = 0.0, 0.0, 0.0
-    height = max(1, _TILE_ROWS**2 // X.shape[1]) if isinstance(X, np.ndarray) else n
+    height = max(1, _SCREENED_CELLS // X.shape[1]) if isinstance(X, np.ndarray) else n
     for start in range(0, n, height):
         rows = X[start : start + height][:, columns].astype(np.float64)
+        cells = rows if isinstance(rows, np.ndarray) else rows.data
+        cells[~(np.abs(cells) < _MAX_KNOT)] = 0
         sums, squares = sums + rows.sum(axis=0), squares + (rows * rows).sum(axis=0)
         products = products + rows.T @ centred[start : start + height]
-    merit = np.square(products).max(axis=1) / np.maximum(squares - sums**2 / n, 1e-12 * squares)
+    spread = np.maximum(squares - sums**2 / n, 1e-12 * squares + np.finfo(float).tiny)
+    merit = np.square(products).max(axis=1) / spread
     return np.sort(columns[np.argsort(-merit, kind="stable")[:MAX_COLUMNS]])
 
 
-def _one_hot_runs(X: Matrix, columns: np.ndarray) -> list[list[int]]:
-    """Group the columns. Neighbours of zeros and ones share a run if no row has two ones."""
-    few = _dense(_thinned(X)[:, columns])
-    candidates = columns[((few == 0) | (few == 1)).all(axis=0)]
-    ones, is_binary = np.empty((len(candidates), X.shape[0]), bool), np.ones(len(candidates), bool)
-    for start in range(0, X.shape[0], _TILE_ROWS):
-        rows = _dense(X[start : start + _TILE_ROWS][:, candidates])
-        ones[:, start : start + _TILE_ROWS] = (is_one := rows == 1).T
-        is_binary &= (is_one | (rows == 0)).all(axis=0)
-    masks = {int(column): ones[i] for i, column in enumerate(candidates) if is_binary[i]}
-    runs: list[list[int]] = []
-    covered = None  # This marks the rows that have a one in the present run.
-    for column in columns.tolist():
-        mask = masks.get(column)
-        if mask is not None and covered is not None and not (mask & covered).any():
-            runs[-1].append(column)
-            covered = covered | mask
-        else:
-            runs.append([column])
-            covered = mask
-    return runs
-
-
 def _knots(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return about `count` knots at quantiles, and the rising channel at each.
+    """Return about `count` knots at quantiles of the finite values, and the rising channel at each.
 
     However often a value repeats, it takes up one piece at most.
     """
-    distinct, counts = np.unique(values.astype(np.float64), return_counts=True)
+    values = values[np.isfinite(values)].astype(np.float64).clip(-_MAX_KNOT, _MAX_KNOT)
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < 2:  # Only its gaps can tell anything.
+        return np.array([0.0, 1.0]), np.zeros(2)
     chosen = np.arange(len(distinct))
     if len(distinct) > count:
         ends = np.array(_TAIL_KNOTS) / (count - 1)

@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass
 from qrff_dask.aliases import Data, Description
 from qrff_dask.data.dataset import Dataset, take_data
 from qrff_dask.encoders.base import Encoder
+from qrff_dask.encoders.buffers import MAX_RESIDENT_BYTES
 from qrff_dask.encoders.choice import recipe_of
-from qrff_dask.encoders.sampling import sample_size
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph, share_value
 from qrff_dask.engine.inputs import matrix_rows
@@ -44,6 +44,9 @@ class Plan(Described):
         A worker's peak memory while it sums the Gram matrix for ridge.
     encode_seconds : float
         The time to encode, at a rate measured on a worker. It leaves out reading and learning.
+    learn_seconds : float
+        The time to learn a map with the encoder's `effort`, if it runs all its cycles. It is
+        measured for one target and numeric columns, and leaves out reading.
     """
 
     rows: int
@@ -58,6 +61,7 @@ class Plan(Described):
     worker_memory_bytes: int
     ridge_memory_bytes: int
     encode_seconds: float
+    learn_seconds: float = 0.0
 
     def _description(self) -> Description:
         note = "codes replace the float32 feature matrix, and can be larger than narrow input"
@@ -99,7 +103,7 @@ def plan(X: Data, *, encoder: Encoder | None = None) -> Plan:
         graph = Graph(rows.graph)
         loading = graph.add(stack_rows, rows.lazy_slice(0, min(n, _TIMED_ROWS)))
         (first_rows,) = graph.compute([loading], stage)
-        coder = recipe.stand_in(Dataset(matrix_rows(first_rows)), n)
+        coder, learn_seconds = recipe.stand_in(Dataset(matrix_rows(first_rows)), n)
         graph = Graph()
         timing = graph.add(_seconds_per_row, share_value(coder), share_value(first_rows), count=1)
         (seconds,) = graph.compute([timing], stage)
@@ -112,9 +116,8 @@ def plan(X: Data, *, encoder: Encoder | None = None) -> Plan:
     fixed = _PROCESS_BYTES + 4 * sum(getattr(v, "nbytes", 0) for v in coder_state(coder).values())
     chunk = max(getattr(rows, "sizes", [0])) * rows.row_bytes // 8 * rows.dtype.itemsize
     working = 8 * min(available.block_bytes, n * (rows.row_bytes + 4 * p)) + 2 * chunk
-    if recipe.learns:  # The sample is held as drawn, as joined, and as bin positions.
-        cells = min(n, sample_size(rows)) * rows.row_bytes // 8
-        working = max(working, cells * (2 * rows.dtype.itemsize + 2) // threads)
+    if recipe.learns:  # Rows are held as positions, which take at most half of their float64 cells.
+        working += min(MAX_RESIDENT_BYTES, n * (rows.row_bytes // 2 + 8)) // threads
     ridge_working = max(working, scatter_bytes(p) + 4 * available.block_bytes)
     return Plan(
         rows=n,
@@ -129,6 +132,7 @@ def plan(X: Data, *, encoder: Encoder | None = None) -> Plan:
         worker_memory_bytes=int(fixed + threads * working),
         ridge_memory_bytes=int(fixed + threads * ridge_working),
         encode_seconds=n * seconds / min(tasks, available.threads),
+        learn_seconds=learn_seconds,
     )
 
 

@@ -18,10 +18,9 @@ from qrff_dask.solvers.trainer import DONE, EarlyStopping, TrainerState, Trainin
 from qrff_dask.store.format.documents import CHECKPOINT, MODEL, reporting_damage
 from qrff_dask.store.format.ownership import require_ours
 from qrff_dask.store.location import Location
-from qrff_dask.store.models import load_groups, save_groups
+from qrff_dask.store.models import LEARNING, load_groups, save_groups, save_learning
 
 _WORK_PER_SAVE = 20  # Saving takes at most one part in so many of the time.
-_LEARNING = "learning"
 
 
 class Setup(NamedTuple):
@@ -58,7 +57,7 @@ class Checkpoint:
             raise StoreError(f"{location.url} is a saved model. Give the checkpoint its own path.")
         with reporting_damage(location, "The checkpoint"):
             saved = groups["fit"]
-            if _LEARNING in saved:  # The fit was stopped while it learned its map.
+            if LEARNING in saved:  # The fit was stopped while it learned its map.
                 self._learning = saved
                 return
             self.seed, self.release_1 = saved["seed"], Release1Checkpoint.from_saved(saved)
@@ -70,13 +69,13 @@ class Checkpoint:
 
     def load_learning(self, identity: str) -> State | None:
         state, self._learning = dict(self._learning), {}
-        self.require(state.pop(_LEARNING, identity) == identity)
+        self.require(state.pop(LEARNING, identity) == identity)
         return state or None
 
     def save_learning(self, identity: str, state: State) -> None:
         """Save the progress of learning a map, unless that would replace a later stage's."""
         if self.seed is None:
-            save_groups(self._location, CHECKPOINT, {"fit": {_LEARNING: identity} | state}, 3)
+            save_learning(self._location, identity, state)
 
     def claim(self, identity: str, feature_map: FeatureMap) -> bool:
         """Tie the checkpoint to the data, the settings and the map of one fit.

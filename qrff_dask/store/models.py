@@ -13,6 +13,7 @@ from qrff_dask.errors import StoreError, warn
 from qrff_dask.maps.feature_map import FeatureMap, HoldsMap, map_of
 from qrff_dask.maps.saving import State
 from qrff_dask.store.format.documents import (
+    CHECKPOINT,
     MODEL,
     read_group,
     read_root,
@@ -24,6 +25,8 @@ from qrff_dask.store.format.ownership import MODEL_FOLDER, remove_own
 from qrff_dask.store.location import Location, locate
 from qrff_dask.store.location.base import AccessDeniedError
 from qrff_dask.store.write.lease import write_lease
+
+LEARNING = "learning"  # A checkpoint has this key while its map is still being learned.
 
 
 class Saveable(HoldsMap):
@@ -74,6 +77,11 @@ def save_groups(location: Location, name: str, groups: dict[str, State], version
             remove_own(leased, stale)
         except AccessDeniedError as error:
             warn(f"Saved, but the earlier model's files stay. {error}")
+
+
+def save_learning(location: Location, identity: str, state: State) -> None:
+    """Save the progress of learning a map as a checkpoint, which needs format 3."""
+    save_groups(location, CHECKPOINT, {"fit": {LEARNING: identity} | state}, 3)
 
 
 def load_groups(location: Location) -> tuple[str, dict[str, State]]:

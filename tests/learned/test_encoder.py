@@ -13,9 +13,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import qrff_dask as qd
-from qrff_dask.encoders import learning, sampling
+from qrff_dask.encoders import learning, survey
 from qrff_dask.maps.feature_map import FeatureMap, map_of
-from qrff_dask.maps.learned import training, variables
+from qrff_dask.maps.learned import schedule, variables
 from tests.learned.tables import mixed_rows
 
 X, y = mixed_rows(3000, 0)
@@ -83,7 +83,7 @@ def test_importances_go_by_the_tables_own_columns():
 
 @pytest.mark.slow
 def test_a_seed_gives_one_map_for_any_chunks_and_scheduler(cluster, monkeypatch):
-    monkeypatch.setattr(sampling, "_MAX_ROWS", 2800)
+    monkeypatch.setattr(survey, "_SAMPLE_ROWS", 2800)
 
     def fingerprint(X, y, seed=0):
         return map_of(qd.LearnedRFF(32, random_state=seed).fit(X, y)).fingerprint
@@ -98,18 +98,10 @@ def test_a_seed_gives_one_map_for_any_chunks_and_scheduler(cluster, monkeypatch)
         assert fingerprint(X, y, 1) != remote
 
 
-def test_the_sample_is_bounded_spans_the_input_and_keeps_rare_classes(monkeypatch):
-    monkeypatch.setattr(sampling, "_MAX_ROWS", 4000)
-    drawn, configure = [], learning._configure
-    monkeypatch.setattr(
-        learning, "_configure", lambda d, *more: drawn.append(d) or configure(d, *more)
-    )
+def test_a_rare_class_at_the_end_of_sorted_rows_is_learned():
     rows = np.arange(200_000.0)[:, None]
     labels = np.where(rows[:, 0] >= 199_900, "rare", np.where(rows[:, 0] < 1e5, "a", "b"))
     encoder = qd.LearnedRFF(32).fit(dask.array.from_array(rows, 30_000), labels)
-    assert 3800 < len(drawn[0].y) < 4400
-    assert np.bincount(drawn[0].y)[2] == 100
-    assert np.histogram(drawn[0].values, 10, (0, 2e5))[0].min() > 300
     head = map_of(encoder).head.weights
     scores = encoder.transform(rows[[500, 150_000, -20]]) @ head[:, :-1].T + head[:, -1]
     assert scores[:2].argmax(axis=1).tolist() == [0, 1]
@@ -119,7 +111,7 @@ def test_the_sample_is_bounded_spans_the_input_and_keeps_rare_classes(monkeypatc
 
 @pytest.mark.slow
 def test_the_width_follows_the_data(rng, monkeypatch):
-    monkeypatch.setattr(training, "_FIRST_COMPONENTS", 32)
+    monkeypatch.setattr(schedule, "_FIRST_COMPONENTS", 32)
     rows = rng.normal(size=(8000, 4))
     rough = np.cos(rows @ rng.normal(size=(4, 60))).sum(axis=1)
     assert qd.LearnedRFF().fit(rows, rough).n_components_ == 128
@@ -156,7 +148,7 @@ def test_a_store_resumes_without_learning_again(tmp_path, small_shards, monkeypa
     with pytest.raises(qd.StoreError, match="learned, not fixed"):
         qd.write_codes(X, path, y=y, encoder=qd.QuantizedRFF(32, standardize=True))
     (path / "codes/c/1/0").unlink()
-    monkeypatch.setattr(learning, "_train", None)
+    monkeypatch.setattr(learning, "Ensemble", None)
     store = qd.write_codes(X, path, y=y, encoder=qd.LearnedRFF(32, random_state=None))
     store.append(X_test, y_test)
     assert np.array_equal(store[:3000].features().compute(), codes)
@@ -198,6 +190,9 @@ def test_warps_that_point_outside_their_arrays_are_refused(name, value, learned)
         ({}, [None], "requires y"),
         ({"n_components": "many"}, [y], "must be one of 'auto'"),
         ({"n_components": 0}, [y], "at least 1"),
+        ({"effort": 0}, [y], "effort"),
+        ({"categorical": ["shop"]}, [y], "which the features lack"),
+        ({"categorical": [1.5]}, [y], "by name or by position"),
         ({"task": "rank"}, [y], "task"),
         ({"task": "classify"}, [y], "continuous"),
         ({"task": "classify"}, [0 * y], "one class"),

@@ -21,6 +21,13 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def processor_time(function: Callable[[], Any]) -> tuple[float, Any]:
+    """The processor's seconds that a call takes, and its result."""
+    start = time.process_time()
+    result = function()
+    return time.process_time() - start, result
+
+
 def fastest(functions: Mapping[Any, Callable[[], Any]], repeats: int) -> dict[Any, float]:
     """The least seconds of each. They take turns, so that a busy spell falls on all alike."""
     rounds = [{name: timed(f)[0] for name, f in functions.items()} for _ in range(repeats)]

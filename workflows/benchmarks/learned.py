@@ -2,9 +2,8 @@
 
 import argparse
 import tempfile
-import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from sklearn.model_selection import KFold, cross_val_score
 
 import qrff_dask as qd
 from workflows.benchmarks import datasets
-from workflows.benchmarks.common import fastest, one_thread, print_table, run_parts
+from workflows.benchmarks.common import fastest, one_thread, print_table, processor_time, run_parts
 from workflows.paper.report import style
 
 TWELVE = "letter ijcnn1 magic adult spambase flights kin40k diamonds bike CASP pol puma32H".split()  # noqa: SIM905
@@ -41,7 +40,7 @@ def load(name: str, folder: Path) -> tuple[datasets.Split, list[str]]:
 
 
 def with_category_codes(X: np.ndarray, owners: list[str]) -> tuple[np.ndarray, list[int]]:
-    """X as LightGBM is best given it, and which of the columns are categories."""
+    """X with a code in place of each run of one-hot columns, and which of the columns are categories."""
     groups = [X[:, np.array(owners) == owner] for owner in dict.fromkeys(owners)]
     columns = [
         np.where(g.any(axis=1), g.argmax(axis=1), np.nan) if g.shape[1] > 1 else g[:, 0]
@@ -67,36 +66,34 @@ def ours(name: str, encoder: Any) -> Any:
     return kind(encoder=encoder)
 
 
-def _processor_time(function: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.process_time()
-    result = function()
-    return time.process_time() - start, result
-
-
 def _compared(name: str, options: Any) -> list[float]:
     (X, y, X_test, y_test), owners = load(name, options.data)
     (coded, categories), (coded_test, _) = (with_category_codes(a, owners) for a in (X, X_test))
     kind = lightgbm.LGBMRegressor if datasets.SETS[name].regression else lightgbm.LGBMClassifier
     plain = kind(n_jobs=1, verbose=-1).fit(coded, y, categorical_feature=categories)
-    their_time, stopped = _processor_time(partial(stopped_early, kind, coded, y, categories))
-    model = ours(name, qd.LearnedRFF(random_state=options.seed))
-    our_time, _ = _processor_time(partial(model.fit, X, y))
+    their_time, stopped = processor_time(partial(stopped_early, kind, coded, y, categories))
+    model = ours(
+        name,
+        qd.LearnedRFF(random_state=options.seed, categorical=categories, effort=options.effort),
+    )
+    our_time, _ = processor_time(partial(model.fit, coded, y))
     rows = np.arange(_TIMED_ROWS) % len(y_test)
-    calls = [partial(stopped.predict, coded_test[rows]), partial(model.predict, X_test[rows])]
+    calls = [partial(stopped.predict, coded_test[rows]), partial(model.predict, coded_test[rows])]
     theirs, mine = fastest(dict(enumerate(calls)), 2).values()
     best = max(peer.score(coded_test, y_test) for peer in (plain, stopped))
-    score, size = model.score(X_test, y_test), model.encoder_.bytes_per_row_
+    score, size = model.score(coded_test, y_test), model.encoder_.bytes_per_row_
     return [best, score, (1 - score) / (1 - best), size, their_time, our_time, theirs / mine]
 
 
-def _compile() -> None:
-    X = np.random.default_rng(0).normal(size=(3000, 3)).astype(np.float32)
+def compile_loops() -> None:
+    X = np.random.default_rng(0).normal(size=(12_000, 3)).astype(np.float32)
+    X[:, 2] = X[:, 2].round()
     for name, y in [
         ("bike", X[:, 0]),
         ("magic", X[:, 0] > 0),
-        ("letter", X[:, 0].argsort().argsort() // 116),
+        ("letter", X[:, 0].argsort().argsort() // 462),
     ]:
-        ours(name, qd.LearnedRFF(64)).fit(X, y).predict(X)
+        ours(name, qd.LearnedRFF(64, categorical=[2], effort=0.1)).fit(X, y).predict(X)
 
 
 def _table_rows(options: Any) -> Iterator[list[str]]:
@@ -113,7 +110,7 @@ def _table_rows(options: Any) -> Iterator[list[str]]:
 
 def tables(options: Any) -> None:
     with one_thread(), warnings.catch_warnings(action="ignore"):
-        _compile()
+        compile_loops()
         header = ["set", "LightGBM", "ours", "error ratio", "bytes a row", "LightGBM, s", "ours, s"]
         print_table("Beside LightGBM, on one thread", [*header, "predict ×"], _table_rows(options))
 
@@ -162,5 +159,6 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, required=True, help="the folder of public files")
     parser.add_argument("--sets", nargs="+", choices=TWELVE, default=TWELVE)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--effort", type=float, default=1.0)
     parser.add_argument("--figure", type=Path, default=Path("docs/images/bytes.png"))
     run_parts(parser, [tables, small, curves])

@@ -20,6 +20,8 @@ from qrff_dask.maps.quantizers.scheme import Scheme
 
 _MEMBERS = 2  # At an effort of 1. They grow with its square root, and the cycles' length as well.
 _MAX_MEMBERS = 16
+# With fewer rows a level, embeddings are largely chance, so twice the members average them.
+_MIN_ROWS_PER_LEVEL = 10
 _FIRST_COMPONENTS = 512
 _MAX_FIRST_COSINES = 2048  # A quantizer that sums many cosines for a component starts narrower.
 _MAX_CYCLES = 3
@@ -82,6 +84,8 @@ class Schedule:
     def members(self) -> int:
         """A power of two, which leaves each member whole strips of frequencies."""
         wanted = _MEMBERS * 2 ** round(math.log2(self.settings.effort) / 2)
+        levels = self.variables.level_starts[-1 - self.variables.n_pairs]
+        wanted *= 2 if self.rows < _MIN_ROWS_PER_LEVEL * levels else 1
         count, p = int(min(_MAX_MEMBERS, max(1, wanted))), self._first_width
         strips = self.settings.scheme.frequencies(p) / MEMBER_FREQUENCIES
         while count > 1 and (p % count or strips % count):

@@ -18,6 +18,7 @@ from qrff_dask.store.format.manifest import Manifest, StoreMismatchError
 from qrff_dask.store.format.ownership import RECEIPTS, require_ours
 from qrff_dask.store.handle import CodeStore, load_map
 from qrff_dask.store.location import Location, locate
+from qrff_dask.store.write.learning import LearningInStore
 from qrff_dask.store.write.lease import write_lease
 from qrff_dask.store.write.replacing import replace_store, staging_locations
 from qrff_dask.store.write.writer import RunInput, begin_run, target_format, write_run
@@ -73,7 +74,8 @@ def write_codes(
     location, encoder = locate(path, storage_options), checked_encoder(encoder)
     flag("overwrite", overwrite)
     marked = require_ours(location, CODES)
-    recipe = recipe_of(encoder)
+    learning = LearningInStore(location)
+    recipe = recipe_of(encoder).saving_to(learning)
     candidates = staging_locations(location) if overwrite else [location]
     replacing = overwrite and (marked or any(map(read_kind, candidates)))
     # A rerun may reuse the first attempt's map, which can be costly or impossible to fit again.
@@ -97,6 +99,8 @@ def write_codes(
         if resumed is None:
             raise
         fitted = resumed
+    if recipe.learns:
+        learning.discard()
     if not recipe.fitted:
         adopt(encoder, fitted)
     return CodeStore(location)

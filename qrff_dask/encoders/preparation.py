@@ -58,16 +58,23 @@ def prepare(
             data = data.with_schema(data.schema.keeping_wide([columns[c].name for c in kept]))
             categories = [kept.index(c) for c in source.categories if c not in left_out]
             source = replace(source, rows=data.columns or data.X, categories=categories)
-        for name in (columns[c].name for c in sorted(left_out)):
-            warn(
-                f"Left out column {shown(name)}: its values hardly ever repeat, like an "
-                f"identifier's. To keep it: {option_hint('categorical', [name])}."
-            )
+        for c in sorted(left_out):
+            _warn_left_out(data, columns[c].name)
         used = [c not in left_out for c in shares]
         narrowed = inline_task(_narrowed, surveyed, kept, used) if left_out else surveyed
         kinds = source.categories, source.times
         start = run_task(stage, begin, narrowed, *kinds, loss, source.targets.outputs, settings)
     return data, source, start
+
+
+def _warn_left_out(data: Dataset, name: str) -> None:
+    """Give the learner's reason, in place of the one for which X leaves the column out."""
+    subject = f"Left out column {shown(name)}:"
+    data.X_warnings[:] = [text for text in data.X_warnings if not text.startswith(subject)]
+    warn(
+        f"{subject} its values hardly ever repeat, like an identifier's. To keep it: "
+        f"{option_hint('categorical', [name])}."
+    )
 
 
 def _repeated(surveyed: Survey) -> list[float]:

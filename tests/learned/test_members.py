@@ -69,7 +69,7 @@ def test_effort_scales_the_work_and_the_plan(monkeypatch):
         counts[effort] = len(map_of(encoder).coder.projection.members)
     assert counts == {0.3: 1, 1: 2, 4: 4}
     assert [steps[0.3] / steps[1], steps[4] / steps[1]] == pytest.approx([0.3, 4], rel=0.1)
-    assert qd.plan(X, encoder=qd.LearnedRFF()).learn_seconds > 0 == qd.plan(X).learn_seconds
+    assert qd.plan(X, encoder=qd.LearnedRFF()).learn_seconds > 0 == qd.plan(X[:, -3:]).learn_seconds
 
 
 class Killed(Exception):

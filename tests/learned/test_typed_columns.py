@@ -35,7 +35,7 @@ def test_categories_that_exclude_each_other_stay_two_variables(rng):
 def test_a_table_of_plain_numbers_gives_a_map_of_its_X_in_format_2(rng):
     frame = pd.DataFrame({"a": 1e3 + rng.normal(size=3000), "b": rng.exponential(size=3000)})
     table = qd.read(frame.assign(y=np.sin(3 * frame.a) * frame.b), target="y")
-    model = fitted(table, None)
+    model = qd.KernelSGDRegressor(encoder=qd.LearnedRFF(128)).fit(table)
     assert map_of(model).format_version == 2
     assert model.score(table.X, table.y) == model.score(table) > 0.97
 

@@ -98,14 +98,15 @@ def draw_rows(sizes: list[int], errors: list[list[float]], path: Path) -> None:
     style.save(figure, path)
 
 
-def _on_workers(count: int, files: Any, target: str, folder: Path) -> tuple[Any, list[str]]:
+def _on_workers(
+    count: int, files: Any, target: str, kind: type, folder: Path
+) -> tuple[Any, list[str]]:
     """Train from Parquet through a store. Return the model, and the time, peak memory and spill."""
     with workers(count, "1GiB") as client:
 
         def train() -> Any:
             table = qd.read(files, target=target)
             store = qd.write_codes(table, folder / "codes", encoder=qd.LearnedRFF(), overwrite=True)
-            kind = qd.KernelSGDClassifier if table.task == "classify" else qd.KernelSGDRegressor
             return kind().fit(store)
 
         started = set(client.scheduler_info()["workers"])
@@ -123,8 +124,13 @@ def _spilled_bytes(dask_worker: Any) -> float:
 
 def speedup(options: Any) -> None:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        run = partial(_on_workers, files=options.data / "groceries.parquet", folder=Path(folder))
-        results = ([count, *run(count, target="discounted")[1]] for count in (2, 1))
+        run = partial(
+            _on_workers,
+            files=options.data / "groceries.parquet",
+            target="discounted",
+            folder=Path(folder),
+        )
+        results = ([count, *run(count, kind=qd.KernelSGDClassifier)[1]] for count in (2, 1))
         print_table("groceries", ["workers", "seconds", "peak, MiB", "spilled, MiB"], results)
 
 
@@ -143,7 +149,7 @@ def levels(options: Any) -> None:
             _generated(seed).to_parquet(file, row_group_size=_FILE_ROWS // 4)
         test = _generated(len(files))
         for own in (files[: len(files) // 10], files):
-            model, costs = _on_workers(2, own, "y", folder)
+            model, costs = _on_workers(2, own, "y", qd.KernelSGDRegressor, folder)
             error = np.mean((model.predict(test) - test.y) ** 2)
             yield [f"{len(own) * _FILE_ROWS:,}", f"{error - 4:.3f}", *costs]
 

@@ -40,7 +40,7 @@ def load(name: str, folder: Path) -> tuple[datasets.Split, list[str]]:
 
 
 def with_category_codes(X: np.ndarray, owners: list[str]) -> tuple[np.ndarray, list[int]]:
-    """X with a code in place of each run of one-hot columns, and which of the columns are categories."""
+    """X with a code in place of each run of one-hot columns, and the indices of those codes."""
     groups = [X[:, np.array(owners) == owner] for owner in dict.fromkeys(owners)]
     columns = [
         np.where(g.any(axis=1), g.argmax(axis=1), np.nan) if g.shape[1] > 1 else g[:, 0]

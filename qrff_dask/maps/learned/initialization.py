@@ -15,7 +15,6 @@ from qrff_dask.maps.learned.network import (
     Snapshot,
     Whitening,
     Workspace,
-    zeros,
 )
 from qrff_dask.maps.learned.sample import CompactRows
 from qrff_dask.maps.learned.variables import Variables
@@ -135,15 +134,26 @@ def _fill_numbers(variables: Variables, table: np.ndarray, rng: np.random.Genera
         table[gap, width - 1] = has_gaps
 
 
+def _level_sizes(variables: Variables) -> np.ndarray:
+    """A level starts the nearer to zero the rarer it is, as it will have few rows to undo that."""
+    sizes = np.sqrt(variables.counts / (variables.counts + _HALF_GROWN_ROWS))
+    sizes[variables.level_starts[-1 - variables.n_pairs] :] = 0  # Pairs must earn their place.
+    return sizes
+
+
+def first_sizes(variables: Variables) -> np.ndarray:
+    """Return the size of each variable's first embeddings in a typical row, from 0 to 1."""
+    sizes, counts = _level_sizes(variables), variables.counts
+    spans = map(slice, variables.level_starts, variables.level_starts[1:])
+    means = [np.average(sizes[own], weights=counts[own]) for own in spans]
+    return np.r_[np.ones(variables.n_numbers), means]
+
+
 def _first_levels(variables: Variables, rng: np.random.Generator) -> np.ndarray:
-    """Start a level the nearer to zero the rarer it is, as it will have few rows to undo that."""
-    table = zeros(len(variables.counts), CHANNELS)
-    widths = variables.widths[variables.n_numbers :]
-    for (first, end), width in zip(itertools.pairwise(variables.level_starts), widths, strict=True):
-        counts = variables.counts[first:end, None]
-        sizes = _CATEGORY_EMBEDDING_SIZE * np.sqrt(counts / (counts + _HALF_GROWN_ROWS) / width)
-        table[first:end, :width] = rng.standard_normal((end - first, width), np.float32) * sizes
-    table[variables.level_starts[-1 - variables.n_pairs] :] = 0  # Pairs have to earn their place.
+    widths = np.repeat(variables.widths[variables.n_numbers :], np.diff(variables.level_starts))
+    table = rng.standard_normal((len(widths), CHANNELS), np.float32)
+    table *= (_CATEGORY_EMBEDDING_SIZE * _level_sizes(variables) / np.sqrt(widths))[:, None]
+    table[np.arange(CHANNELS) >= widths[:, None]] = 0
     return table
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qrff_dask.maps.learned import loops
-from qrff_dask.maps.learned.initialization import Initialization, free_entries
+from qrff_dask.maps.learned.initialization import Initialization, first_sizes, free_entries
 from qrff_dask.maps.learned.loops import AVERAGE, WEIGHTS
 from qrff_dask.maps.learned.network import PART_ROWS, Network, Snapshot, Workspace, zeros
 from qrff_dask.maps.learned.sample import CompactRows
@@ -28,17 +28,19 @@ _WINDOW_BYTES = 2**22
 _MIN_WINDOW_ROWS = 4096
 
 # Noise is added to the channels against memorizing. Those that matter can grow above it.
-_NUMBER_NOISE = 0.1
-_CATEGORY_NOISE = 0.05
+_NOISE_STD = 0.15
 _NOISE_ROWS = 256
 
 # Neighbouring knots are pulled together at this rate an epoch, by at most so much a step.
 _SMOOTHING = 10.0
 _MAX_SMOOTHING_MOVE = 0.02
 
-# Adam's rates are multiplied by the first of these, and by the second for each further cycle.
-_FIRST_RATE = 0.7
-_LATER_RATE = 0.6
+# More rows than this guard against memorizing by themselves, and have finer detail to learn. The
+# noise and Adam's rates then fall as these powers of the rows.
+_FEW_ROWS = 30_000
+_NOISE_POWER = 0.5
+_RATE_POWER = 0.12
+_LATER_RATE = 0.5  # Each further cycle has this share of the rates, so that it undoes less.
 
 # The rates of categories and pairs are over the square root of a level's rows, with so many more.
 _CATEGORY_RATE = 0.5
@@ -125,15 +127,15 @@ def advance(
     gradient = network.vectors(1)[0]
     weights, grad = network.views(adam[WEIGHTS]), network.views(gradient)
     rates, decays = cycle.initialization.rates(network, cycle.epoch_steps)
-    rates *= _FIRST_RATE * _LATER_RATE**cycle.index
+    scarcity = min(1, _FEW_ROWS / cycle.rows)
+    rates *= scarcity**_RATE_POWER * _LATER_RATE**cycle.index
 
     # Drawing fresh noise for every step would be slow, so each takes a window of one long draw.
     rng = np.random.default_rng([cycle.seed, before.number, cycle.index, steps.start, 0])
     spare = _NOISE_ROWS * network.width
     noise = rng.standard_normal(work.channels.size + spare, np.float32)
     offsets = iter(rng.integers(spare, size=len(steps) * cycle.batch // PART_ROWS))
-    work.noise_sizes[: len(variables.widths) - variables.n_pairs] = _CATEGORY_NOISE
-    work.noise_sizes[: variables.n_numbers] = _NUMBER_NOISE
+    work.noise_sizes[:] = _NOISE_STD * scarcity**_NOISE_POWER * first_sizes(variables)
 
     # Quantization noise costs what a ridge penalty does, in proportion to the loss's curvature.
     usual = network.goal.loss.max_curvature / network.goal.outputs

@@ -65,7 +65,10 @@ class Plan(Described):
 
     def _description(self) -> Description:
         note = "codes replace the float32 feature matrix, and can be larger than narrow input"
-        return asdict(self) | {"note": note}
+        costs = asdict(self)
+        if not self.learn_seconds:
+            del costs["learn_seconds"]
+        return costs | {"note": note}
 
 
 @job()

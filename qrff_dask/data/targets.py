@@ -11,6 +11,7 @@ from qrff_dask.columns.targets import are_classes
 from qrff_dask.data.checks import RowNumbers, as_numbers, require_finite
 from qrff_dask.data.dataset import Dataset
 from qrff_dask.data.labels import find_labels, label_indices, label_totals
+from qrff_dask.data.sampler import rows_at
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.rows import Rows, graph_over
 from qrff_dask.errors import InputError, real_number, warn
@@ -18,6 +19,7 @@ from qrff_dask.errors import InputError, real_number, warn
 TASKS = ("classify", "regress")
 NO_WEIGHT = "Every sample_weight is zero. At least one row must have a positive weight."
 _BLOCK_ROWS = 2**20
+_PEEKED_ROWS = 1000
 
 ClassWeight: TypeAlias = dict[Any, float] | str | None
 Checked: TypeAlias = tuple[np.ndarray, np.ndarray | None]
@@ -110,6 +112,10 @@ Targets: TypeAlias = Classes | Quantities
 def infer_task(y: Rows) -> str:
     """Return the task by the rule for files: text, or a few whole numbers, are classes."""
     if y.row_shape not in ((), (1,)):
+        return "regress"
+    # The first rows show most quantities, which spares counting the values of all.
+    (first,) = rows_at([y], np.arange(min(len(y), _PEEKED_ROWS)))
+    if first.dtype.kind == "f" and (np.floor(first) < first).any():
         return "regress"
     try:
         labels = list(label_totals(y).index)

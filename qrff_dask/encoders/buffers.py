@@ -13,8 +13,8 @@ from qrff_dask.maps.learned.sample import CompactRows, Goal
 from qrff_dask.maps.learned.variables import Variables
 
 # These suit a worker of 1 GiB. They are fixed, because a seed must give one map on any cluster.
-MAX_RESIDENT_BYTES = 3 * 2**26
-_BUFFER_BYTES = 2**26
+MAX_RESIDENT_BYTES = 2**27
+_BUFFER_BYTES = 2**25
 _STRIPES = 16
 
 
@@ -55,6 +55,5 @@ class Buffers:
 def _compact(goal: Goal, variables: Variables, seed: int, block: RawSample) -> CompactRows:
     """Return the block's training rows, in a random order."""
     rng = np.random.default_rng([seed, *block.numbers[:1].tolist()])
-    return goal.compact(variables, block).take(
-        rng.permutation(np.flatnonzero(~block.is_validation))
-    )
+    order = rng.permutation(np.flatnonzero(~block.is_validation))
+    return goal.compact(variables, block).take(order).packed(variables)

@@ -16,6 +16,7 @@ from qrff_dask.encoders.buffers import Buffers
 from qrff_dask.encoders.survey import LearningInput, run_task
 from qrff_dask.engine.events import Stage
 from qrff_dask.engine.graph import Graph, share_value
+from qrff_dask.engine.local import one_blas_thread
 from qrff_dask.engine.rows import is_instance
 from qrff_dask.engine.scheduler import current_client
 from qrff_dask.maps.learned import training
@@ -125,9 +126,11 @@ class Ensemble:
                 break
             progress.cycle, progress.rounds = progress.cycle + 1, 0
             progress.steps, progress.metric_to_beat = progress.steps + cycle.steps, progress.metric
-        network = share_value(schedule.cycle(progress.best_cycle).network)
-        rows = share_value(schedule.goal.compact(schedule.variables, probe)), self.validation
-        return run_task(self.stage, export, network, progress.shrinkage, *rows, *progress.best)
+        # The client gets the joined map anyway, and one worker may lack room for all the members.
+        network, best = schedule.cycle(progress.best_cycle).network, map(_fetch, progress.best)
+        rows = schedule.goal.compact(schedule.variables, probe), _fetch(self.validation)
+        with one_blas_thread():
+            return export(network, progress.shrinkage, *rows, *best)
 
     def _run_cycle(self, cycle: Cycle) -> None:
         progress, shared, rounds = self.progress, share_value(cycle), _ROUNDS
@@ -205,7 +208,7 @@ class Ensemble:
 
 
 def _fetch(kept: Argument) -> Any:
-    """Return the value of a result that `Graph.compute` has kept."""
+    """Return the value of a result that `Graph.compute` has kept, or of a shared value."""
     return (
         kept.result()
         if is_instance(kept, "distributed", "Future")

@@ -32,7 +32,7 @@ _MAX_PAIRS = 10
 _PRIOR_ROWS = 20.0  # A cell's mean is shrunk as if it had so many more rows, with a residual of 0.
 _MIN_GAIN = 0.002  # A pair must explain this share of the squared residuals.
 _MIN_CELL_ROWS = 4
-_MAX_CELLS = 2**18
+_MAX_CELLS = 2**16 - 1  # With the shared row, a uint16 can number them.
 _TAKEN_SHARE = 0.5  # A chosen pair leaves the rest of its predictions to be shared with others.
 
 # A number's cells start as its pieces, halved. Other shifts are tried in steps of this size.
@@ -52,7 +52,9 @@ def scout_pairs(cycle: training.Cycle, *parts: CompactRows) -> dict[Pair, LevelC
     member = training.begin(cycle, 0, None, None)
     scout = training.advance(cycle, member, range(cycle.steps), 0, *parts).snapshot()
     rows = CompactRows.joined(*(p.between(0, -(-p.size * _MAX_ROWS // size)) for p in parts))
-    rows = rows.take(np.random.default_rng(cycle.seed).permutation(rows.size))
+    rows = rows.take(np.random.default_rng(cycle.seed).permutation(rows.size)).unpacked(
+        network.variables
+    )
     scores = predict_scores(network, scout, rows)
     gradients = np.empty_like(scores)
     network.goal.loss.evaluate(scores, rows.targets, rows.weights, gradients)
@@ -141,7 +143,7 @@ def _count_cells(variables: Variables, pair: Pair, parts: Sequence[CompactRows])
         a, b = (_positions(variables, rows, v).astype(np.int64) for v in (pair.a, pair.b))
         return (a >> pair.shift_a << PAIR_BITS) + (b >> pair.shift_b)
 
-    counts = LevelCounts.of(np.concatenate(list(map(keys, parts))))
+    counts = LevelCounts.of(np.concatenate([keys(part.unpacked(variables)) for part in parts]))
     return counts.commonest(_MAX_CELLS, _MIN_CELL_ROWS)
 
 

@@ -32,6 +32,17 @@ class CompactRows(NamedTuple):
     def take(self, rows: np.ndarray) -> Self:
         return type(self)(*(column.take(rows, axis=0) for column in self))
 
+    def packed(self, variables: Variables) -> Self:
+        """Count the levels within their own tables, if that lets them take half the memory."""
+        if not variables.has_short_tables:
+            return self
+        return self._replace(levels=(self.levels - variables.level_starts[:-1]).astype(np.uint16))
+
+    def unpacked(self, variables: Variables) -> Self:
+        if self.levels.dtype != np.uint16:
+            return self
+        return self._replace(levels=self.levels + variables.level_starts[:-1].astype(np.int32))
+
     def between(self, start: int, stop: int) -> Self:
         return type(self)(*(column[start:stop] for column in self))
 

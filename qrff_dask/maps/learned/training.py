@@ -217,7 +217,7 @@ def _batches(
             continue
         rng, size = np.random.default_rng([*key, index, 2]), steps * cycle.batch
         orders = np.tile(np.arange(window.size), (-(-size // window.size), 1))
-        window = window.take(rng.permuted(orders, axis=1).ravel()[:size])
+        window = window.take(rng.permuted(orders, axis=1).ravel()[:size]).unpacked(variables)
         window.weights[:] /= cycle.batch
         if window.levels.size:
             draw = rng.integers(2**32, dtype=np.uint32)

@@ -167,9 +167,15 @@ class Variables:
         return np.r_[is_plain, np.zeros(len(self.widths) - len(used), bool)]
 
     @property
+    def has_short_tables(self) -> bool:
+        """Whether a uint16 can number the rows of each category and each pair."""
+        return np.diff(self.level_starts).max(initial=0) <= 2**16
+
+    @property
     def row_bytes(self) -> int:
-        """The size of one row's positions."""
-        return 2 * self.n_numbers + 4 * (len(self.widths) - self.n_numbers)
+        """The size of one row's positions, once they are packed."""
+        tables = len(self.widths) - self.n_numbers
+        return 2 * self.n_numbers + (2 if self.has_short_tables else 4) * tables
 
     @cached_property
     def columns(self) -> list[list[int]]:

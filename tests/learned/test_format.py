@@ -73,7 +73,8 @@ def test_the_format_page_is_enough_to_predict():
     exec(decoding + warping + predicting, names)
     saved = names["read_group"](path, "encoder")
     assert {"gap_values", "times"} < set(saved)
-    assert len(saved["level_pairs"]) and saved["level_values"].shape[1] == 2
+    assert len(saved["level_pairs"])
+    assert saved["level_values"].shape[1] == 2
 
     def typed(column):
         cells = rows[column["name"]]

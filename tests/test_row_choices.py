@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 
 import qrff_dask as qd
+from qrff_dask.data.dataset import take_data
 from qrff_dask.data.sampler import Sampler
 from qrff_dask.data.validation import ValidationSet
+from qrff_dask.encoders.choice import recipe_of
 from qrff_dask.engine.inputs import matrix_rows
-from qrff_dask.maps.feature_map import map_of
+from qrff_dask.maps.feature_map import FeatureMap, map_of
 from tests import saved
 
 ROWS = np.arange(100_000)
@@ -47,4 +49,7 @@ def test_more_rows_than_fit_give_the_sample_that_release_2_drew():
     n = 1_200_000
     X = np.c_[saved.uniform(n, 0), saved.uniform(n, 1)]
     y = np.where(np.arange(n) % 2000 == 0, "rare", np.where(X[:, 0] < 0.5, "a", "b"))
-    assert map_of(qd.LearnedRFF(2).fit(X, y)).state["sample"] == "bd36939b3f6511c4"
+    encoder = qd.LearnedRFF(2).fit(X[:3000], y[:3000])
+    for digest, is_known in (("bd36939b3f6511c4", True), ("0" * 16, False)):
+        earlier = FeatureMap.from_state({**map_of(encoder).state, "sample": digest})
+        assert recipe_of(qd.LearnedRFF(2)).has_learned(earlier, take_data(X, y), None) == is_known

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import scipy.sparse
 
 from qrff_dask.aliases import Argument
@@ -141,7 +142,11 @@ class PartParser:
             values = _shift_columns(matrix, self.index_base, self.width)
         else:
             values = matrix.astype(self.dtype, copy=False)
-        return ParsedPart(values, self.target and self.target.parse(cells[self.target.name]))
+        targets = self.target and self.target.parse(cells[self.target.name])
+        if rows > _MAX_ROWS_KEPT_PARSED:  # Arrow would keep the cells' memory for later.
+            del cells
+            pa.default_memory_pool().release_unused()
+        return ParsedPart(values, targets)
 
     def _load(self, part: Part, span: Span, rows: int) -> LoadedPart:
         names = [column.name for column in self.columns or ()]

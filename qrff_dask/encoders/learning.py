@@ -81,7 +81,9 @@ class LearningRecipe(Recipe):
         return ValidationSet(seed_of(self.random_state), fraction)
 
     def saving_to(self, checkpoint: LearningCheckpoint | None) -> Recipe:
-        return replace(self, checkpoint=checkpoint)
+        # Without a fixed seed, a rerun holds out other rows and so cannot go on from there.
+        is_seeded = isinstance(self.random_state, int | np.integer)
+        return replace(self, checkpoint=checkpoint) if is_seeded else self
 
     def fit(self, samples: Sequence[Dataset], earlier: FeatureMap | None = None) -> FeatureMap:
         data = samples[0]
@@ -170,13 +172,10 @@ class LearningRecipe(Recipe):
         if not self.categorical:
             return []
         names = given = _column_names(data.typed_columns, data.layout)
+        # A position also counts the table's columns that are no features.
         if data.columns and data.schema and data.schema.names:
-            given = list(
-                data.schema.names
-            )  # A position counts the columns that are no features too.
-        found = {
-            key: [n for n in find_columns(key, given) if n in names] for key in self.categorical
-        }
+            given = list(data.schema.names)
+        found = {key: set(names) & set(find_columns(key, given)) for key in self.categorical}
         if unknown := [key for key in found if not found[key]]:
             raise InputError(
                 f"categorical names {unknown}, which the features lack. They are {listed(names)}."
@@ -201,10 +200,8 @@ class LearningRecipe(Recipe):
         """Return an untrained map as wide as n rows can make it, and the seconds to learn that."""
         if self.fitted:
             return self.fitted.coder, 0.0
-        ones = np.ones(len(first_rows.X))
-        sample = RawSample(
-            first_rows.X.gathered(), ones[:, None], ones, ones < 0, np.arange(len(ones))
-        )
+        X, ones = first_rows.X.gathered(), np.ones(len(first_rows.X))
+        sample = RawSample(X, ones[:, None], ones, ones < 0, np.arange(len(ones)))
         settings = self._settings(self.width or (_FIXED_COMPONENTS if n <= FEW_ROWS else None), 0)
         schedule = begin(Survey(sample, [], n, ""), [], [], SquaredError(), 1, settings).schedule
         rows, seconds = schedule.goal.compact(schedule.variables, sample), 0.0

@@ -255,7 +255,7 @@ def test_with_a_learned_map_sgd_keeps_what_the_head_had_in_a_few_passes(learned)
     by_head = np.mean((encoder.transform(X[3000:]) @ head[:-1] + head[-1] - y[3000:]) ** 2)
     assert np.mean((model.predict(X[3000:]) - y[3000:]) ** 2) < 1.02 * by_head
     assert model.n_iter_ <= 5
-    other = 1000 + np.abs(X[:, 0])
+    other = 1000 + np.sin(3 * X[:, 0]) ** 2  # The map need not keep more of X than y showed.
     assert model.fit(X[:3000], other[:3000]).score(X[3000:], other[3000:]) > 0.8
 
 

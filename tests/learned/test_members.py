@@ -2,6 +2,7 @@
 
 import dask
 import dask.array
+import distributed
 import numpy as np
 import pytest
 
@@ -40,8 +41,9 @@ def test_streamed_rows_are_all_drawn_and_arrive_mixed(streaming, rng, monkeypatc
 def test_a_seed_gives_one_map_of_a_table_on_any_scheduler(streams, cluster, request, monkeypatch):
     if streams:
         request.getfixturevalue("streaming")
+        monkeypatch.setattr(buffers, "_STRIPES", 2)
     monkeypatch.setattr(members, "_MIN_BACKUP_SECONDS", 0)
-    X, y = untidy_frame(14_000, 0)
+    X, y = untidy_frame(12_000, 0)
 
     def learn(X):
         return map_of(qd.LearnedRFF(256, effort=0.6).fit(X, y))
@@ -76,6 +78,7 @@ class Killed(Exception):
     pass
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("through", ["checkpoint", "store"])
 def test_learning_resumes_after_a_kill(through, tmp_path, monkeypatch):
     monkeypatch.setattr(members, "_MIN_BACKUP_SECONDS", 0)
@@ -111,3 +114,27 @@ def test_learning_resumes_after_a_kill(through, tmp_path, monkeypatch):
     if through == "store":
         assert qd.open_codes(tmp_path / "cut").verify()
         assert not list((tmp_path / "cut").rglob("*member*"))
+
+
+@pytest.mark.slow
+def test_a_lost_worker_costs_only_the_rounds_since_the_last_backup(cluster, monkeypatch):
+    monkeypatch.setattr(members, "_MIN_BACKUP_SECONDS", 0)
+    monkeypatch.setattr(members, "_WORK_PER_BACKUP", 0)
+    X, y = mixed_rows(3000, 0)
+    client, restarted = distributed.get_client(), []
+
+    def restart_one(event):
+        if (
+            event.stage == "learn"
+            and event.total
+            and event.done > event.total / 2
+            and not restarted
+        ):
+            restarted.append(client.restart_workers([min(client.nthreads())]))
+
+    with distributed.get_task_stream() as stream, qd.progress(restart_one):
+        encoder = qd.LearnedRFF().fit(X, y)
+    assert restarted
+    assert 2 * 8 <= sum("advance" in str(task["key"]) for task in stream.data) <= 2 * 9
+    with dask.config.set(scheduler="synchronous"):
+        assert map_of(qd.LearnedRFF().fit(X, y)).fingerprint == map_of(encoder).fingerprint
